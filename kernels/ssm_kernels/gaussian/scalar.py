@@ -1,0 +1,127 @@
+"""The filter and smoother for one state and one series, held in registers.
+
+Every system array has shape (1,) if constant and (n,) if not. P = inf is the diffuse start.
+"""
+
+import math
+from typing import NamedTuple
+
+from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.gaussian.likelihood import LOG_2PI, contradicts, multiply
+from ssm_kernels.simd.memory import at
+from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW, UNIDENTIFIED
+
+_STEADY = 2.0**-52  # P has converged when a step moves it by no more than rounding does.
+
+
+class ScalarForm(NamedTuple):
+    d: Floats
+    z: Floats
+    h: Floats
+    c: Floats
+    T: Floats
+    RQR: Floats
+
+
+# The rows of the filter's record, and of the smoother's output.
+PREDICTED, PREDICTED_VAR, FILTERED, FILTERED_VAR, INNOVATION, INNOVATION_VAR = range(6)
+SMOOTHED, SMOOTHED_VAR, R, N, U, D = range(6)
+
+
+@inline
+def _keep(record: Floats, t: int, values: tuple[float, ...]) -> None:
+    if record.shape[1]:
+        for row in range(6):
+            record[row, t] = values[row]
+
+
+@kernel
+def scalar_filter(
+    y: Floats, form: ScalarForm, a: float, P: float, record: Floats
+) -> tuple[int, int, float, float, int]:
+    """Filter y, shape (n,), from N(a, P), into `record`, shape (6, n or 0).
+
+        v = y - d - z a     F = z^2 P + h     a|t = a + P z v / F     P|t = P h / F
+
+    Once P stops changing, only the mean is updated until the next missing value.
+    Returns the status, the time of a failure, the log-likelihood, the sum of v^2 / F and its length.
+    """
+    n = y.size
+    constant = max(form.z.size, form.h.size, form.T.size, form.RQR.size) == 1
+    product, logs, squares, stretch, count, lost, t = 1.0, 0.0, 0.0, 0.0, 0, False, 0
+    while t < n:
+        z, h, T, d = at(form.z, t), at(form.h, t), at(form.T, t), at(form.d, t)
+        v, F = y[t] - d - z * a, (z * z * P if z != 0.0 else 0.0) + h
+        a_now, P_now, regular = a, P, False
+        if math.isnan(v):
+            pass
+        elif F == 0.0:
+            if contradicts(v, abs(y[t]) + abs(d)):
+                return IMPOSSIBLE, t, 0.0, 0.0, 0
+        elif math.isinf(F):
+            a_now, P_now, v = (y[t] - d) / z, h / (z * z), math.nan
+            logs += LOG_2PI + stretch + 2.0 * math.log(abs(z))
+        else:
+            if z != 0.0:
+                a_now, P_now, regular = a + P * z / F * v, P * (h / F), True
+            product, logs = multiply(product, logs, F)
+            squares += v * v / F
+            count += 1
+        _keep(record, t, (a, P, a_now, P_now, v, F))
+        if math.isinf(P_now):
+            lost |= T == 0.0
+            stretch += 2.0 * math.log(abs(T))  # The flat prior is on the first state, not on this one.
+        P_next = (T * T * P_now if T != 0.0 else 0.0) + at(form.RQR, t)
+        a = at(form.c, t) + T * a_now
+        if not abs(a) + squares + (P_next if P_now < math.inf else 0.0) < math.inf:
+            return OVERFLOW, t, 0.0, 0.0, 0
+        t += 1
+        if constant and regular and abs(P_next - P) <= _STEADY * P:
+            K, start, sum_of_squares = P * z / F, t, 0.0
+            L, TK = T * (h / F), T * K
+            while t < n and not math.isnan(y[t]):
+                centred = y[t] - at(form.d, t)
+                v = centred - z * a
+                sum_of_squares += v * v
+                _keep(record, t, (a, P, a + K * v, P_now, v, F))
+                a = L * a + (at(form.c, t) + TK * centred)
+                t += 1
+            logs += (t - start) * math.log(F)
+            squares += sum_of_squares / F
+            count += t - start
+        P = P_next
+    if not squares < math.inf:
+        return OVERFLOW, n - 1, 0.0, 0.0, 0
+    loglik = -0.5 * (count * LOG_2PI + logs + math.log(product) + squares)
+    return UNIDENTIFIED if lost or math.isinf(P) else OK, n, loglik, squares, count
+
+
+@kernel
+def scalar_smoother(y: Floats, form: ScalarForm, record: Floats, out: Floats) -> tuple[float, float]:
+    """Smooth from the filter's record into columns 1 to n of `out`, shape (6, n + 1). Returns r_0, N_0.
+
+        state ~ N(a|t + P|t T r_t, P|t - (P|t T)^2 N_t)        u = v / F - K T r_t
+        r_{t-1} = z v / F + L r_t     N_{t-1} = z^2 / F + L^2 N_t     D = 1 / F + (K T)^2 N_t
+
+    with K = P z / F and L = T h / F. Before the first observation a diffuse state is run backwards.
+    """
+    r = N_t = mean = var = 0.0
+    for t in range(y.size - 1, -1, -1):
+        z, T, F = at(form.z, t), at(form.T, t), record[INNOVATION_VAR, t]
+        P_now = record[FILTERED_VAR, t]
+        if math.isinf(P_now):
+            mean, var = (mean - at(form.c, t)) / T, (var + at(form.RQR, t)) / (T * T)
+        else:
+            mean = record[FILTERED, t] + P_now * T * r
+            var = max(P_now - P_now * T * N_t * P_now * T, 0.0)
+        if math.isnan(y[t]) or F == 0.0:
+            precision, scaled, KT, L = 0.0, 0.0, 0.0, T
+        elif math.isinf(F):
+            precision, scaled, KT, L = 0.0, 0.0, T / z, 0.0
+        else:
+            precision = 1.0 / F
+            scaled, L = record[INNOVATION, t] * precision, T * at(form.h, t) * precision
+            KT = record[PREDICTED_VAR, t] * z * precision * T if z != 0.0 else 0.0
+        _keep(out, t + 1, (mean, var, r, N_t, scaled - KT * r, precision + KT * KT * N_t))
+        r, N_t = z * scaled + L * r, z * z * precision + L * L * N_t
+    return r, N_t

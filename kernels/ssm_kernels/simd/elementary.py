@@ -1,0 +1,61 @@
+"""exp and log on a `Vec`, each within one unit in the last place, with IEEE special values."""
+
+import math
+
+from ssm_kernels.compile import inline
+from ssm_kernels.simd.vector import Vec, as_bits, as_floats, polynomial, splat, where
+
+# log 2 in two parts. The first has 32 significant bits, so its product with an exponent is exact.
+_LOG2_HEAD = math.floor(math.log(2) * 2**32) / 2**32
+_LOG2_TAIL = 1.9082149292705877e-10
+_LOG2_E = 1 / math.log(2)
+
+# Adding ROUNDER rounds a small number to an integer, which is then in the sum's low bits.
+ROUNDER = 1.5 * 2.0**52
+ROUNDER_BITS = 0x4338_0000_0000_0000
+ONE_BITS = 0x3FF0_0000_0000_0000
+_ROOT_HALF_BITS = 0x3FE6_A09E_667F_3BCD
+
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+
+
+@inline
+def exp(x: Vec) -> Vec:
+    """exp(x) = 2^k exp(r), with k = round(x / log 2) and a Taylor series in |r| <= log(2) / 2."""
+    x = where(x > 710.0, 710.0, x)
+    x = where(x < -746.0, -746.0, x)
+    rounded = x * _LOG2_E + ROUNDER
+    k = rounded - ROUNDER
+    head = x - k * _LOG2_HEAD
+    r = head - k * _LOG2_TAIL
+    value = 1.0 + (head + (r * r * polynomial(r, _EXP_SERIES) - k * _LOG2_TAIL))
+    # 2^k as two factors, since k runs past both ends of the exponent's range.
+    biased = as_bits(rounded) + (2046 - ROUNDER_BITS)
+    half = biased >> 1
+    return value * as_floats(half << 52) * as_floats((biased - half) << 52)
+
+
+@inline
+def log_scaled(x: Vec, bias: Vec) -> Vec:
+    """log(x / 2^bias) for a finite, positive x that is not subnormal.
+
+    With x = 2^k (1 + f), 1 + f in [sqrt(1/2), sqrt(2)) and s = f / (2 + f), log(1 + f) = 2 atanh(s).
+    The series is arranged as f less a small correction, which keeps the rounding small.
+    """
+    exponent = (as_bits(x) + (ONE_BITS - _ROOT_HALF_BITS)) >> 52
+    f = as_floats(as_bits(x) + ONE_BITS - (exponent << 52)) - 1.0
+    k = as_floats(exponent + ROUNDER_BITS) - (ROUNDER + 1023.0 + bias)
+    s = f / (2.0 + f)
+    half_square = 0.5 * f * f
+    small = s * (half_square + s * s * polynomial(s * s, _ATANH_SERIES)) + k * _LOG2_TAIL
+    return k * _LOG2_HEAD + (f - (half_square - small))
+
+
+@inline
+def log(x: Vec) -> Vec:
+    """The natural logarithm of any x."""
+    tiny = x < 2.0**-1000
+    value = log_scaled(where(tiny, x * 2.0**64, x), where(tiny, 64.0, splat(0.0)))
+    value = where(x < math.inf, value, x)
+    return where(x == 0.0, -math.inf, where(x < 0.0, math.nan, value))

@@ -1,0 +1,62 @@
+"""Random numbers, eight at a time.
+
+A stream is a (4, 8) array of integers: eight xoshiro256++ generators (Blackman and Vigna 2021), one a
+lane. Callers give each fixed block of work a stream of its own, so that no result depends on which
+thread does the block.
+"""
+
+import math
+
+from ssm_kernels.compile import Floats, Streams, inline
+from ssm_kernels.simd.elementary import ONE_BITS, log_scaled
+from ssm_kernels.simd.memory import load, store
+from ssm_kernels.simd.vector import LANES, Vec, as_bits, as_floats, polynomial, sqrt, where
+
+PAIR = 2 * LANES  # Normals come this many at a time.
+
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+
+
+@inline
+def next_bits(stream: Streams) -> Vec:
+    """64 random bits a lane."""
+    s0, s1, s2, s3 = load(stream[0], 0), load(stream[1], 0), load(stream[2], 0), load(stream[3], 0)
+    both = s0 + s3
+    s2 ^= s0
+    s3 ^= s1
+    store(stream[0], 0, s0 ^ s3)
+    store(stream[1], 0, s1 ^ s2)
+    store(stream[2], 0, s2 ^ (s1 << 17))
+    store(stream[3], 0, (s3 << 45) | (s3 >> 19))
+    return ((both << 23) | (both >> 41)) + s0
+
+
+@inline
+def to_uniform(bits: Vec) -> Vec:
+    """The top 52 bits as the midpoint of one of 2^52 cells of (0, 1): never 0 or 1."""
+    return as_floats((bits >> 12) | ONE_BITS) - (1.0 - 2.0**-53)
+
+
+@inline
+def to_normals(radial: Vec, angular: Vec) -> tuple[Vec, Vec]:
+    """Two standard normals a lane from two words of bits, by Box and Muller. The largest is 8.57.
+
+    The angle is drawn within pi / 4 of an axis, where short series are exact to rounding, and the
+    two lowest bits choose among the four half axes.
+    """
+    radius = sqrt(-2.0 * log_scaled(to_uniform(radial), 0.0))
+    angle = (to_uniform(angular) - 0.5) * (math.pi / 2)
+    across = radius * angle * polynomial(angle * angle, _SINE_SERIES)
+    along = as_floats(as_bits(radius * polynomial(angle * angle, _COSINE_SERIES)) ^ (angular << 63))
+    swap = (angular & 2) == 0
+    return where(swap, along, across), where(swap, across, along)
+
+
+@inline
+def fill_normal(stream: Streams, out: Floats) -> None:
+    """Standard normals into a row whose length is a multiple of `PAIR`."""
+    for i in range(0, out.size, PAIR):
+        first, second = to_normals(next_bits(stream), next_bits(stream))
+        store(out, i, first)
+        store(out, i + LANES, second)

@@ -1,0 +1,57 @@
+"""`Estimate`: the one type of every estimated path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ssm._checks import number
+from ssm_kernels.compile import Floats
+
+
+def labelled(values: Floats, index: Any, names: Sequence[Any] | None) -> Any:
+    """A DataFrame if there is an index, and otherwise the array itself."""
+    if index is None:
+        return values
+    import pandas as pd
+
+    return pd.DataFrame(values, index=index, columns=None if names is None else list(names))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """The mean and covariance of k quantities at each of n times.
+
+    `mean`, `std` and the ends of `interval` are (n, k) arrays, or DataFrames if the data was pandas.
+    `cov` is always an (n, k, k) array. Something that the data does not yet determine has variance inf.
+    """
+
+    _mean: Floats
+    cov: Floats
+    _index: Any = None
+    _names: Sequence[Any] | None = None
+
+    @property
+    def mean(self) -> Any:
+        return self._label(self._mean)
+
+    @property
+    def std(self) -> Any:
+        return self._label(self._std())
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central normal interval with probability `level`."""
+        reach = NormalDist().inv_cdf(0.5 + number("level", level, 0, 1) / 2) * self._std()
+        return self._label(self._mean - reach), self._label(self._mean + reach)
+
+    def __repr__(self) -> str:
+        n, k = self._mean.shape
+        return f"Estimate({n} times x {k}: mean, cov, std, interval(level))"
+
+    def _std(self) -> Floats:
+        return np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
+
+    def _label(self, values: Floats) -> Any:
+        return labelled(values, self._index, self._names)

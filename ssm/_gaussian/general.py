@@ -1,0 +1,118 @@
+"""The general path: likelihood, filter and smoother of any system without G."""
+
+import numpy as np
+
+from ssm._buffers import aligned, padded
+from ssm._gaussian.forward import Forward, scratch
+from ssm._gaussian.matrices import Matrices, sandwich, sparse, tidy, times
+from ssm._gaussian.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed, require_identified
+from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.gaussian.smoother import Cumulants, run_smoother, smooth_state
+from ssm_kernels.gaussian.types import Snapshots
+from ssm_kernels.simd.vector import LANES
+
+
+def likelihood(system: Matrices, y: Floats) -> Likelihood:
+    run = Forward(system, y)
+    require_identified(run.unidentified)
+    return run.likelihood
+
+
+def standardised(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
+    """v and F of each value given all those before it, (n, p); v is NaN if missing, diffuse or redundant."""
+    trace = Forward(system, y, innovations=True).trace
+    return trace.innovation, trace.variance
+
+
+def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
+    """The filter's output from time `first` on."""
+    run = Forward(system, y, since=first)
+    (n, p), early = y.shape, max(run.folded - first, 0)
+    later = system.window(first, n)
+    response_cov = sandwich(later.Z, run.predicted.cov) + later.H
+    for stage, beliefs in enumerate((run.predicted, run.filtered)):
+        if not early:
+            break
+        B, D = _integrate_delta(beliefs, early)
+        seen = np.searchsorted(run.belief.reveals, (np.arange(first, run.folded) + stage) * p)
+        unseen = B * (np.arange(run.k) >= seen[:, None, None])
+        unseen *= run.unknown[first : run.folded, stage, :, None]
+        size = np.linalg.norm(unseen, axis=2)
+        _add_delta(beliefs.cov[:early], B, D, unseen, size > 0)
+        if stage == 0:
+            Z = later.Z[:early]
+            unknown = np.linalg.norm(Z @ unseen, axis=2) > 1e-11 * times(np.abs(Z), size)
+            _add_delta(response_cov[:early], Z @ B, D, Z @ unseen, unknown)
+    predicted, filtered = (Moments(b.mean, tidy(b.cov)) for b in (run.predicted, run.filtered))
+    response = Moments(later.d + times(later.Z, predicted.mean), tidy(response_cov))
+    return Filtered(predicted, filtered, response, run.likelihood.value, run.unidentified)
+
+
+def _integrate_delta(beliefs: Snapshots, n: int) -> tuple[Floats, Floats]:
+    """Fill in the first n means. Returns B and D such that delta adds B D B' to their covariances."""
+    B = beliefs.X[:n] @ np.linalg.inv(beliefs.U[:n] + np.eye(beliefs.U.shape[1]))
+    beliefs.mean[:n] = B[:, :, -1]
+    return B[:, :, :-1], beliefs.D[:n, None, :-1]
+
+
+def _add_delta(cov: Floats, B: Floats, D: Floats, unseen: Floats, unknown: Flags) -> None:
+    cov += (B * D) @ B.mT
+    infinite = (unseen @ unseen.mT) * (unknown[:, :, None] & unknown[:, None, :])
+    size = np.linalg.norm(unseen, axis=2)
+    places = np.abs(infinite) > 1e-10 * size[:, :, None] * size[:, None, :]
+    cov[places] = np.copysign(np.inf, infinite[places])
+
+
+def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
+    """Smooth the disturbances and, if `states`, the states. Without them nothing is n x m x m.
+
+    The recursions run back to the time at which the filter folded delta in. Before it, they run given
+    delta, with two more blocks of columns: S, the derivative of -r with respect to xi, and Y, which
+    also carries what the later data says about xi.
+    """
+    run = Forward(system, y, gains=True, predicted=states)
+    require_identified(run.unidentified)
+    (n, p), (m, shocks), k, folded = y.shape, system.R.shape[1:], run.k, run.folded
+    size, half = padded(m), padded(k)
+    out = Cumulants(
+        r=np.zeros((n + 1, m)),
+        N=np.zeros(((n + 1) * states, m, m)),
+        extra=np.empty((folded * states, m, 2 * half)),
+        u=np.zeros((n, p)),
+        D=np.zeros((n, p)),
+        shock=np.zeros((n + 1, shocks)),
+    )
+    fixed = run.form.Z, sparse(system.T.mT), sparse(system.R.mT), run.trace
+    r, N, work = aligned(m, LANES), aligned(size, size), scratch(m, LANES + 2 * half)
+    run_smoother(folded, run.trace.innovation[folded:, :, None].copy(), *fixed, r, N, work, out)
+    mean, cov = run.predicted.mean, run.predicted.cov
+    if k:
+        estimate, C, A = run.delta()
+        estimate = estimate + C @ (A.T @ r[:, 0])
+        NA = N[:m, :m] @ A
+        left = 0.5 * (np.eye(k) - A.T @ NA)  # Half the variance of xi given all the data.
+        S, Y = slice(0, k), slice(half, half + k)
+        excess, errors = run.trace.excess[:folded, :, : k + 1], np.zeros((folded, p, LANES + 2 * half))
+        errors[:, :, 0], errors[:, :, LANES:][:, :, S] = -excess @ estimate, excess @ C
+        errors[:, :, LANES:][:, :, Y] = excess @ (C @ left)
+        wide = aligned(m, LANES + 2 * half)
+        wide[:, 0], wide[:, LANES:][:, Y] = r[:, 0], NA
+        run_smoother(0, errors, *fixed, wide, N, work, out)
+    if not states:
+        return Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], out.N, NO_MOMENTS)
+
+    def smooth_states(part: slice) -> None:
+        smooth_state(mean[part], cov[part], out.r[part], out.N[part], work.squares, work.rows)
+
+    smooth_states(slice(folded, n))
+    step = max(1, 2**20 // (m * m))  # Keeps the temporary arrays small.
+    for start in range(0, folded, step):
+        part = slice(start, min(start + step, folded))
+        X, extra = run.predicted.X[part], out.extra[part]
+        mean[part] = X @ estimate
+        spread = (X @ C - cov[part] @ extra[:, :, S]) @ (X @ (C @ left) - cov[part] @ extra[:, :, Y]).mT
+        smooth_states(part)
+        cov[part] += spread + spread.mT
+        learnt = extra[:, :, S] @ extra[:, :, Y].mT
+        out.N[part] -= learnt + learnt.mT
+    return Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], out.N, Moments(mean, tidy(cov)))

@@ -1,0 +1,73 @@
+"""What the scalar and the general path both return, as bare arrays, and how they fail."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._errors import NumericalError, UnidentifiedError
+from ssm_kernels.compile import Floats
+from ssm_kernels.status import IMPOSSIBLE, OVERFLOW
+
+
+class Moments(NamedTuple):
+    mean: Floats  # (n, k)
+    cov: Floats  # (n, k, k)
+
+    def part(self, start: int, stop: int) -> "Moments":
+        return Moments(self.mean[:, start:stop], self.cov[:, start:stop, start:stop])
+
+
+class Likelihood(NamedTuple):
+    value: float
+    squares: float  # The sum of v^2 / F.
+    terms: int  # Observations that are neither missing, diffuse nor redundant.
+
+
+class Filtered(NamedTuple):
+    predicted: Moments
+    filtered: Moments
+    response: Moments  # Of y_t, given all earlier times.
+    loglik: float
+    unidentified: Sequence[str]
+
+
+class Smoothed(NamedTuple):
+    """The backward pass. u and D are for the series after `decorrelate`, so the user's if H is diagonal."""
+
+    loglik: float
+    r: Floats  # (n + 1, m): r_0 to r_n
+    u: Floats  # (n, p)
+    D: Floats  # (n, p)
+    shock: Floats  # (n, r): the diagonal of R' N_t R
+    N: Floats  # (n + 1, m, m); this and `state` have length 0 unless they were asked for
+    state: Moments
+
+
+def check_status(status: int, t: int) -> None:
+    if status == IMPOSSIBLE:
+        raise NumericalError(
+            f"y[{t}] is impossible under this system: it has variance zero given the values before it, "
+            "but differs from its prediction; expected some noise in H or Q"
+        )
+    if status == OVERFLOW:
+        raise NumericalError(
+            f"the filter overflowed by time {t}; expected a T that is not this explosive, "
+            "and data and variances within the range of float64"
+        )
+
+
+def unidentified_message(states: Sequence[str]) -> str:
+    listed = ", ".join(states[:12]) + (f" and {len(states) - 12} more" if len(states) > 12 else "")
+    return (
+        f"the data does not identify these diffuse states: {listed}. Look for collinear regressors, "
+        "a series that is never observed or too few observations; or give the states a proper start"
+    )
+
+
+def require_identified(states: Sequence[str]) -> None:
+    if states:
+        raise UnidentifiedError(unidentified_message(states))
+
+
+NO_MOMENTS = Moments(np.empty((0, 0)), np.empty((0, 0, 0)))

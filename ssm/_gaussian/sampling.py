@@ -1,0 +1,90 @@
+"""Draws from a Gaussian system, with and without data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._buffers import aligned, padded, streams
+from ssm._gaussian import engine, general
+from ssm._gaussian.forward import Forward
+from ssm._gaussian.matrices import Matrices, sparse, square_root, times
+from ssm._gaussian.outcome import require_identified
+from ssm_kernels.compile import Floats, Streams
+from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_errors
+from ssm_kernels.simd.random import PAIR
+
+_BLOCK = 32  # Draws made together.
+
+
+class Paths(NamedTuple):
+    state: Floats
+    signal: Floats
+    obs_noise: Floats
+    state_noise: Floats
+
+
+def simulate(system: Matrices, n: int, rng: np.random.Generator) -> Paths:
+    """One path of length n. Diffuse states start at a1."""
+    (p, m), r = system.Z.shape[1:], system.Q.shape[1]
+    state = np.empty((n, m))
+    state[0] = system.a1 + square_root(system.P1[None])[0] @ rng.standard_normal(m)
+    noise = times(square_root(system.joint_noise()), rng.standard_normal((n, p + r)))
+    state[1:] = (system.c + times(system.R, noise[:, p:]))[:-1]
+    accumulate(sparse(system.T), state)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return Paths(state, system.d + times(system.Z, state), noise[:, :p], noise[:, p:])
+
+
+class SimulationSmoother:
+    """The variance recursions of a system without G, done once, to draw from many times."""
+
+    def __init__(self, system: Matrices, y: Floats, states: bool, shocks: bool = False) -> None:
+        run = self._run = Forward(system, y, gains=True, predicted=states)
+        require_identified(run.unidentified)
+        (n, p), (m, r), k = y.shape, system.R.shape[1:], run.k
+        self.root_Q = square_root(system.Q)
+        S = system.R @ self.root_Q
+        _, C, A = run.delta()
+        excess = run.trace.excess[: run.folded, :, : k + 1] @ C
+        A = np.concatenate([run.predicted.X[: run.folded] @ C, A[None]]) if states else A[None]
+        start = square_root(run.start[None])[0]
+        self._sampler = Sampler(
+            sparse(system.T.mT), sparse(S), sparse(S.mT), start, run.folded, excess, A, run.predicted.cov
+        )
+        self._shapes = (n, p), (n * states, m), (n * shocks, r), (n, p), (5, max(m, r, k, 2))
+
+    def buffers(self, lanes: int) -> list[Floats]:
+        """Memory for one thread to make `lanes` draws at a time."""
+        return [aligned(*shape, lanes) for shape in self._shapes]
+
+    def draw(self, stream: Streams, buffers: list[Floats]) -> Errors:
+        out = Errors(*buffers[:3])
+        draw_errors(self._run.form, self._run.trace, self._sampler, stream, out, buffers[3], buffers[4])
+        return out
+
+
+def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:
+    """Draws of everything given y, each of shape (draws, n, .)."""
+    (p, m), plain = system.Z.shape[1:], system.without_G()
+    smoothed = general.smooth(plain, y)
+    smoother = SimulationSmoother(plain, y, states=True, shocks=system.G is None)
+    lanes = min(padded(draws, PAIR), _BLOCK)
+    buffers = smoother.buffers(lanes)
+    state, shock = (np.empty((draws, *buffer.shape[:2])) for buffer in buffers[1:3])
+    for block, stream in enumerate(streams(rng, -(-draws // lanes))):
+        errors, rows = smoother.draw(stream, buffers), slice(block * lanes, (block + 1) * lanes)
+        for out, error in (state, errors.state), (shock, errors.shock):
+            out[rows] = error.transpose(2, 0, 1)[: len(out[rows])]
+    state += smoothed.state.mean
+    signal = times(system.Z, state[:, :, :m])
+    signal += system.d
+    if system.G is not None:
+        return Paths(state[:, :, :m], signal, state[:, :, m : m + p], state[:, :, m + p :])
+    state_noise = times(smoother.root_Q, shock)
+    state_noise += times(system.Q @ system.R.mT, smoothed.r[1:])
+    obs_noise = y - signal
+    gaps, H, J = engine.noise_regression(system.H, np.isnan(y))
+    if len(gaps):
+        fresh = times(square_root(H), rng.standard_normal((draws, len(gaps), p)))
+        obs_noise[:, gaps] = fresh + times(J, np.nan_to_num(obs_noise[:, gaps] - fresh))
+    return Paths(state, signal, obs_noise, state_noise)

@@ -1,0 +1,68 @@
+"""The user's data as the engines see it: one array, with its labels kept aside."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssm._checks import as_floats, first_position, is_pandas
+from ssm._errors import InputError
+from ssm_kernels.compile import Floats
+
+
+@dataclass(frozen=True)
+class Observations:
+    values: Floats  # (n, p), NaN where missing. It may be the caller's array: never write to it.
+    index: Any = None  # A pandas index, if the data had one.
+    names: tuple[Any, ...] | None = None
+
+    def extended(self, steps: int) -> Floats:
+        """The values, followed by `steps` missing ones."""
+        return np.concatenate([self.values, np.full((steps, self.values.shape[1]), np.nan)])
+
+    def future_index(self, steps: int, given: Any) -> Any:
+        """The labels of the next `steps` times: those given, or the data's own, continued."""
+        if given is None and self.index is None:
+            return None
+        import pandas as pd
+
+        if given is not None:
+            if np.ndim(given) != 1 or len(given) != steps:
+                raise InputError(f"index has shape {np.shape(given)}; expected {steps} labels, one a step")
+            return pd.Index(given)
+        index = self.index
+        if isinstance(index, pd.DatetimeIndex):
+            step = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+            if step is not None:
+                return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
+        elif isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf":
+            gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
+            if gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
+                labels = [index[-1] + (ahead + 1) * gaps[0] for ahead in range(steps)]
+                return pd.Index(labels, name=index.name)
+        raise InputError(
+            f"the index of y has no regular step, so it cannot be continued; "
+            f"expected index= with the {steps} labels of the forecasts"
+        )
+
+
+def observations(y: Any, name: str = "y") -> Observations:
+    """Check data of shape (n,) or (n, p)."""
+    if isinstance(y, Observations):
+        return y
+    values = as_floats(name, y)
+    if values.ndim not in (1, 2):
+        raise InputError(f"{name} has shape {values.shape}; expected (n,) or (n, p), with time first")
+    if values.size == 0:
+        raise InputError(f"{name} is empty, with shape {values.shape}; expected at least one observation")
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise InputError(
+            f"{name}{first_position(infinite)} is {values[infinite][0]}; "
+            "expected a finite number, or NaN for a missing one"
+        )
+    values = values.reshape(len(values), -1)
+    if not is_pandas(y):
+        return Observations(values)
+    names = tuple(y.columns) if y.ndim == 2 else (name if y.name is None else y.name,)
+    return Observations(values, y.index, names)

@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, phases=[Phase.generate], report_multiple_bugs=False, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Reads a series behind a published table. Their terms keep them out of this repository."""
+
+    def read(name):
+        folder = os.environ.get("SSM_REFERENCE_DATA")
+        if not folder:
+            pytest.skip("SSM_REFERENCE_DATA is not set")
+        return pd.read_csv(Path(folder) / f"{name}.csv", index_col=0)
+
+    return read
