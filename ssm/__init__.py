@@ -1,5 +1,52 @@
-"""State space time series analysis."""
+"""State space time series analysis. Every public name is here, or in `ssm.datasets` and `ssm.plots`."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ssm import datasets
 from ssm._errors import InputError, NumericalError, SSMWarning, UnidentifiedError
+from ssm._estimate import Estimate
+from ssm._estimation.fit import Fit
+from ssm._estimation.model import Model
+from ssm._estimation.parameters import Parameter
+from ssm._families.volatility import Volatility
+from ssm._importance.engine import importance_sample, posterior_mode
+from ssm._models.volatility import StochasticVolatility
+from ssm._particle.engine import particle_filter
+from ssm._system import StateSpace
 
-__all__ = ["InputError", "NumericalError", "SSMWarning", "UnidentifiedError"]
+if TYPE_CHECKING:
+    from ssm import plots
+    from ssm._io import read, read_series
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Estimate",
+    "Fit",
+    "InputError",
+    "Model",
+    "NumericalError",
+    "Parameter",
+    "SSMWarning",
+    "StateSpace",
+    "StochasticVolatility",
+    "UnidentifiedError",
+    "Volatility",
+    "datasets",
+    "importance_sample",
+    "particle_filter",
+    "plots",
+    "posterior_mode",
+    "read",
+    "read_series",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import matplotlib and pandas only for those who use them."""
+    if name == "plots":
+        return import_module("ssm.plots")
+    if name in ("read", "read_series"):
+        return getattr(import_module("ssm._io"), name)
+    raise AttributeError(f"module 'ssm' has no attribute {name!r}")

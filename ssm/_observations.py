@@ -20,8 +20,8 @@ class Observations:
         """The values, followed by `steps` missing ones."""
         return np.concatenate([self.values, np.full((steps, self.values.shape[1]), np.nan)])
 
-    def future_index(self, steps: int, given: Any) -> Any:
-        """The labels of the next `steps` times: those given, or the data's own, continued."""
+    def future_index(self, steps: int, given: Any, fallback: Any = None) -> Any:
+        """The labels of the next `steps` times: those given; the data's own, continued; or `fallback`."""
         if given is None and self.index is None:
             return None
         import pandas as pd
@@ -36,10 +36,13 @@ class Observations:
             if step is not None:
                 return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
         elif isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf":
-            gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
+            gaps = (
+                np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
+            )
             if gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
-                labels = [index[-1] + (ahead + 1) * gaps[0] for ahead in range(steps)]
-                return pd.Index(labels, name=index.name)
+                return (index[-1:].repeat(steps) + np.arange(1, steps + 1) * gaps[0]).rename(index.name)
+        if fallback is not None and len(fallback) == steps:
+            return fallback
         raise InputError(
             f"the index of y has no regular step, so it cannot be continued; "
             f"expected index= with the {steps} labels of the forecasts"

@@ -98,8 +98,11 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         wide = aligned(m, LANES + 2 * half)
         wide[:, 0], wide[:, LANES:][:, Y] = r[:, 0], NA
         run_smoother(0, errors, *fixed, wide, N, work, out)
+        learnt = wide[:, LANES:][:, S] @ wide[:, LANES:][:, Y].T
+        N[:m, :m] -= learnt + learnt.T
+    result = Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], N[:m, :m], out.N, NO_MOMENTS)
     if not states:
-        return Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], out.N, NO_MOMENTS)
+        return result
 
     def smooth_states(part: slice) -> None:
         smooth_state(mean[part], cov[part], out.r[part], out.N[part], work.squares, work.rows)
@@ -115,4 +118,4 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         cov[part] += spread + spread.mT
         learnt = extra[:, :, S] @ extra[:, :, Y].mT
         out.N[part] -= learnt + learnt.mT
-    return Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], out.N, Moments(mean, tidy(cov)))
+    return result._replace(state=Moments(mean, tidy(cov)))

@@ -1,5 +1,6 @@
 """What the scalar and the general path both return, as bare arrays, and how they fail."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,19 @@ class Likelihood(NamedTuple):
     squares: float  # The sum of v^2 / F.
     terms: int  # Observations that are neither missing, diffuse nor redundant.
 
+    def best_scale(self) -> float:
+        """The most likely factor by which to multiply every variance of the system."""
+        if self.terms == 0 or not self.squares > 1e-24 * self.terms:
+            raise NumericalError(
+                "y leaves no prediction error from which to estimate a variance: it is constant, follows the "
+                "model exactly, or ends with the diffuse steps; expected more, or noisier, data"
+            )
+        return self.squares / self.terms
+
+    def concentrated(self) -> float:
+        """The log-likelihood at that factor."""
+        return self.value + (self.squares - self.terms * (1 + math.log(self.best_scale()))) / 2
+
 
 class Filtered(NamedTuple):
     predicted: Moments
@@ -40,8 +54,10 @@ class Smoothed(NamedTuple):
     u: Floats  # (n, p)
     D: Floats  # (n, p)
     shock: Floats  # (n, r): the diagonal of R' N_t R
+    first_N: Floats  # (m, m): N_0
     N: Floats  # (n + 1, m, m); this and `state` have length 0 unless they were asked for
     state: Moments
+    chain: Floats = np.empty((2, 0))  # For one state: its errors are e_t = chain[0] e_{t+1} + N(0, chain[1]).
 
 
 def check_status(status: int, t: int) -> None:

@@ -50,9 +50,10 @@ def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
 def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     run = Forward(system, y, record=True)
     require_identified(run.unidentified)
-    out = np.empty((6, len(y) + 1))
+    out = np.empty((8, len(y) + 1))
     out[kernels.R, 0], out[kernels.N, 0] = kernels.scalar_smoother(run.y, run.form, run.record, out)
     r, N = _moments(out, kernels.R)
     u, D = out[kernels.U, 1:, None], out[kernels.D, 1:, None]
     shock = system.R[:, 0] ** 2 * N[1:, 0]
-    return Smoothed(run.likelihood.value, r, u, D, shock, N, _moments(out, kernels.SMOOTHED, 1))
+    state, chain = _moments(out, kernels.SMOOTHED, 1), out[kernels.CARRY :, 1:]
+    return Smoothed(run.likelihood.value, r, u, D, shock, N[0], N, state, chain)

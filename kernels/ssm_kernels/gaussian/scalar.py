@@ -25,13 +25,13 @@ class ScalarForm(NamedTuple):
 
 # The rows of the filter's record, and of the smoother's output.
 PREDICTED, PREDICTED_VAR, FILTERED, FILTERED_VAR, INNOVATION, INNOVATION_VAR = range(6)
-SMOOTHED, SMOOTHED_VAR, R, N, U, D = range(6)
+SMOOTHED, SMOOTHED_VAR, R, N, U, D, CARRY, CARRY_VAR = range(8)
 
 
 @inline
 def _keep(record: Floats, t: int, values: tuple[float, ...]) -> None:
     if record.shape[1]:
-        for row in range(6):
+        for row in range(len(values)):
             record[row, t] = values[row]
 
 
@@ -98,12 +98,13 @@ def scalar_filter(
 
 @kernel
 def scalar_smoother(y: Floats, form: ScalarForm, record: Floats, out: Floats) -> tuple[float, float]:
-    """Smooth from the filter's record into columns 1 to n of `out`, shape (6, n + 1). Returns r_0, N_0.
+    """Smooth from the filter's record into columns 1 to n of `out`, shape (8, n + 1). Returns r_0, N_0.
 
         state ~ N(a|t + P|t T r_t, P|t - (P|t T)^2 N_t)        u = v / F - K T r_t
         r_{t-1} = z v / F + L r_t     N_{t-1} = z^2 / F + L^2 N_t     D = 1 / F + (K T)^2 N_t
 
     with K = P z / F and L = T h / F. Before the first observation a diffuse state is run backwards.
+    The last two rows give the regression of each state on the next, given y: its slope and its variance.
     """
     r = N_t = mean = var = 0.0
     for t in range(y.size - 1, -1, -1):
@@ -122,6 +123,10 @@ def scalar_smoother(y: Floats, form: ScalarForm, record: Floats, out: Floats) ->
             precision = 1.0 / F
             scaled, L = record[INNOVATION, t] * precision, T * at(form.h, t) * precision
             KT = record[PREDICTED_VAR, t] * z * precision * T if z != 0.0 else 0.0
-        _keep(out, t + 1, (mean, var, r, N_t, scaled - KT * r, precision + KT * KT * N_t))
+        carry, rest = 0.0, P_now
+        if t + 1 < y.size and P_now > 0.0 and T != 0.0:
+            share = 1.0 / (T * T + at(form.RQR, t) / P_now)  # P|t / P_{t+1}, finite even if they are not.
+            carry, rest = T * share, at(form.RQR, t) * share
+        _keep(out, t + 1, (mean, var, r, N_t, scaled - KT * r, precision + KT * KT * N_t, carry, rest))
         r, N_t = z * scaled + L * r, z * z * precision + L * L * N_t
     return r, N_t

@@ -16,13 +16,35 @@ ROUNDER_BITS = 0x4338_0000_0000_0000
 ONE_BITS = 0x3FF0_0000_0000_0000
 _ROOT_HALF_BITS = 0x3FE6_A09E_667F_3BCD
 
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
-_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+# Chebyshev interpolants (mpmath.chebyfit), highest power first.
+# (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2:
+_EXP_SERIES = (
+    2.5100375832561234e-08,
+    2.7620075879983367e-07,
+    2.7557268480310024e-06,
+    2.4801521322368692e-05,
+    0.00019841269863040545,
+    0.0013888888917196719,
+    0.008333333333330065,
+    0.041666666666624164,
+    0.16666666666666669,
+    0.5000000000000001,
+)
+# (2 atanh(s) / s - 2) / s^2 in powers of s^2, for |s| <= 3 - 2 sqrt(2):
+_ATANH_SERIES = (
+    0.14616449685043406,
+    0.15331721600556042,
+    0.18182889125261723,
+    0.2222221113479508,
+    0.28571428625975487,
+    0.39999999999899505,
+    0.666666666666667,
+)
 
 
 @inline
 def exp(x: Vec) -> Vec:
-    """exp(x) = 2^k exp(r), with k = round(x / log 2) and a Taylor series in |r| <= log(2) / 2."""
+    """exp(x) = 2^k exp(r), with k = round(x / log 2) and a polynomial in the small remainder r."""
     x = where(x > 710.0, 710.0, x)
     x = where(x < -746.0, -746.0, x)
     rounded = x * _LOG2_E + ROUNDER

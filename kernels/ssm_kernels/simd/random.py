@@ -5,8 +5,6 @@ lane. Callers give each fixed block of work a stream of its own, so that no resu
 thread does the block.
 """
 
-import math
-
 from ssm_kernels.compile import Floats, Streams, inline
 from ssm_kernels.simd.elementary import ONE_BITS, log_scaled
 from ssm_kernels.simd.memory import load, store
@@ -14,8 +12,25 @@ from ssm_kernels.simd.vector import LANES, Vec, as_bits, as_floats, polynomial, 
 
 PAIR = 2 * LANES  # Normals come this many at a time.
 
-_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
-_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+# Chebyshev interpolants of sin(pi x / 2) / x and cos(pi x / 2) in powers of x^2, for |x| <= 1 / 2.
+_SINE_SERIES = (
+    5.633933781537854e-08,
+    -3.59864335298231e-06,
+    0.0001604411507421909,
+    -0.004681754132340976,
+    0.07969262624604301,
+    -0.6459640975062443,
+    1.5707963267948966,
+)
+_COSINE_SERIES = (
+    4.6552961874867623e-07,
+    -2.520013526428479e-05,
+    0.000919259950041661,
+    -0.02086348073494657,
+    0.25366950789986475,
+    -1.2337005501361513,
+    1.0,
+)
 
 
 @inline
@@ -46,7 +61,7 @@ def to_normals(radial: Vec, angular: Vec) -> tuple[Vec, Vec]:
     two lowest bits choose among the four half axes.
     """
     radius = sqrt(-2.0 * log_scaled(to_uniform(radial), 0.0))
-    angle = (to_uniform(angular) - 0.5) * (math.pi / 2)
+    angle = to_uniform(angular) - 0.5  # In right angles.
     across = radius * angle * polynomial(angle * angle, _SINE_SERIES)
     along = as_floats(as_bits(radius * polynomial(angle * angle, _COSINE_SERIES)) ^ (angular << 63))
     swap = (angular & 2) == 0

@@ -160,13 +160,20 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule on a tuple of coefficients, highest power first."""
+    """The polynomial with this tuple of coefficients, highest power first.
+
+    Horner's rule runs in x^2 over pairs of terms, which halves the chain of dependent operations.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, *rest = (_spread(builder, item) for item in cgutils.unpack_tuple(builder, args[1]))
-        for coefficient in rest:
-            value = builder.fadd(builder.fmul(value, args[0]), coefficient)
-        return value
+        x, square = args[0], builder.fmul(args[0], args[0])
+        *terms, constant = (_spread(builder, item) for item in cgutils.unpack_tuple(builder, args[1]))
+        odd = len(terms) % 2
+        pairs = zip(terms[odd::2], terms[odd + 1 :: 2], strict=True)
+        value, *rest = terms[:odd] + [builder.fadd(builder.fmul(high, x), low) for high, low in pairs]
+        for pair in rest:
+            value = builder.fadd(builder.fmul(value, square), pair)
+        return builder.fadd(builder.fmul(value, x), constant)
 
     return FLOATS(FLOATS, coefficients), emit
 
@@ -197,9 +204,12 @@ def _scan(operation: str) -> Any:
     @intrinsic
     def function(_: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value, zeros = args[0], ir.Constant(_llvm(x), None)
+            value = args[0]
             for step in 1, 2, 4:
-                earlier = shuffle(builder, zeros, value, range(LANES - step, 2 * LANES - step))
+                earlier = shuffle(builder, value, value, [max(lane - step, 0) for lane in range(LANES)])
+                if operation == "sum":  # Shifting zeros in would pick an instruction that is slow on Zen.
+                    keep = [float(lane >= step) for lane in range(LANES)]
+                    earlier = builder.fmul(earlier, ir.Constant(_llvm(x), keep))
                 value = _combine(builder, x, operation, value, earlier)
             return value
 

@@ -1,0 +1,1 @@
+"""Observation densities, one module a family."""

@@ -1,0 +1,1 @@
+"""Importance densities, weights and weighted moments."""

@@ -1,0 +1,65 @@
+"""Drawing, weighing and summing a block of importance draws. Draws lie along the last axis, L long.
+
+A draw is held as its error e from the mean of the importance density, and stands for the antithetic
+pair mean + e and mean - e.
+"""
+
+from ssm_kernels.compile import Floats, Streams, kernel
+from ssm_kernels.families.interface import Evidence, call
+from ssm_kernels.gaussian.rows import dot
+from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.simd.random import fill_normal
+from ssm_kernels.simd.vector import LANES
+
+
+@kernel
+def draw_backwards(carry: Floats, sd: Floats, stream: Streams, out: Floats) -> None:
+    """e_t = carry_t e_{t+1} + sd_t N(0, 1) into `out`, shape (n, L): the posterior of a single state."""
+    n, width = out.shape
+    for t in range(n - 1, -1, -1):
+        now, later = out[t], out[min(t + 1, n - 1)]
+        fill_normal(stream, now)
+        for j in range(0, width, LANES):
+            store(now, j, sd[t] * load(now, j) + carry[t] * load(later, j))
+
+
+@kernel
+def weigh(evidence: Evidence, quadratic: Floats, loading: Floats, errors: Floats, out: Floats) -> None:
+    """Add log p(y | signal) - log g(signal) + log g(mean), summed over the data, to out[0].
+
+    With x = loading * e the signal is mean +- x, and log g rises by +- slope x - curvature x^2 / 2.
+
+    quadratic : (3, n, p), the mean, slope and curvature.  loading : (1 or n,).  errors : (n, p, L).
+    out : (3, 2 L). Its first row takes the L draws and then their mirror images; the others are scratch.
+    """
+    n, p, width = errors.shape
+    weights, signal, values = out[0], out[1], out[2]
+    for t in range(n):
+        for i in range(p):
+            if not evidence.observed[t, i]:
+                continue
+            mean, slope, half = quadratic[0, t, i], quadratic[1, t, i], 0.5 * quadratic[2, t, i]
+            for j in range(0, width, LANES):
+                x = at(loading, t) * load(errors[t, i], j)
+                store(signal, j, mean + x)
+                store(signal, width + j, mean - x)
+            call(evidence.density, evidence.terms[t, i], signal, values, 2 * width)
+            for j in range(0, 2 * width, LANES):
+                x = load(signal, j) - mean
+                store(weights, j, load(weights, j) + (load(values, j) + x * (half * x - slope)))
+
+
+@kernel
+def fold(errors: Floats, weights: Floats, first: Floats, second: Floats) -> None:
+    """Add the weighted sums of e to `first`, shape (n, k), and of e e' to `second`, shape (n, k, k).
+
+    errors : (n, k, L).  weights : (3, L): the difference and the sum of each pair's weights, and scratch.
+    """
+    n, k, width = errors.shape
+    for t in range(n):
+        for i in range(k):
+            first[t, i] += dot(weights[0], errors[t, i], width)
+            for j in range(0, width, LANES):
+                store(weights[2], j, load(weights[1], j) * load(errors[t, i], j))
+            for j in range(i + 1):
+                second[t, j, i] = second[t, i, j] = second[t, i, j] + dot(weights[2], errors[t, j], width)

@@ -1,0 +1,5 @@
+import sys
+
+from ssm._cli import main
+
+sys.exit(main())

@@ -1,0 +1,30 @@
+"""The `ssm` command. Results go to standard output; progress, warnings and errors to standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ssm._cli.options import parser
+from ssm._errors import InputError, SSMWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SSMWarning)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"ssm: warning: {message}", file=sys.stderr
+            )
+            options.run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, OSError, MemoryError) as error:
+        print(f"ssm: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("ssm: interrupted", file=sys.stderr)
+        return 130
+    return 0

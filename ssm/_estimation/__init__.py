@@ -1,0 +1,1 @@
+"""Maximum likelihood: parameters, the search, standard errors and the `Fit`."""

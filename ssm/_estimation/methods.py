@@ -1,0 +1,128 @@
+"""The likelihoods that a fit can maximise, each with the smoother and forecaster that go with it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm._errors import InputError, NumericalError
+from ssm._estimation import score
+from ssm._estimation.blueprint import Blueprint
+from ssm._estimation.parameters import Params
+from ssm._gaussian import engine
+from ssm._gaussian.matrices import Matrices
+from ssm._gaussian.outcome import Likelihood
+from ssm._importance import engine as importance
+from ssm._observations import Observations
+from ssm._results import Forecast
+from ssm._system import StateSpace
+from ssm_kernels.compile import Flags, Floats
+
+Score = Callable[[Params, Sequence[Params]], tuple[float, Floats]]
+
+
+class Method:
+    name = label = ""
+    covariance = "hessian"  # The default kind.
+    noisy = False  # Whether the likelihood is only smooth to a few digits less than rounding.
+
+    def __init__(self, blueprint: Blueprint, data: Observations) -> None:
+        self.blueprint, self.data = blueprint, data
+        self.notes: list[str] = []
+        self._diffuse: Flags | None = None
+
+    def system(self, params: Params) -> StateSpace:
+        """The system, if it is comparable with the first one built: as diffuse, and of the data's shape."""
+        system = self.blueprint.build(params)
+        diffuse = system._matrices.diffuse
+        if self._diffuse is None:
+            system._data(self.data)
+            self._diffuse = diffuse
+        elif diffuse is not self._diffuse and not np.array_equal(diffuse, self._diffuse):
+            raise NumericalError("a stationary state has reached a unit root")
+        return system
+
+    def loglik(self, params: Params) -> float:
+        raise NotImplementedError
+
+    def score(self, params: Params) -> Score | None:
+        """Something faster than differences of `loglik`, if there is one."""
+        return None
+
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        """At the estimate: the log-likelihood, its Monte Carlo standard error and any doubt about it."""
+        return self.loglik(params), 0.0, ""
+
+    def innovations(self, params: Params) -> tuple[Floats, Floats]:
+        raise InputError(
+            f"this needs Kalman innovations, and the fit is by {self.label}; expected a Gaussian model"
+        )
+
+    def smooth(self, params: Params, **options: Any) -> Any:
+        raise NotImplementedError
+
+    def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
+        raise NotImplementedError
+
+
+class Kalman(Method):
+    name, label = "kalman", "exact maximum likelihood"
+
+    def linear(self, params: Params) -> tuple[Matrices, Floats]:
+        """The Gaussian system and the data that the filter runs on."""
+        return self.system(params)._gaussian("fit"), self.data.values
+
+    def likelihood(self, params: Params) -> Likelihood:
+        return engine.likelihood(*self.linear(params))
+
+    def loglik(self, params: Params) -> float:
+        return self.likelihood(params).value
+
+    def changes(self, params: Params, others: Sequence[Params]) -> tuple[float, Floats]:
+        system, y = self.linear(params)
+        return score.changes(system, [self.linear(other)[0] for other in others], y)
+
+    def score(self, params: Params) -> Score | None:
+        # A smoothing pass costs about three filters, and more than that on a small problem.
+        system, y = self.linear(params)
+        large = y.size * (50 + len(system.a1) ** 2) > 200_000 and not system.scalar
+        return self.changes if large and len(params) > 2 and len(self.blueprint.scale) != 1 else None
+
+    def innovations(self, params: Params) -> tuple[Floats, Floats]:
+        return engine.innovations(*self.linear(params))
+
+    def smooth(self, params: Params, **options: Any) -> Any:
+        return self.system(params).smooth(self.data, **options)  # type: ignore[arg-type]
+
+    def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
+        return future.build(params).forecast(self.data, steps, index=index, **options)  # type: ignore[arg-type]
+
+
+class Simulated(Method):
+    """Importance sampling with the same random numbers at every trial, so that the surface is smooth."""
+
+    noisy = True
+
+    def __init__(self, blueprint: Blueprint, data: Observations, name: str, draws: int, seed: int) -> None:
+        super().__init__(blueprint, data)
+        self.name, self.draws, self.seed = name, draws, seed
+        self.label = f"simulated maximum likelihood ({name.upper()}, {draws:,} draws, seed {seed})"
+
+    def _estimate(self, params: Params) -> importance.Estimated:
+        return importance.simulated_likelihood(
+            self.system(params), self.data.values, self.name, self.draws, self.seed
+        )
+
+    def loglik(self, params: Params) -> float:
+        return self._estimate(params).loglik
+
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        result = self._estimate(params)
+        self.notes.append(f"The effective sample size is {result.ess:.0f} of {self.draws:,} draws.")
+        return result.loglik, result.loglik_se, importance.collapse(result, self.draws)
+
+    def _options(self, given: dict[str, Any]) -> dict[str, Any]:
+        return {"draws": max(self.draws, 10_000), "method": self.name, "seed": self.seed} | given
+
+    def smooth(self, params: Params, **options: Any) -> Any:
+        return importance.importance_sample(self.system(params), self.data, **self._options(options))  # type: ignore[arg-type]

@@ -1,0 +1,157 @@
+"""`Model`: a map from named parameters to a system."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssm._checks import Seed, choice, count, generator
+from ssm._errors import InputError, SSMWarning
+from ssm._estimation.blueprint import Blueprint, Inputs, regressors
+from ssm._estimation.fit import COVARIANCES, Fit
+from ssm._estimation.maximise import maximise
+from ssm._estimation.methods import Kalman, Method, Simulated
+from ssm._estimation.parameters import Parameter, Params, checked_values
+from ssm._importance.engine import METHODS
+from ssm._observations import Observations, observations
+from ssm._system import StateSpace
+
+Values = Mapping[str, float]
+
+
+class Model:
+    """Maps named parameters to a system. It holds no data.
+
+    build : takes a dict of parameter values, and the (n, k) array of regressors too if the fit has
+        `exog`, and returns a `StateSpace`. It may raise ValueError to reject a trial value.
+    parameters : a list of `Parameter`, or a mapping from the name of an unbounded parameter to its start.
+    """
+
+    def __init__(self, build: Callable[..., StateSpace], parameters: Sequence[Parameter] | Values) -> None:
+        if not callable(build):
+            raise InputError(f"build is a {type(build).__name__}; expected a function of the parameters")
+        if isinstance(parameters, Mapping):
+            parameters = [Parameter(name, start) for name, start in parameters.items()]
+        if not isinstance(parameters, Sequence) or not all(
+            isinstance(item, Parameter) for item in parameters
+        ):
+            raise InputError(f"parameters is {parameters!r}; expected a list of ssm.Parameter")
+        names = [item.name for item in parameters]
+        if len(set(names)) < len(names):
+            raise InputError(f"parameters has the names {names}; expected each name once")
+        self._build, self._parameters = build, tuple(parameters)
+
+    def __repr__(self) -> str:
+        return f"Model({getattr(self._build, '__name__', 'build')})"
+
+    def system(self, params: Values, exog: ArrayLike | None = None, *, index: Any = None) -> StateSpace:
+        """The system at these parameter values.
+
+        A model that varies in time learns its times from `exog`, or from `index`: labels, or their number.
+        """
+        n = None if index is None else count("index", index) if np.ndim(index) == 0 else len(index)
+        index = None if np.ndim(index) == 0 else _as_index(index)
+        given = None if exog is None else regressors(exog, n, index, owner="index")
+        if given is not None:
+            n, index = len(given.values), given.index if index is None else index
+        blueprint = self._blueprint(Inputs(n, index, given))
+        return blueprint.build(checked_values("params", params, blueprint.parameters, complete=True))
+
+    def fit(
+        self,
+        y: ArrayLike,
+        exog: ArrayLike | None = None,
+        start: Values | Sequence[Values] | None = None,
+        fixed: Values | None = None,
+        *,
+        method: str | None = None,
+        draws: int | None = None,
+        seed: Seed = None,
+        covariance: str | None = None,
+    ) -> Fit:
+        """Estimate the parameters by maximum likelihood.
+
+        start : starting values for some or all parameters, or a list of such to try in turn.
+        fixed : values of parameters that are not to be estimated.
+        method : "kalman" for a Gaussian model; "nais" (the default) or "spdk" for one with a family.
+        draws, seed : of the simulated likelihood. `draws` is 200 unless given.
+        covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
+        """
+        data, inputs = _checked_data(y, exog)
+        blueprint = self._blueprint(inputs, method)
+        fixed = checked_values("fixed", fixed, blueprint.parameters)
+        if covariance is not None:
+            choice("covariance", covariance, COVARIANCES)
+        asked = start if isinstance(start, list | tuple) else [start]
+        given = [checked_values("start", values, blueprint.parameters) for values in asked]
+        with np.errstate(all="ignore"):
+            defaults = blueprint.starts(data.values, fixed)
+            first = {
+                item.name: defaults[0][item.name]
+                if item.name in defaults[0]
+                else item._first_value(data.values)
+                for item in blueprint.parameters
+            }
+            starts = [first | values | fixed for values in (given if any(given) else defaults)]
+            chosen = self._method(blueprint, data, starts[0], method, draws, seed)
+            _require_enough(data, len(first) - len(fixed))
+            optimum = maximise(
+                chosen, [values for i, values in enumerate(starts) if values not in starts[:i]], first, fixed
+            )
+            fit = Fit(self, chosen, inputs, optimum, covariance or chosen.covariance)
+        for doubt in fit._doubts:
+            warnings.warn(doubt, SSMWarning, stacklevel=2)
+        return fit
+
+    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+        extra = () if inputs.exog is None else (inputs.exog.values,)
+
+        def build(params: Params) -> StateSpace:
+            system = self._build(dict(params), *extra)
+            if not isinstance(system, StateSpace):
+                raise InputError(f"build returned a {type(system).__name__}; expected a StateSpace")
+            return system
+
+        return Blueprint(self._parameters, build)
+
+    def _method(
+        self,
+        blueprint: Blueprint,
+        data: Observations,
+        start: Params,
+        name: str | None,
+        draws: int | None,
+        seed: Seed,
+    ) -> Method:
+        if blueprint.build(start).family is None:
+            choice("method (for a Gaussian model)", name or "kalman", ["kalman"])
+            return Kalman(blueprint, data)
+        name = choice("method", name or "nais", self._non_gaussian_methods)
+        common = int(generator(seed).integers(2**31)) if not isinstance(seed, int) or seed < 0 else seed
+        return Simulated(blueprint, data, name, count("draws", 200 if draws is None else draws), common)
+
+    _non_gaussian_methods: tuple[str, ...] = METHODS
+
+
+def _as_index(labels: Any) -> Any:
+    import pandas as pd
+
+    return pd.Index(labels)
+
+
+def _checked_data(y: Any, exog: Any) -> tuple[Observations, Inputs]:
+    data = observations(y)
+    data = dataclasses.replace(data, values=data.values.copy())  # The fit outlives the caller's array.
+    n, p = data.values.shape
+    return data, Inputs(n, data.index, None if exog is None else regressors(exog, n, data.index), p)
+
+
+def _require_enough(data: Observations, free: int) -> None:
+    observed = int(np.count_nonzero(~np.isnan(data.values)))
+    if observed <= free:
+        raise InputError(
+            f"y has {observed} observed values; expected more than the {free} parameters to estimate"
+        )

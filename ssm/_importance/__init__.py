@@ -1,0 +1,1 @@
+"""Gaussian approximations to non-Gaussian systems, and importance sampling from them."""

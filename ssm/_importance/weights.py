@@ -1,0 +1,81 @@
+"""What the log weights of antithetic pairs, shape (2, pairs), say about the likelihood."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._importance.approximation import Approximation, Problem, hermite_rule
+from ssm_kernels.compile import Floats
+from ssm_kernels.importance.hermite import chain_variance, expand
+
+_NODES, _ORDERS = 24, 12
+_FEWEST_PAIRS = 10  # With fewer, fitting the control variate's coefficient costs more than it gains.
+
+
+class Estimated(NamedTuple):
+    loglik: float
+    loglik_se: float
+    ess: float
+
+
+def estimate(
+    problem: Problem, found: Approximation, log_weights: Floats, control_variates: bool
+) -> Estimated:
+    """The log of the mean weight, plus half its variance: the log of an unbiased estimate is too low by
+    about that much (Durbin and Koopman, section 11.6). Pairs are the independent units."""
+    top, count = log_weights.max(), log_weights.shape[1]
+    weights = np.exp(log_weights - top)
+    mean = weights.mean()
+    ess = float(weights.size * mean**2 / np.mean(weights**2))
+    loglik = found.offset() + problem.constant + top + math.log(mean)
+    if count == 1:
+        return Estimated(float(loglik), math.inf, ess)
+    errors = weights.mean(axis=0) / mean - 1
+    variance = errors @ errors / (count * (count - 1))
+    loglik += variance / 2
+    if not control_variates or count < _FEWEST_PAIRS or not np.isfinite(log_weights).all():
+        return Estimated(float(loglik), math.sqrt(variance), ess)
+    control, trust = _control(problem, found, log_weights)
+    if trust > 1e-6 and np.ptp(control) > 1e-9:
+        centred = control - control.mean()
+        spread = centred @ centred
+        slope = trust * errors @ centred / spread
+        loglik -= slope * control.mean()
+        # Leave-one-out residuals, since the line passes close by the largest weights.
+        residuals = (errors - slope * centred) / np.maximum(1 - 1 / count - trust * centred**2 / spread, 1e-3)
+        variance = np.sum(((1 / count - trust * control.mean() * centred / spread) * residuals) ** 2)
+    return Estimated(float(loglik), math.sqrt(variance), ess)
+
+
+def _control(problem: Problem, found: Approximation, log_weights: Floats) -> tuple[Floats, float]:
+    """For each pair, the Taylor series of the weight in x = log weight - its mean, less the series' mean.
+
+    Quadrature gives the mean of x for any system, and its variance if there is one state. The series
+    stops at x or at x^2 / 2 accordingly. Also returns a weight for the control, which fades smoothly to
+    zero where the last Hermite terms show that the quadrature is too coarse.
+    """
+    observed, one_state = problem.evidence.observed, found.system.scalar
+    if one_state:
+        state_sd = np.sqrt(found.smoothed.state.cov[:, 0])
+        sd = found.system.Z[:, 0] * state_sd
+    else:
+        sd = np.sqrt(np.maximum(found.variance(), 0))
+    terms = np.zeros((*sd.shape, _ORDERS))
+    expand(problem.evidence, found.mean, sd, *hermite_rule(_NODES, 0, _ORDERS), terms)
+    bend = np.where(observed, 0.5 * sd**2 / found.h, 0)  # Take off the quadratic of the approximation.
+    terms[:, :, 0] += bend
+    terms[:, :, 1] -= found.slope * sd
+    terms[:, :, 2] += math.sqrt(2) * bend
+    if not np.abs(terms).max() < 1e30:
+        return log_weights[0], 0.0
+    trust = 1 / (1 + (np.sum(terms[:, :, -2:] ** 2) / 1e-5) ** 2)
+    x = log_weights - terms[:, :, 0].sum()
+    if not one_state:
+        return x.mean(axis=0), trust
+    correlation = (
+        found.smoothed.chain[0] * np.roll(state_sd[:, 0], -1) / np.where(state_sd > 0, state_sd, 1)[:, 0]
+    )
+    variances = np.zeros(_ORDERS)
+    chain_variance(terms[:, 0], correlation, np.zeros(_ORDERS), variances)
+    return (x + 0.5 * (x * x - variances.sum())).mean(axis=0), trust

@@ -1,0 +1,28 @@
+"""The data sets that come with the library. Their sources and terms are in the README beside the files."""
+
+from pathlib import Path
+from typing import Any
+
+from ssm._checks import choice
+
+__all__ = ["load", "names", "path"]
+
+_HERE = Path(__file__).parent
+_FOLDER = _HERE / "_data" if (_HERE / "_data").is_dir() else _HERE.parent / "data"  # A wheel, or a checkout.
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return sorted(file.stem for file in _FOLDER.glob("*.csv"))
+
+
+def path(name: str) -> Path:
+    """Where a data set's CSV file is."""
+    return _FOLDER / f"{choice('name', name, names())}.csv"
+
+
+def load(name: str) -> Any:
+    """A data set as a DataFrame, indexed by time."""
+    from ssm._io import read
+
+    return read(path(name))

@@ -1,0 +1,66 @@
+"""What all plots share: axes, time and bands."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm._errors import InputError
+
+LINE, DATA, ALERT = "#1f5fa8", "#6b6b6b", "#c4421a"
+
+
+def panels(ax: Any, rows: int = 1, columns: int = 1, sharex: bool = False) -> tuple[Any, list[Any]]:
+    """The figure and its axes: the caller's, or new ones."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (9, 3.6 if rows == 1 else 2.1 * rows + 0.6 + (columns > 1))
+        _, ax = plt.subplots(rows, columns, figsize=size, sharex=sharex, layout="constrained")
+    axes = list(np.ravel(ax))
+    if len(axes) != rows * columns:
+        raise InputError(f"ax holds {len(axes)} axes; expected {rows * columns}")
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return axes[0].figure, axes
+
+
+def times(index: Any, n: int, first: int = 0) -> Any:
+    """Positions on the time axis: dates where the data has them."""
+    if index is None:
+        return np.arange(first, first + n)
+    if hasattr(index, "to_timestamp"):
+        return index.to_timestamp()
+    return index if index.dtype.kind in "iufM" else np.arange(first, first + n)
+
+
+def label_time(ax: Any, index: Any) -> None:
+    ax.set_xlabel(getattr(index, "name", None) or "time")
+    ax.margins(x=0.01)
+
+
+def band(
+    ax: Any, x: Any, middle: Any, lower: Any, upper: Any, label: str, level: float, colour: str = LINE
+) -> None:
+    """A line in its band, leaving out the times at which the band is infinite."""
+    known = np.isfinite(lower) & np.isfinite(upper)
+    middle, lower, upper = (np.where(known, values, np.nan) for values in (middle, lower, upper))
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, label=f"{100 * level:g}% band")
+    ax.plot(x, middle, color=colour, linewidth=1.2, label=label)
+
+
+def dots(ax: Any, x: Any, values: Any, label: str = "data") -> None:
+    size = 3.5 if len(values) < 500 else 1.5
+    ax.plot(
+        x,
+        values,
+        ".",
+        color=DATA,
+        markersize=size,
+        alpha=0.7 if len(values) < 500 else 0.45,
+        label=label,
+        zorder=0,
+    )
+
+
+def legend(ax: Any) -> None:
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98))
