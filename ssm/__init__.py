@@ -4,13 +4,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ssm import datasets
+from ssm._conversions import from_dlm, from_ssfpack
 from ssm._errors import InputError, NumericalError, SSMWarning, UnidentifiedError
 from ssm._estimate import Estimate
 from ssm._estimation.fit import Fit
 from ssm._estimation.model import Model
 from ssm._estimation.parameters import Parameter
 from ssm._families.volatility import Volatility
+from ssm._gls import gls
 from ssm._importance.engine import importance_sample, posterior_mode
+from ssm._models.arima import ARIMA
+from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
+from ssm._models.cycles import beveridge_nelson, simulate_cycle
+from ssm._models.special import CAPM, Clark
+from ssm._models.spline import Spline
+from ssm._models.structural import Structural
+from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
 from ssm._particle.engine import particle_filter
 from ssm._system import StateSpace
@@ -22,24 +31,43 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR",
+    "ARIMA",
+    "CAPM",
+    "Clark",
+    "CoxIngersollRoss",
+    "Cycle",
     "Estimate",
     "Fit",
     "InputError",
+    "Intervention",
+    "Level",
     "Model",
     "NumericalError",
     "Parameter",
+    "Regression",
     "SSMWarning",
+    "Seasonal",
+    "Spline",
     "StateSpace",
     "StochasticVolatility",
+    "Structural",
+    "Trend",
     "UnidentifiedError",
+    "Vasicek",
     "Volatility",
+    "beveridge_nelson",
     "datasets",
+    "from_dlm",
+    "from_ssfpack",
+    "gls",
     "importance_sample",
     "particle_filter",
     "plots",
     "posterior_mode",
     "read",
     "read_series",
+    "simulate_cycle",
 ]
 
 

@@ -25,10 +25,7 @@ def assemble(given: dict[str, Any]) -> Matrices:
             return np.zeros((1, *[sizes[axis] for axis in axes]))
         return _stack(name, given[name], axes, sizes)
 
-    Q, H = (
-        covariance("Q", _stack("Q", given["Q"], ("r", "r"), sizes)),
-        covariance("H", optional("H", "p", "p")),
-    )
+    Q, H = (covariance("Q", _stack("Q", given["Q"], ("r", "r"), sizes)), covariance("H", optional("H", "p", "p")))
     G, d, c = optional("G", "p", "r"), optional("d", "p"), optional("c", "m")
     a1, P1 = optional("a1", "m"), optional("P1", "m", "m")
     for name, array in ("a1", a1), ("P1", P1):
@@ -66,9 +63,7 @@ def _stack(name: str, value: Any, axes: tuple[str, ...], sizes: dict[str, int]) 
         meaning = {"m": "states, from T", "p": "series, from Z", "r": "shocks, from R or else T"}
         legend = "".join(f"; {sizes[axis]} {meaning[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
         varying = "" if name in ("a1", "P1") else f", or (n, {shape}) if it varies in time"
-        raise InputError(
-            f"{name} has shape {found}; expected ({shape}{',' * (len(axes) == 1)}){varying}{legend}"
-        )
+        raise InputError(f"{name} has shape {found}; expected ({shape}{',' * (len(axes) == 1)}){varying}{legend}")
     return array
 
 
@@ -98,9 +93,7 @@ def _start_stationary(system: Matrices, mean: bool, check: bool) -> None:
     T = system.T[0][block]
     if check and (unstable := nonstationary(T)).any():
         names = ", ".join(system.state_names[j] for j in rest[unstable])
-        raise InputError(
-            f"{names}: no stationary distribution to start from; expected P1, or a flag in diffuse"
-        )
+        raise InputError(f"{names}: no stationary distribution to start from; expected P1, or a flag in diffuse")
     system.P1[block] = stationary_variance(T, sandwich(system.R[:1], system.Q[:1])[0][block])
     if mean:
         system.a1[rest] = np.linalg.solve(np.eye(len(T)) - T, system.c[0, rest])

@@ -20,6 +20,11 @@ def labelled(values: Floats, index: Any, names: Sequence[Any] | None) -> Any:
     return pd.DataFrame(values, index=index, columns=None if names is None else list(names))
 
 
+def as_series(values: Floats, index: Any, name: str) -> Any:
+    """A Series if there is an index, and otherwise the 1-D array itself."""
+    return values if index is None else labelled(values, index, [name])[name]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
     """The mean and covariance of k quantities at each of n times.

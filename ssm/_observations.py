@@ -16,6 +16,9 @@ class Observations:
     index: Any = None  # A pandas index, if the data had one.
     names: tuple[Any, ...] | None = None
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self.values, dtype)
+
     def extended(self, steps: int) -> Floats:
         """The values, followed by `steps` missing ones."""
         return np.concatenate([self.values, np.full((steps, self.values.shape[1]), np.nan)])
@@ -36,9 +39,7 @@ class Observations:
             if step is not None:
                 return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
         elif isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf":
-            gaps = (
-                np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
-            )
+            gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
             if gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
                 return (index[-1:].repeat(steps) + np.arange(1, steps + 1) * gaps[0]).rename(index.name)
         if fallback is not None and len(fallback) == steps:

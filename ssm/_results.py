@@ -15,9 +15,7 @@ class Result:
             return f"array {value.shape}" if getattr(value, "ndim", 0) else repr(value)
 
         names = [item.name for item in fields(self) if not item.name.startswith("_")]  # type: ignore[arg-type]
-        return "\n".join(
-            [type(self).__name__, *(f"  {name}: {brief(getattr(self, name))}" for name in names)]
-        )
+        return "\n".join([type(self).__name__, *(f"  {name}: {brief(getattr(self, name))}" for name in names)])
 
 
 @dataclass(frozen=True, repr=False, eq=False)

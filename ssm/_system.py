@@ -106,6 +106,11 @@ class StateSpace:
         """The exact log-likelihood of y, shape (n,) or (n, p), in which NaN is a missing value."""
         return engine.likelihood(self._gaussian("loglik"), self._data(y).values).value
 
+    def concentrated_loglik(self, y: ArrayLike) -> tuple[float, float]:
+        """The largest log-likelihood over a common factor on H, Q, G and P1, and that factor."""
+        likelihood = engine.likelihood(self._gaussian("concentrated_loglik"), self._data(y).values)
+        return likelihood.concentrated(), likelihood.best_scale()
+
     def filter(self, y: ArrayLike) -> FilterResult:
         """Predicted and filtered states, and innovations."""
         system, data = self._gaussian("filter"), self._data(y)
@@ -114,22 +119,15 @@ class StateSpace:
             warnings.warn(unidentified_message(out.unidentified), SSMWarning, stacklevel=2)
         v = np.where(np.isinf(diagonal(out.response.cov)), np.nan, data.values - out.response.mean)
         predicted, filtered = (self._states(moments, data.index) for moments in out[:2])
-        return FilterResult(
-            predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), out.loglik
-        )
+        return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), out.loglik)
 
     def smooth(self, y: ArrayLike) -> SmoothResult:
         """States, signal and disturbances given all of y."""
         system, data = self._gaussian("smooth"), self._data(y)
         out = engine.smooth(system, data.values)
-        signal, obs_noise = (
-            Estimate(*moments, data.index, data.names) for moments in (out.signal, out.obs_noise)
-        )
+        signal, obs_noise = (Estimate(*moments, data.index, data.names) for moments in (out.signal, out.obs_noise))
         shocks = [f"shock_{j}" for j in range(system.Q.shape[1])]
-        state, state_noise = (
-            self._states(out.state, data.index),
-            Estimate(*out.state_noise, data.index, shocks),
-        )
+        state, state_noise = (self._states(out.state, data.index), Estimate(*out.state_noise, data.index, shocks))
         return SmoothResult(state, signal, obs_noise, state_noise, out.r, out.N, out.loglik)
 
     def forecast(self, y: ArrayLike, steps: int, *, index: Any = None) -> Forecast:
@@ -156,11 +154,7 @@ class StateSpace:
         require_memory(4 * n * sum(self._matrices.Z.shape[1:]), f"n={n:,}")
         paths = sampling.simulate(self._matrices.window(0, n), n, rng)
         with np.errstate(over="ignore", invalid="ignore"):
-            y = (
-                paths.signal + paths.obs_noise
-                if self.family is None
-                else self.family._draw(paths.signal, rng)
-            )
+            y = paths.signal + paths.obs_noise if self.family is None else self.family._draw(paths.signal, rng)
         if not np.isfinite(y).all() or not np.isfinite(paths.state).all():
             raise NumericalError(f"the simulation overflowed; expected a T less explosive, or n below {n}")
         return Simulation(y, paths.state, paths.signal)
@@ -187,18 +181,14 @@ class StateSpace:
         data = observations(y)
         (n, p), expected = data.values.shape, self._matrices.Z.shape[1]
         if p != expected:
-            raise InputError(
-                f"y has {p} series, in shape {(n, p)}; expected {expected}, as Z has that many rows"
-            )
+            raise InputError(f"y has {p} series, in shape {(n, p)}; expected {expected}, as Z has that many rows")
         self._cover(n + steps, f"y has {n} times" + f" and steps is {steps}" * (steps > 0), longer=steps > 0)
         return data
 
     def _cover(self, n: int, request: str, longer: bool) -> None:
         for name, length in self._matrices.lengths().items():
             if length < n or (length > n and not longer):
-                raise InputError(
-                    f"{name} varies over {length} times, but {request}; expected {name} for {n} times"
-                )
+                raise InputError(f"{name} varies over {length} times, but {request}; expected {name} for {n} times")
 
 
 def checked_system(system: object) -> StateSpace:

@@ -14,9 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", SSMWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"ssm: warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_, **__: print(f"ssm: warning: {message}", file=sys.stderr)
             options.run(options)
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.

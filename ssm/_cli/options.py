@@ -7,9 +7,7 @@ from ssm._cli import commands
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
-        prog="ssm", description="State space time series analysis.", allow_abbrev=False
-    )
+    top = argparse.ArgumentParser(prog="ssm", description="State space time series analysis.", allow_abbrev=False)
     top.add_argument("--version", action="version", version=f"ssm {__version__}")
     fit = top.add_subparsers(required=True, metavar="COMMAND").add_parser(
         "fit", help="estimate a model", allow_abbrev=False

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Inputs:
     index: Any = None
     exog: Observations | None = None
     series: int = 1
+    names: tuple[Any, ...] | None = None  # Of the series.
 
     def extended(self, steps: int, index: Any, exog: Any) -> "Inputs":
         """These inputs, followed by those of `steps` future times."""
@@ -42,11 +43,9 @@ class Inputs:
                 )
             future = regressors(exog, steps, index, self.exog.names, "the forecast")
             if future.values.shape[1] != width:
-                raise InputError(
-                    f"exog has {future.values.shape[1]} columns; expected {', '.join(self.exog_names)}"
-                )
+                raise InputError(f"exog has {future.values.shape[1]} columns; expected {', '.join(self.exog_names)}")
             exog = Observations(np.concatenate([self.exog.values, future.values]), whole, self.exog.names)
-        return Inputs((self.n or 0) + steps, whole, exog, self.series)
+        return Inputs((self.n or 0) + steps, whole, exog, self.series, self.names)
 
     @property
     def exog_names(self) -> tuple[str, ...]:
@@ -76,10 +75,15 @@ def regressors(exog: Any, n: int | None, index: Any, names: Any = None, owner: s
     if missing.any():
         t, j = np.argwhere(missing)[0]
         where = f" ({given.names[j]} at {given.index[t]})" if given.names and given.index is not None else ""
-        raise InputError(
-            f"exog{first_position(missing)}{where} is missing; expected a value at every time of {owner}"
-        )
+        raise InputError(f"exog{first_position(missing)}{where} is missing; expected a value at every time of {owner}")
     return Observations(given.values.copy(), given.index, given.names)
+
+
+class Part(NamedTuple):
+    """A named component: what some states add to the signal of one series, or else one state itself."""
+
+    states: tuple[int, ...]
+    series: int | None = None
 
 
 @dataclass(frozen=True)
@@ -88,10 +92,10 @@ class Blueprint:
     build: Callable[[Params], StateSpace]
     # Data and fixed values to starting points, the most promising first. What they leave out has a default.
     starts: Callable[[Floats, Params], list[Params]] = lambda y, fixed: [{}]
+    climbs: int = 100  # How many of them, the likeliest first, to search from.
     joints: tuple[Joint, ...] = ()
     # Parameters that, multiplied together by s, multiply every variance of the system by s.
     scale: tuple[str, ...] = ()
-    # Each named part of the signal, as the states that it loads on through Z.
-    components: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    components: Mapping[str, Part] = field(default_factory=dict)
     # States that are constant coefficients.
     coefficients: tuple[int, ...] = ()

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ssm._checks import choice, count, is_pandas
 from ssm._buffers import require_memory
+from ssm._checks import choice, count, is_pandas
+from ssm._estimate import Estimate
+from ssm._estimation import parts
 from ssm._estimation.blueprint import Inputs
 from ssm._estimation.maximise import Optimum
 from ssm._estimation.methods import Method
@@ -32,9 +35,7 @@ class Fit:
     converged, message : whether the point was checked to be a maximum, and what was found.
     """
 
-    def __init__(
-        self, model: "Model", method: Method, inputs: Inputs, optimum: Optimum, covariance: str
-    ) -> None:
+    def __init__(self, model: "Model", method: Method, inputs: Inputs, optimum: Optimum, covariance: str) -> None:
         self._method, self._inputs, self._optimum, self._kind = method, inputs, optimum, covariance
         self.model, self.method, self.system = model, method.name, method.system(optimum.params)
         self.loglik, self.loglik_se, doubt = method.assess(optimum.params)
@@ -50,9 +51,7 @@ class Fit:
         self._stderr = {name: math.nan if name in self.at_bound else error for name, error in errors}
         self._doubts = [text for text in (doubt, optimum.problem and f"the fit {self.message}") if text]
         if loose := [name for name, error in self._stderr.items() if math.isinf(error)]:
-            self._doubts.append(
-                f"the likelihood does not determine {', '.join(loose)}: it is flat along them"
-            )
+            self._doubts.append(f"the likelihood does not determine {', '.join(loose)}: it is flat along them")
         self._frozen = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -73,7 +72,7 @@ class Fit:
         """The slope of the log-likelihood in each parameter that is neither fixed nor at a bound."""
         names = [name for name in self._optimum.free if name not in self.at_bound]
         rows = [list(self._optimum.params).index(name) for name in names]
-        slopes = np.linalg.lstsq(self._jacobian[rows].T, self._optimum.slopes, rcond=0)[0] if names else []
+        slopes: Any = np.linalg.lstsq(self._jacobian[rows].T, self._optimum.slopes, rcond=0)[0] if names else []
         return {name: float(slope) for name, slope in zip(names, slopes, strict=True)}
 
     def summary(self) -> Summary:
@@ -108,6 +107,30 @@ class Fit:
         """The states and signal given all the data. A simulated fit passes `options` to `importance_sample`."""
         return self._method.smooth(self._optimum.params, **options)
 
+    def filter(self, **options: Any) -> Any:
+        """The states given the data so far. A simulated fit passes `options` to `particle_filter`."""
+        return self._method.filter(self._optimum.params, **options)
+
+    def components(self, kind: str = "smoothed", **options: Any) -> dict[str, Estimate]:
+        """Each component by name, "smoothed" or "filtered". `options` go to `smooth` or `filter`."""
+        smoothed = choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
+        state = self.smooth(**options).state if smoothed else self.filter(**options).filtered
+        return parts.components(self._method.blueprint.components, self.system._matrices, state)
+
+    @cached_property
+    def _coefficients(self) -> dict[str, tuple[float, float]]:
+        states = self._method.blueprint.coefficients
+        return (
+            parts.coefficients(states, self.system._matrices, *self._method.last_state(self.params)) if states else {}
+        )
+
+    @property
+    def coefficients(self) -> Any:
+        """The constant coefficients that live in the state: a DataFrame of `estimate` and `stderr`."""
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(self._coefficients, orient="index", columns=["estimate", "stderr"])
+
     def forecast(self, steps: int, exog: Any = None, *, index: Any = None, **options: Any) -> Forecast:
         """The next `steps` states and observations. `exog` has the regressors at those times.
 
@@ -118,6 +141,12 @@ class Fit:
         index = data.future_index(steps, index, exog.index if is_pandas(exog) else None)
         future = self.model._blueprint(self._inputs.extended(steps, index, exog), self.method)
         return self._method.forecast(self._optimum.params, future, steps, index, **options)
+
+    def diagnostics(self, **options: Any) -> Any:
+        """Residuals and tests on them; `options` are those of `ssm.diagnose`."""
+        from ssm._diagnostics import diagnose
+
+        return diagnose(self, **options)
 
     def plot(self, ax: Any = None, level: float = 0.95) -> Any:
         """Plot the data and the smoothed signal, with a band. Returns the figure."""
@@ -137,11 +166,7 @@ class Fit:
 
         scores = optimum.jacobian(terms)
         outer = scores.T @ scores
-        return (
-            np.linalg.pinv(outer, hermitian=True)
-            if kind == "opg"
-            else optimum.inverse @ outer @ optimum.inverse
-        )
+        return np.linalg.pinv(outer, hermitian=True) if kind == "opg" else optimum.inverse @ outer @ optimum.inverse
 
     def _errors(self, jacobian: Floats) -> Floats:
         variance = np.sum(jacobian @ self._inverse(self._kind) * jacobian, axis=-1)

@@ -36,62 +36,51 @@ class Optimum:
         return np.array([params[name] for name in self.params])
 
 
-def maximise(method: Method, starts: Sequence[Params], typical: Params, fixed: Params) -> Optimum:
-    """Climb from each start, and finish from the best."""
+def maximise(method: Method, starts: Sequence[Params], climbs: int, typical: Params, fixed: Params) -> Optimum:
+    """Climb from the `climbs` likeliest starts, and finish from the highest point reached."""
     blueprint = method.blueprint
-    scale = (
-        blueprint.scale
-        if isinstance(method, Kalman) and not any(fixed.get(name) for name in blueprint.scale)
-        else ()
-    )
-    scale = tuple(name for name in scale if name not in fixed)
+    scalable = isinstance(method, Kalman) and not any(fixed.get(name) for name in blueprint.scale)
+    scale = [name for name in blueprint.scale if scalable and name not in fixed]
 
-    def surface_at(start: Params, held: Params, loglik: Callable[[Params], float]) -> Surface:
+    def surface_at(start: Params, concentrate: bool) -> Surface:
+        held = fixed | {scale[0]: start[scale[0]]} if concentrate else fixed
         space = Space(blueprint.parameters, blueprint.joints, start, typical, held)
-        return Surface(space, loglik, method.noisy, method.score(start) if loglik == method.loglik else None)
+        if concentrate:
+            return Surface(space, lambda params: rescaled(params)[0], method.noisy)
+        return Surface(space, method.loglik, method.noisy, method.score(start))
 
-    def rescaled(params: Params) -> Params:
-        factor = method.likelihood(params).best_scale() if isinstance(method, Kalman) and scale else 1.0
-        return params | {name: params[name] * factor for name in scale}
+    def rescaled(params: Params) -> tuple[float, Params]:
+        """The log-likelihood and the parameters, at the best common scale of the variances."""
+        if not (scale and isinstance(method, Kalman)):
+            return method.loglik(params), params
+        likelihood = method.likelihood(params)
+        factor = likelihood.best_scale()
+        return likelihood.concentrated(), params | {name: params[name] * factor for name in scale}
 
-    def concentrated(params: Params) -> float:
-        assert isinstance(method, Kalman)
-        return method.likelihood(params).concentrated()
-
-    climbs: list[tuple[Surface, Summit]] = []
-    failures: list[InputError] = []
+    ranked, failures = [], []
     for start in starts:
         try:
-            method.loglik(start)
+            ranked.append(rescaled(start))
         except InputError as error:
             failures.append(error)
-            continue
-        start = rescaled(start)
-        if len(scale) == 1:  # One variance scales the system: concentrate it out of the search.
-            surface = surface_at(start, fixed | {scale[0]: start[scale[0]]}, concentrated)
-        else:
-            surface = surface_at(start, fixed, method.loglik)
+    tops: list[tuple[Surface, Summit]] = []
+    for _, start in sorted(ranked, key=lambda pair: -pair[0])[:climbs]:
+        surface = surface_at(start, concentrate=len(scale) == 1)
         point = begin(surface)
         if math.isfinite(point.value):
             climb(surface, point, 1e-3)
-            climbs.append((surface, point))
-    if not climbs:
-        raise (
-            failures[0]
-            if failures
-            else InputError(f"the likelihood cannot be evaluated near the start {starts[0]}")
-        )
-    peaks = [-point.value for _, point in climbs]
-    surface, point = climbs[int(np.argmax(peaks))]
+            tops.append((surface, point))
+    if not tops:
+        raise failures[0] if failures else InputError(f"the likelihood cannot be evaluated near {starts[0]}")
+    peaks = [-point.value for _, point in tops]
+    surface, point = tops[int(np.argmax(peaks))]
     if len(scale) == 1:
-        surface = surface_at(rescaled(surface.space.params(point.x)), fixed, method.loglik)
+        surface = surface_at(rescaled(surface.space.params(point.x))[1], concentrate=False)
         point = begin(surface)
     finish(surface, point)
 
     space, step = surface.space, 1e-3
-    neighbours = [
-        (space.params(point.x - move), space.params(point.x + move)) for move in point.steps(step / 2)
-    ]
+    neighbours = [(space.params(point.x - move), space.params(point.x + move)) for move in point.steps(step / 2)]
     at_bound = tuple(name for i, name in enumerate(space.names) if i not in point.moving)
     inverse, flat = point.covariance()
     params = space.params(point.x)

@@ -1,6 +1,7 @@
 """The likelihoods that a fit can maximise, each with the smoother and forecaster that go with it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ssm._gaussian.matrices import Matrices
 from ssm._gaussian.outcome import Likelihood
 from ssm._importance import engine as importance
 from ssm._observations import Observations
+from ssm._particle.engine import particle_filter
 from ssm._results import Forecast
 from ssm._system import StateSpace
 from ssm_kernels.compile import Flags, Floats
@@ -54,12 +56,18 @@ class Method:
         return self.loglik(params), 0.0, ""
 
     def innovations(self, params: Params) -> tuple[Floats, Floats]:
-        raise InputError(
-            f"this needs Kalman innovations, and the fit is by {self.label}; expected a Gaussian model"
-        )
+        raise InputError(f"this needs Kalman innovations, and the fit is by {self.label}; expected a Gaussian model")
 
     def smooth(self, params: Params, **options: Any) -> Any:
         raise NotImplementedError
+
+    def filter(self, params: Params, **options: Any) -> Any:
+        raise NotImplementedError
+
+    def last_state(self, params: Params) -> tuple[Floats, Floats]:
+        """The mean and covariance of the last state, given all the data."""
+        state = self.smooth(params).state
+        return state._mean[-1], state.cov[-1]
 
     def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
         raise NotImplementedError
@@ -91,11 +99,20 @@ class Kalman(Method):
     def innovations(self, params: Params) -> tuple[Floats, Floats]:
         return engine.innovations(*self.linear(params))
 
+    def filter(self, params: Params, **options: Any) -> Any:
+        system, y = self.linear(params)
+        return StateSpace._trusted(system).filter(replace(self.data, values=y), **options)
+
+    def last_state(self, params: Params) -> tuple[Floats, Floats]:
+        system, y = self.linear(params)
+        state = engine.filter_(system, y, first=len(y) - 1).filtered
+        return state.mean[0], state.cov[0]
+
     def smooth(self, params: Params, **options: Any) -> Any:
-        return self.system(params).smooth(self.data, **options)  # type: ignore[arg-type]
+        return self.system(params).smooth(self.data, **options)
 
     def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
-        return future.build(params).forecast(self.data, steps, index=index, **options)  # type: ignore[arg-type]
+        return future.build(params).forecast(self.data, steps, index=index, **options)
 
 
 class Simulated(Method):
@@ -109,9 +126,7 @@ class Simulated(Method):
         self.label = f"simulated maximum likelihood ({name.upper()}, {draws:,} draws, seed {seed})"
 
     def _estimate(self, params: Params) -> importance.Estimated:
-        return importance.simulated_likelihood(
-            self.system(params), self.data.values, self.name, self.draws, self.seed
-        )
+        return importance.simulated_likelihood(self.system(params), self.data.values, self.name, self.draws, self.seed)
 
     def loglik(self, params: Params) -> float:
         return self._estimate(params).loglik
@@ -125,4 +140,7 @@ class Simulated(Method):
         return {"draws": max(self.draws, 10_000), "method": self.name, "seed": self.seed} | given
 
     def smooth(self, params: Params, **options: Any) -> Any:
-        return importance.importance_sample(self.system(params), self.data, **self._options(options))  # type: ignore[arg-type]
+        return importance.importance_sample(self.system(params), self.data, **self._options(options))
+
+    def filter(self, params: Params, **options: Any) -> Any:
+        return particle_filter(self.system(params), self.data, **({"seed": self.seed} | options))

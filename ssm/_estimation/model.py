@@ -1,6 +1,7 @@
 """`Model`: a map from named parameters to a system."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -35,9 +36,7 @@ class Model:
             raise InputError(f"build is a {type(build).__name__}; expected a function of the parameters")
         if isinstance(parameters, Mapping):
             parameters = [Parameter(name, start) for name, start in parameters.items()]
-        if not isinstance(parameters, Sequence) or not all(
-            isinstance(item, Parameter) for item in parameters
-        ):
+        if not isinstance(parameters, Sequence) or not all(isinstance(item, Parameter) for item in parameters):
             raise InputError(f"parameters is {parameters!r}; expected a list of ssm.Parameter")
         names = [item.name for item in parameters]
         if len(set(names)) < len(names):
@@ -47,17 +46,20 @@ class Model:
     def __repr__(self) -> str:
         return f"Model({getattr(self._build, '__name__', 'build')})"
 
-    def system(self, params: Values, exog: ArrayLike | None = None, *, index: Any = None) -> StateSpace:
+    def system(
+        self, params: Values, exog: ArrayLike | None = None, *, index: Any = None, series: Sequence[str] | None = None
+    ) -> StateSpace:
         """The system at these parameter values.
 
         A model that varies in time learns its times from `exog`, or from `index`: labels, or their number.
+        `series` names the series, for a model that has parameters for each of several.
         """
         n = None if index is None else count("index", index) if np.ndim(index) == 0 else len(index)
         index = None if np.ndim(index) == 0 else _as_index(index)
         given = None if exog is None else regressors(exog, n, index, owner="index")
         if given is not None:
             n, index = len(given.values), given.index if index is None else index
-        blueprint = self._blueprint(Inputs(n, index, given))
+        blueprint = self._blueprint(Inputs(n, index, given, len(series or [0]), (series and tuple(series)) or None))
         return blueprint.build(checked_values("params", params, blueprint.parameters, complete=True))
 
     def fit(
@@ -90,21 +92,41 @@ class Model:
         with np.errstate(all="ignore"):
             defaults = blueprint.starts(data.values, fixed)
             first = {
-                item.name: defaults[0][item.name]
-                if item.name in defaults[0]
-                else item._first_value(data.values)
+                item.name: defaults[0][item.name] if item.name in defaults[0] else item._first_value(data.values)
                 for item in blueprint.parameters
             }
             starts = [first | values | fixed for values in (given if any(given) else defaults)]
-            chosen = self._method(blueprint, data, starts[0], method, draws, seed)
+            chosen = self._method(blueprint, data, inputs, starts[0], method, draws, seed)
             _require_enough(data, len(first) - len(fixed))
-            optimum = maximise(
-                chosen, [values for i, values in enumerate(starts) if values not in starts[:i]], first, fixed
-            )
+            starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
+            optimum = maximise(chosen, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
             fit = Fit(self, chosen, inputs, optimum, covariance or chosen.covariance)
         for doubt in fit._doubts:
             warnings.warn(doubt, SSMWarning, stacklevel=2)
         return fit
+
+    def score(self, params: Values, y: ArrayLike, exog: ArrayLike | None = None) -> dict[str, float]:
+        """The slope of a Gaussian model's log-likelihood in each parameter.
+
+        One smoothing pass gives it for all that enter diagonal variances, intercepts or the start. Each
+        parameter of Z, T or R costs two runs of the filter.
+        """
+        data, inputs = _checked_data(y, exog)
+        blueprint = self._blueprint(inputs)
+        point = checked_values("params", params, blueprint.parameters, complete=True)
+        method = self._method(blueprint, data, inputs, point, None, None, 0)
+        if not isinstance(method, Kalman):
+            raise InputError("score() expects a Gaussian model; this one has a family")
+        others, widths = [], []
+        for item in blueprint.parameters:
+            value = point[item.name]
+            room = min(value - item.lower, item.upper - value)
+            step = 1e-5 * (room if 0 < room < math.inf else max(abs(value), 1e-3))
+            low, high = max(value - step, item.lower), min(value + step, item.upper)
+            others += [point | {item.name: low}, point | {item.name: high}]
+            widths.append(high - low)
+        changes = method.changes(point, others)[1]
+        return dict(zip(point, ((changes[1::2] - changes[::2]) / widths).tolist(), strict=True))
 
     def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
         extra = () if inputs.exog is None else (inputs.exog.values,)
@@ -121,6 +143,7 @@ class Model:
         self,
         blueprint: Blueprint,
         data: Observations,
+        inputs: Inputs,
         start: Params,
         name: str | None,
         draws: int | None,
@@ -146,12 +169,10 @@ def _checked_data(y: Any, exog: Any) -> tuple[Observations, Inputs]:
     data = observations(y)
     data = dataclasses.replace(data, values=data.values.copy())  # The fit outlives the caller's array.
     n, p = data.values.shape
-    return data, Inputs(n, data.index, None if exog is None else regressors(exog, n, data.index), p)
+    return data, Inputs(n, data.index, None if exog is None else regressors(exog, n, data.index), p, data.names)
 
 
 def _require_enough(data: Observations, free: int) -> None:
     observed = int(np.count_nonzero(~np.isnan(data.values)))
     if observed <= free:
-        raise InputError(
-            f"y has {observed} observed values; expected more than the {free} parameters to estimate"
-        )
+        raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")

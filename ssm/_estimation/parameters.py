@@ -34,9 +34,7 @@ class Parameter:
             raise InputError(f"name is {self.name!r}; expected some text")
         real = isinstance(self.lower, numbers.Real) and isinstance(self.upper, numbers.Real)
         if not real or not self.lower < self.upper:
-            raise InputError(
-                f"{self.name} has bounds {self.lower!r} and {self.upper!r}; expected lower < upper"
-            )
+            raise InputError(f"{self.name} has bounds {self.lower!r} and {self.upper!r}; expected lower < upper")
         if self.start is not None and not callable(self.start):
             self._check("start", self.start)
 
@@ -70,21 +68,15 @@ def step_variance(y: Floats) -> float:
     return float(np.nansum(y * y)) / y.size or 1.0
 
 
-def checked_values(
-    where: str, values: Any, parameters: Sequence[Parameter], complete: bool = False
-) -> Params:
+def checked_values(where: str, values: Any, parameters: Sequence[Parameter], complete: bool = False) -> Params:
     """`values`, a mapping from names, checked against `parameters` and put in their order."""
     if values is None and not complete:
         return {}
     if not hasattr(values, "keys"):
-        raise InputError(
-            f"{where} is a {type(values).__name__}; expected a mapping from parameter name to value"
-        )
+        raise InputError(f"{where} is a {type(values).__name__}; expected a mapping from parameter name to value")
     names, given = [parameter.name for parameter in parameters], dict(values)
     if unknown := [name for name in given if name not in names]:
-        raise InputError(
-            f"{where} has the unknown name {unknown[0]!r}; expected names from: {', '.join(names)}"
-        )
+        raise InputError(f"{where} has the unknown name {unknown[0]!r}; expected names from: {', '.join(names)}")
     if complete and (absent := [name for name in names if name not in given]):
         raise InputError(f"{where} lacks {', '.join(absent)}; expected all of: {', '.join(names)}")
     return {item.name: item._check(where, given[item.name]) for item in parameters if item.name in given}
@@ -95,7 +87,7 @@ class Joint(NamedTuple):
 
     names: tuple[str, ...]
     expand: Callable[[list[float]], list[float]]
-    reduce: Callable[[list[float]], list[float]]
+    reduce: Callable[[list[float]], list[float]]  # Raises InputError outside the constraint.
 
 
 _FAR = 9.5  # tanh is within 1e-8 of its limit here.
@@ -114,9 +106,7 @@ class Axis:
             self.start = math.atanh(min(max((value - self._origin) / self._scale, -1 + 1e-6), 1 - 1e-6))
         elif self.bounds == 1:
             self._origin = lower if math.isfinite(lower) else upper
-            self._scale = (
-                value - self._origin or typical - self._origin or (1 if math.isfinite(lower) else -1)
-            )
+            self._scale = value - self._origin or typical - self._origin or (1 if math.isfinite(lower) else -1)
             self.start = math.asinh(1 if value != self._origin else 0.1)
         else:
             self.start = value
@@ -138,8 +128,8 @@ class Axis:
 class Space:
     """The free parameters of a fit as a vector of unconstrained coordinates, beginning at `start`.
 
-    A joint constraint is built into the coordinates unless some of its parameters are fixed; the model
-    then enforces it by rejecting steps.
+    A joint constraint is built into the coordinates unless some of its parameters are fixed; it is then
+    enforced by rejecting steps.
     """
 
     def __init__(
@@ -153,15 +143,16 @@ class Space:
         self.names = [item.name for item in parameters if item.name not in fixed]
         self._base = start | dict(fixed)
         self._joints = [joint for joint in joints if not fixed.keys() & set(joint.names)]
+        self._walls = [joint for joint in joints if joint not in self._joints and set(joint.names) - set(fixed)]
         axes = {
-            item.name: Axis(item.lower, item.upper, self._base[item.name], typical[item.name])
-            for item in parameters
+            item.name: Axis(item.lower, item.upper, self._base[item.name], typical[item.name]) for item in parameters
         }
         for joint in self._joints:
             reduced = joint.reduce([start[name] for name in joint.names])
             axes |= {name: Axis(-1, 1, value, 0) for name, value in zip(joint.names, reduced, strict=True)}
         self.axes = [axes[name] for name in self.names]
         self.start = np.array([axis.start for axis in self.axes])
+        self.params(self.start)
 
     def params(self, x: Floats) -> Params:
         params = self._base.copy()
@@ -169,4 +160,6 @@ class Space:
             params[name] = axis.value(coordinate)
         for joint in self._joints:
             params.update(zip(joint.names, joint.expand([params[name] for name in joint.names]), strict=True))
+        for joint in self._walls:
+            joint.reduce([params[name] for name in joint.names])
         return params

@@ -45,9 +45,7 @@ class Surface:
         """The value, and its changes along the rows of `steps`."""
         if self._score is not None:
             try:
-                value, changes = self._score(
-                    self.space.params(x), [self.space.params(x + step) for step in steps]
-                )
+                value, changes = self._score(self.space.params(x), [self.space.params(x + step) for step in steps])
                 if np.isfinite(changes).all():
                     return -value, -changes
             except (ValueError, ArithmeticError):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ssm._estimation.parameters import Parameter
 from ssm_kernels.compile import Floats, address
 from ssm_kernels.families.interface import DENSITY, Evidence
 
@@ -38,6 +39,23 @@ class Family(ABC):
     @abstractmethod
     def _draw(self, signal: Floats, rng: np.random.Generator) -> Floats:
         """Observations, given their signals."""
+
+    def _parameters(self) -> list["Parameter"]:
+        """Those left without a value, for a model to estimate."""
+        return []
+
+    def _at(self, params: dict[str, float]) -> "Family":
+        """This family with values for them."""
+        return self
+
+    def _starts(self, y: Floats) -> dict[str, float]:
+        return {}
+
+    def _over(self, n: int | None) -> "Family":
+        return self
+
+    def _rough_signal(self, y: Floats) -> Floats:
+        return np.where(np.isnan(y), np.nan, self._guess(y))
 
     def _evidence(self, y: Floats) -> tuple[Evidence, float]:
         """The data in the kernels' form, and the sum of the constants that they leave out."""

@@ -37,11 +37,7 @@ class Volatility(Family):
     def _constant(self, y: Floats) -> float:
         if self.nu is None:
             return -0.5 * math.log(2 * math.pi)
-        return (
-            math.lgamma((self.nu + 1) / 2)
-            - math.lgamma(self.nu / 2)
-            - 0.5 * math.log(math.pi * (self.nu - 2))
-        )
+        return math.lgamma((self.nu + 1) / 2) - math.lgamma(self.nu / 2) - 0.5 * math.log(math.pi * (self.nu - 2))
 
     def _derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
         ratio = np.exp(np.minimum(log_square(y) - signal, 600))

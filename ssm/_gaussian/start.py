@@ -26,7 +26,7 @@ def nonstationary(T: Floats) -> Flags:
     unstable = np.zeros(len(T), bool)
     for block in np.unique(reach & reach.T, axis=0):
         unstable[block] = np.abs(np.linalg.eigvals(T[np.ix_(block, block)])).max() >= _UNIT_ROOT
-    return reach[:, unstable].any(axis=1)
+    return reach @ unstable
 
 
 def stationary_variance(T: Floats, RQR: Floats) -> Floats:

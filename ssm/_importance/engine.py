@@ -56,9 +56,7 @@ def posterior_mode(system: StateSpace, y: ArrayLike) -> ModeResult:
     if not converged:
         warnings.warn("the search for the posterior mode did not converge", SSMWarning, stacklevel=2)
     state = found.state()
-    return ModeResult(
-        *_paths(system, data, state), found.offset() + problem.log_density(found.mean), converged
-    )
+    return ModeResult(*_paths(system, data, state), found.offset() + problem.log_density(found.mean), converged)
 
 
 def importance_sample(

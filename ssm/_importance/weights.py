@@ -19,9 +19,7 @@ class Estimated(NamedTuple):
     ess: float
 
 
-def estimate(
-    problem: Problem, found: Approximation, log_weights: Floats, control_variates: bool
-) -> Estimated:
+def estimate(problem: Problem, found: Approximation, log_weights: Floats, control_variates: bool) -> Estimated:
     """The log of the mean weight, plus half its variance: the log of an unbiased estimate is too low by
     about that much (Durbin and Koopman, section 11.6). Pairs are the independent units."""
     top, count = log_weights.max(), log_weights.shape[1]
@@ -73,9 +71,7 @@ def _control(problem: Problem, found: Approximation, log_weights: Floats) -> tup
     x = log_weights - terms[:, :, 0].sum()
     if not one_state:
         return x.mean(axis=0), trust
-    correlation = (
-        found.smoothed.chain[0] * np.roll(state_sd[:, 0], -1) / np.where(state_sd > 0, state_sd, 1)[:, 0]
-    )
+    correlation = found.smoothed.chain[0] * np.roll(state_sd[:, 0], -1) / np.where(state_sd > 0, state_sd, 1)[:, 0]
     variances = np.zeros(_ORDERS)
     chain_variance(terms[:, 0], correlation, np.zeros(_ORDERS), variances)
     return (x + 0.5 * (x * x - variances.sum())).mean(axis=0), trust

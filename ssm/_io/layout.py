@@ -15,14 +15,7 @@ from ssm._io.table import Table, quote
 from ssm._io.timeline import counts
 
 ONE_COLUMN = "\x1f"  # a delimiter that no text file holds
-DELIMITERS = {
-    "tab": "\t",
-    "semicolon": ";",
-    "pipe": "|",
-    "comma": ",",
-    "space": " ",
-    "none": ONE_COLUMN,
-}
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " ", "none": ONE_COLUMN}
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # a line number and its cells, of which a blank line has none

@@ -103,9 +103,7 @@ def _delimiter(given: str | None) -> str | None:
     return delimiter
 
 
-def _table(
-    path: Path, encoding: str | None, delimiter: str | None, decimal: str | None
-) -> tuple[Table, bool]:
+def _table(path: Path, encoding: str | None, delimiter: str | None, decimal: str | None) -> tuple[Table, bool]:
     """The file's cells, and whether its encoding was guessed."""
     data = source.load(path)
     notes: list[str] = []
@@ -132,9 +130,7 @@ def _position(table: Table, name: object, flag: str, hint: str) -> int:
         raise InputError(f"no column {quote(text)}; give {flag} one of {listing(table.names)}{hint}")
     if len(found) > 1:
         matches = listing([table.names[j] for j in found])
-        raise InputError(
-            f"{flag} {quote(text)} matches several columns ({matches}); give them distinct names"
-        )
+        raise InputError(f"{flag} {quote(text)} matches several columns ({matches}); give them distinct names")
     return found[0]
 
 
@@ -186,9 +182,7 @@ def _without_padding(table: Table, timed: bool) -> Table:
         return table.take(filled)
     end = len(filled) - int(filled[::-1].argmax())
     if end < len(filled):
-        table.notes.append(
-            f"line {table.lines[end]}: skipped the empty rows at the end; write NA to keep them"
-        )
+        table.notes.append(f"line {table.lines[end]}: skipped the empty rows at the end; write NA to keep them")
     return table.take(slice(end))
 
 
@@ -199,9 +193,7 @@ def _without_dashes(table: Table, timed: bool) -> Table:
     if timed:
         table.notes.append(f"line {table.lines[0]}: skipped a row of dashes as part of the header")
         return table.take(slice(1, None))
-    table.notes.append(
-        f"line {table.lines[0]}: read '-' as a missing value; remove the row if it gives units"
-    )
+    table.notes.append(f"line {table.lines[0]}: read '-' as a missing value; remove the row if it gives units")
     return table
 
 

@@ -103,6 +103,7 @@ class StochasticVolatility(Model):
         self,
         blueprint: Blueprint,
         data: Observations,
+        inputs: Inputs,
         start: Params,
         name: str | None,
         draws: int | None,
@@ -111,7 +112,7 @@ class StochasticVolatility(Model):
         return (
             _Quasi(blueprint, data)
             if name == "qml"
-            else super()._method(blueprint, data, start, name, draws, seed)
+            else super()._method(blueprint, data, inputs, start, name, draws, seed)
         )
 
 
@@ -126,10 +127,7 @@ def _moment_start(y: Floats, X: Floats, betas: list[str], fixed: Params) -> Para
     phi = fixed.get("phi", 0.95)
     spread = np.clip(np.var(x - design @ coefficients) - _NORMAL_VARIANCE, 0.3, 5)
     start = {"mu": coefficients[0] - _NORMAL_MEAN, "phi": phi, "sigma_eta": math.sqrt(spread * (1 - phi**2))}
-    return {
-        name: float(value)
-        for name, value in (start | dict(zip(betas, coefficients[1:], strict=True))).items()
-    }
+    return {name: float(value) for name, value in (start | dict(zip(betas, coefficients[1:], strict=True))).items()}
 
 
 class _Quasi(Kalman):
@@ -154,17 +152,15 @@ class _Quasi(Kalman):
 
     def smooth(self, params: Params, **options: Any) -> Any:
         system, mean = _linearised(self.system(params), params)
-        result = StateSpace._trusted(system).smooth(self._logs, **options)  # type: ignore[arg-type]
+        result = StateSpace._trusted(system).smooth(self._logs, **options)
         return dataclasses.replace(result, signal=_shifted(result.signal, -mean))
 
     def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
         system, mean = _linearised(future.build(params), params)
-        result = StateSpace._trusted(system).forecast(self._logs, steps, index=index, **options)  # type: ignore[arg-type]
+        result = StateSpace._trusted(system).forecast(self._logs, steps, index=index, **options)
         signal = _shifted(result.signal, -mean)
         variance = np.exp(signal._mean[:, :, None] + signal.cov / 2)
-        return Forecast(
-            result.state, signal, Estimate(np.zeros((steps, 1)), variance, index, self.data.names)
-        )
+        return Forecast(result.state, signal, Estimate(np.zeros((steps, 1)), variance, index, self.data.names))
 
 
 def _linearised(system: StateSpace, params: Params) -> tuple[Matrices, float]:

@@ -47,7 +47,5 @@ def particle_filter(
         course = run(system._matrices, evidence, size, ess_threshold, rng, thread_count(threads), report)
     ess = course.ess if data.index is None else labelled(course.ess, data.index, ["ess"])["ess"]
     return ParticleResult(
-        float(course.level.sum() + constant),
-        system._states(Moments(course.mean, course.cov), data.index),
-        ess,
+        float(course.level.sum() + constant), system._states(Moments(course.mean, course.cov), data.index), ess
     )

@@ -47,21 +47,14 @@ def run(
     rng.standard_normal(out=swarm.state[1])
     np.matmul(square_root(system.P1[None])[0], swarm.state[1], out=swarm.state[0])
     swarm.state[0] += system.a1[:, None]
-    model = Dynamics(
-        system.c, sparse(system.T), sparse(system.R @ square_root(system.Q)), system.d, sparse(system.Z)
-    )
+    model = Dynamics(system.c, sparse(system.T), sparse(system.R @ square_root(system.Q)), system.d, sparse(system.Z))
     outputs = (np.zeros(shape) for shape in (n, n, (n, m), (n, m, m)))
     course = Course(threshold * size if adaptive else math.inf, rng.random(n), *outputs)
 
     threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
     span, steps = max(1, blocks // (32 * threads)), max(1, _CHUNK // (size * m))
     spaces = [
-        Workspace(
-            aligned(m, width),
-            aligned(r, width),
-            aligned(3, width),
-            aligned(2, width + LANES, dtype=np.uint64),
-        )
+        Workspace(aligned(m, width), aligned(r, width), aligned(3, width), aligned(2, width + LANES, dtype=np.uint64))
         for _ in range(threads)
     ]
     with ThreadPoolExecutor(threads) as pool:

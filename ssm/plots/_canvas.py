@@ -38,9 +38,7 @@ def label_time(ax: Any, index: Any) -> None:
     ax.margins(x=0.01)
 
 
-def band(
-    ax: Any, x: Any, middle: Any, lower: Any, upper: Any, label: str, level: float, colour: str = LINE
-) -> None:
+def band(ax: Any, x: Any, middle: Any, lower: Any, upper: Any, label: str, level: float, colour: str = LINE) -> None:
     """A line in its band, leaving out the times at which the band is infinite."""
     known = np.isfinite(lower) & np.isfinite(upper)
     middle, lower, upper = (np.where(known, values, np.nan) for values in (middle, lower, upper))
@@ -51,14 +49,7 @@ def band(
 def dots(ax: Any, x: Any, values: Any, label: str = "data") -> None:
     size = 3.5 if len(values) < 500 else 1.5
     ax.plot(
-        x,
-        values,
-        ".",
-        color=DATA,
-        markersize=size,
-        alpha=0.7 if len(values) < 500 else 0.45,
-        label=label,
-        zorder=0,
+        x, values, ".", color=DATA, markersize=size, alpha=0.7 if len(values) < 500 else 0.45, label=label, zorder=0
     )
 
 

@@ -54,9 +54,7 @@ def check_everything(arrays, dense, y, steps=2):
     if not stages[n - steps].unidentified.size:
         forecast = system.forecast(y[:-steps], steps)
         for name in "state", "signal", "obs":
-            agree_moments(
-                getattr(forecast, name), stages[n - steps].path(getattr(dense, name)[-steps:]), name
-            )
+            agree_moments(getattr(forecast, name), stages[n - steps].path(getattr(dense, name)[-steps:]), name)
 
 
 def within_oracles_reach(dense, y):

@@ -71,13 +71,10 @@ class Posterior:
         variance = contrasts.T @ self.data.proper @ dense.cov @ self.data.proper.T @ contrasts
         self.weight = contrasts @ np.linalg.solve(variance, contrasts.T)
         self.condition = max(
-            np.linalg.cond(variance) if len(variance) else 1,
-            (singular[0] / singular[rank - 1]) ** 2 if rank else 1,
+            np.linalg.cond(variance) if len(variance) else 1, (singular[0] / singular[rank - 1]) ** 2 if rank else 1
         )
         logdet = np.linalg.slogdet(variance)[1] + 2 * np.log(singular[:rank]).sum()
-        self.loglik = -0.5 * (
-            self.seen.sum() * np.log(2 * np.pi) + logdet + self.gap @ self.weight @ self.gap
-        )
+        self.loglik = -0.5 * (self.seen.sum() * np.log(2 * np.pi) + logdet + self.gap @ self.weight @ self.gap)
 
     def of(self, x):
         """Mean and covariance, as the variance of delta goes to infinity."""

@@ -37,9 +37,7 @@ def call(_: Any, address: Any, first: Any, second: Any, third: Any, size: Any) -
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = zip(signature.args[1:4], args[1:4], strict=True)
-        values = [context.make_array(kind)(context, builder, value).data for kind, value in arrays] + [
-            args[4]
-        ]
+        values = [context.make_array(kind)(context, builder, value).data for kind, value in arrays] + [args[4]]
         function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
         builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
 

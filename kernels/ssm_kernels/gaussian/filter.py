@@ -76,13 +76,7 @@ def _predict(form: Form, t: int, belief: Belief, k: int, scratch: Scratch) -> No
 
 @kernel
 def run_filter(
-    y: Floats,
-    form: Form,
-    belief: Belief,
-    scratch: Scratch,
-    trace: Trace,
-    predicted: Snapshots,
-    filtered: Snapshots,
+    y: Floats, form: Form, belief: Belief, scratch: Scratch, trace: Trace, predicted: Snapshots, filtered: Snapshots
 ) -> tuple[int, int, float, float, int]:
     """Take `belief` through y, shape (n, p). For each value that is not NaN,
 
@@ -119,7 +113,7 @@ def run_filter(
             F = 0.0
             for entry in entries(form.Z, i):
                 F += Z[entry] * M[form.Z.column[entry]]
-            if not F < math.inf:
+            if not math.inf > F:
                 return OVERFLOW, t, 0.0, 0.0, 0
             F = max(F, 0.0) + h[i]
             revealing = seen < k and reveals[seen] == t * p + i
@@ -130,7 +124,7 @@ def run_filter(
                 for entry in entries(form.Z, i):
                     noise += _ZERO_F * Z[entry] ** 2 * before[form.Z.column[entry]]
                     size += abs(Z[entry] * X[form.Z.column[entry], k])
-                if F <= noise and not revealing:
+                if noise >= F and not revealing:
                     if contradicts(max(abs(excess[k]) - 10 * math.sqrt(noise), 0.0), size):
                         return IMPOSSIBLE, t, 0.0, 0.0, 0
                     continue

@@ -27,13 +27,7 @@ def expand(evidence: Evidence, mean: Floats, sd: Floats, rule: Floats, scratch: 
                     store(signal[t - first], j, mean[t, i] + sd[t, i] * load(nodes, j))
             for t in times:
                 if evidence.observed[t, i]:
-                    call(
-                        evidence.density,
-                        evidence.terms[t, i],
-                        signal[t - first],
-                        values[t - first],
-                        nodes.size,
-                    )
+                    call(evidence.density, evidence.terms[t, i], signal[t - first], values[t - first], nodes.size)
             for k in range(out.shape[2]):
                 for t in times:
                     if evidence.observed[t, i]:

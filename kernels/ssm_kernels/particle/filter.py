@@ -13,17 +13,7 @@ from ssm_kernels.gaussian.rows import Sparse, add, entries
 from ssm_kernels.particle.atomics import fetch_add, wait_for
 from ssm_kernels.particle.resample import find_parents
 from ssm_kernels.particle.sums import merge, summarise
-from ssm_kernels.particle.types import (
-    CLAIMED,
-    FAILURE,
-    FINISHED,
-    READY,
-    Counters,
-    Course,
-    Dynamics,
-    Swarm,
-    Workspace,
-)
+from ssm_kernels.particle.types import CLAIMED, FAILURE, FINISHED, READY, Counters, Course, Dynamics, Swarm, Workspace
 from ssm_kernels.simd.memory import at, load, store
 from ssm_kernels.simd.random import fill_normal
 from ssm_kernels.simd.vector import LANES, splat
@@ -55,9 +45,7 @@ def _affine(
 
 
 @inline
-def _move(
-    t: int, block: int, resample: bool, model: Dynamics, swarm: Swarm, offset: float, work: Workspace
-) -> None:
+def _move(t: int, block: int, resample: bool, model: Dynamics, swarm: Swarm, offset: float, work: Workspace) -> None:
     """Draw this block's particles for time t from those of time t - 1."""
     m, width = work.parents.shape
     old, start = swarm.state[(t - 1) & 1], block * width
@@ -78,14 +66,7 @@ def _move(
 
 @inline
 def _weigh(
-    t: int,
-    state: Floats,
-    start: int,
-    model: Dynamics,
-    evidence: Evidence,
-    out: Floats,
-    fresh: bool,
-    rows: Floats,
+    t: int, state: Floats, start: int, model: Dynamics, evidence: Evidence, out: Floats, fresh: bool, rows: Floats
 ) -> None:
     """Add the log density of y_t to `out`, which counts as zero if `fresh`."""
     signal, values = rows[0], rows[1]

@@ -80,8 +80,7 @@ def transpose_tile(_: Any, source: Any, i: Any, j: Any, target: Any) -> Any:
             upper = [LANES + k - step if k & step else k for k in range(LANES)]
             lower = [LANES + k if k & step else k + step for k in range(LANES)]
             rows = [
-                shuffle(builder, rows[k & ~step], rows[k | step], lower if k & step else upper)
-                for k in range(LANES)
+                shuffle(builder, rows[k & ~step], rows[k | step], lower if k & step else upper) for k in range(LANES)
             ]
         for value, place in zip(rows, places(target, args[3], args[2], args[1]), strict=True):
             builder.store(value, place, align=8)

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint wheel-check
+
+demo: .venv/installed
+	mkdir -p build
+	$(BIN)/ssm fit data/sp500.csv --model sv-t --column close --transform returns \
+		--particles 1000000 --plot build/volatility.png
+
+test: .venv/tools
+	$(BIN)/pytest -q
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Installs the wheel in a clean environment outside the checkout, and fits a model there.
+wheel-check: .venv/tools
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
+	$(BIN)/python -m build --outdir "$$work/dist" . > "$$work/build.log" || { cat "$$work/build.log"; exit 1; }; \
+	$(PYTHON) -m venv "$$work/env"; cd "$$work"; env/bin/pip install -q dist/*.whl; \
+	env/bin/ssm fit "$$(env/bin/python -c 'import ssm; print(ssm.datasets.path("sp500"))')" \
+		--model sv-t --column close --transform returns --particles 10000 --plot volatility.png; \
+	test -s volatility.png
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("ssm needs Python 3.11 or later: set PYTHON=")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/tools: .venv/installed
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@

@@ -1,0 +1,241 @@
+"""Seasonal ARIMA models, and regression with ARIMA errors."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ssm._buffers import require_memory
+from ssm._checks import Seed, choice, count
+from ssm._errors import InputError
+from ssm._estimation.blueprint import Blueprint, Inputs, Part
+from ssm._estimation.methods import Kalman, Method
+from ssm._estimation.model import Model
+from ssm._estimation.parameters import Parameter, Params, step_variance
+from ssm._gaussian import engine
+from ssm._gaussian.matrices import Matrices
+from ssm._gaussian.outcome import Likelihood
+from ssm._gaussian.start import stationary_variance
+from ssm._models.polynomials import companion, constraint, filtered, from_partials, lag_polynomial, shrunk
+from ssm._observations import Observations
+from ssm._system import StateSpace
+from ssm_kernels.compile import Floats
+
+
+class ARIMA(Model):
+    """y_t = x_t' beta + e_t, where e_t is ARIMA(p, d, q)(P, D, Q)_s:
+
+        (1 - sum ar_j L^j) (1 - sum seasonal_ar_j L^sj) (w_t - mean)
+            = (1 + sum ma_j L^j) (1 + sum seasonal_ma_j L^sj) eta_t
+
+    with w_t = (1 - L)^d (1 - L^s)^D e_t and Var(eta_t) = `variance`. Estimates are stationary and invertible.
+
+    order, seasonal : (p, d, q) and (P, D, Q, s).
+    mean : whether w_t has a mean to estimate. After differencing, that is a drift.
+    regression : "parameters" estimates `beta_<column>` by maximum likelihood; "state" puts the
+        coefficients in the state, diffuse, which gives their GLS estimates.
+    """
+
+    def __init__(
+        self,
+        order: tuple[int, int, int] = (0, 0, 0),
+        seasonal: tuple[int, int, int, int] | None = None,
+        *,
+        mean: bool = False,
+        regression: str = "parameters",
+    ) -> None:
+        p, d, q = self._order = _orders("order", order, "p, d, q")
+        P, D, Q, s = _orders("seasonal", seasonal, "P, D, Q, s") if seasonal is not None else (0, 0, 0, 0)
+        if P + D + Q and s < 2:
+            raise InputError(f"seasonal has the period {s}; expected at least 2")
+        self._seasonal = (P, D, Q, s) if P + D + Q else None
+        self._mean, self._regression = bool(mean), choice("regression", regression, ("parameters", "state"))
+        self._period, self._size = max(s, 1), max(p + s * P, q + s * Q + 1)
+        require_memory(8 * (self._size + d + s * D) ** 2, f"order={order}, seasonal={seasonal}")
+        groups = {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
+        self._names = {group: [f"{group}_{lag + 1}" for lag in range(size)] for group, size in groups.items()}
+        self._differences = np.ones(1)
+        for spacing in [1] * d + [s] * D:
+            self._differences = np.convolve(self._differences, lag_polynomial([-1], spacing))
+        m, zero = self._size, np.zeros((1, 1, 1))
+        states = ("arma", *(f"arma_{j}" for j in range(1, m)))
+        self._template = Matrices(
+            np.eye(1, m)[None],
+            zero,
+            zero,
+            zero,
+            zero,
+            zero[0],
+            np.zeros((1, m)),
+            np.zeros(m),
+            zero[0],
+            np.zeros(m, bool),
+            states,
+        )
+
+    def __repr__(self) -> str:
+        options = [f"order={self._order}"] + [f"seasonal={self._seasonal}"] * bool(self._seasonal)
+        options += ["mean=True"] * self._mean + ["regression='state'"] * (self._regression == "state")
+        return f"ARIMA({', '.join(options)})"
+
+    def _polynomial(self, params: Params, kind: str) -> Floats:
+        sign = -1 if kind == "ar" else 1
+        short, long = ([sign * params[name] for name in self._names[group]] for group in (kind, f"seasonal_{kind}"))
+        return np.convolve(lag_polynomial(short), lag_polynomial(long, self._period)) if long else lag_polynomial(short)
+
+    def _arma(self, params: Params) -> Matrices:
+        """The system of w_t - mean, in Harvey's form."""
+        theta, R = self._polynomial(params, "ma"), np.zeros((1, self._size, 1))
+        R[0, : len(theta), 0] = theta
+        T, variance = companion(-self._polynomial(params, "ar")[1:], self._size), params["variance"]
+        P1 = stationary_variance(T, variance * R[0] * R[0].T)
+        return self._template._replace(T=T[None], R=R, Q=np.array([[[variance]]]), P1=P1)
+
+    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+        if inputs.series != 1:
+            raise InputError(f"y has {inputs.series} series; expected one")
+        X = np.zeros((1, 0)) if inputs.exog is None else inputs.exog.values
+        in_state = inputs.exog_names if self._regression == "state" else ()
+        betas = [] if in_state else [f"beta_{name}" for name in inputs.exog_names]
+        # The states: those of w_t, then e_{t-1}, e_{t-2}, ..., then any coefficients.
+        size, lags = self._size, len(self._differences) - 1
+        m = size + lags + len(in_state)
+        Z, T = np.zeros((len(X) if in_state else 1, 1, m)), np.zeros((m, m))
+        Z[:, 0, 0], Z[:, 0, size : size + lags] = 1, -self._differences[1:]
+        if lags:
+            T[size], T[size + 1 : size + lags, size : size + lags - 1] = Z[0, 0], np.eye(lags - 1)
+        if in_state:
+            Z[:, 0, size + lags :], T[size + lags :, size + lags :] = X, np.eye(len(in_state))
+        names = (*self._template.state_names, *(f"lag_{lag + 1}" for lag in range(lags)), *in_state)
+        diffuse = np.arange(m) >= size
+
+        def build(params: Params) -> StateSpace:
+            arma, mean = self._arma(params), params.get("mean", 0.0)
+            whole, R, P1, c = T.copy(), np.zeros((1, m, 1)), np.zeros((m, m)), np.zeros((1, m))
+            whole[:size, :size], R[:, :size], P1[:size, :size] = arma.T[0], arma.R, arma.P1
+            c[0, size : size + min(lags, 1)] = mean
+            d = (mean + X @ np.array([params[name] for name in betas]))[:, None] if betas else np.array([[mean]])
+            return StateSpace._trusted(
+                Matrices(Z, whole[None], arma.Q, arma.H, R, d, c, np.zeros(m), P1, diffuse, names)
+            )
+
+        def starts(y: Floats, fixed: Params) -> list[Params]:
+            linear, w = self._least_squares(y[:, 0], X)
+            known = ["mean"] * self._mean + betas
+            base = dict(zip(known, linear, strict=False)) | {"variance": step_variance(w[:, None])}
+            return [base | start for start in self._arma_starts(w, fixed)]
+
+        coefficients = [name for group in self._names.values() for name in group] + ["mean"] * self._mean + betas
+        regressors = tuple(range(size + lags, m))
+        return Blueprint(
+            (*map(Parameter, coefficients), Parameter("variance", lower=0)),
+            build,
+            starts,
+            joints=tuple(constraint(names, group.endswith("ma")) for group, names in self._names.items() if names),
+            scale=("variance",),
+            components={"regression": Part(regressors, 0)} if in_state else {},
+            coefficients=regressors,
+        )
+
+    def _least_squares(self, y: Floats, X: Floats) -> tuple[list[float], Floats]:
+        """The mean and coefficients of the differenced series, and its residuals, with gaps as zeros."""
+        w = filtered(self._differences, y)
+        seen = ~np.isnan(w)
+        columns = [np.ones(len(w))] * self._mean + [filtered(self._differences, x) for x in X.T]
+        if not columns or not seen.any():
+            return [0.0] * len(columns), np.nan_to_num(w) if seen.any() else np.nan_to_num(y)
+        design = np.column_stack(columns)
+        units = np.maximum(np.abs(design).max(axis=0), 1e-300)
+        coefficients = np.linalg.lstsq(design[seen] / units, w[seen])[0] / units
+        return coefficients.tolist(), np.nan_to_num(w - design @ coefficients)
+
+    def _arma_starts(self, w: Floats, fixed: Params) -> list[Params]:
+        """Hannan and Rissanen's regression. A mixed model has local optima where a root of one polynomial
+        nearly cancels one of the other, so it also starts from such pairs, around the unit circle."""
+        names = self._names
+        zero = {name: 0.0 for group in names.values() for name in group}
+        starts = [zero] if fixed.keys() & zero.keys() else [zero | self._hannan_rissanen(w)]
+        p, q = len(names["ar"]), len(names["ma"])
+        if (p + len(names["seasonal_ar"]) and q + len(names["seasonal_ma"])) or q > 1:
+            starts.append(zero)
+        for prefix in "", "seasonal_":
+            ar, ma = names[f"{prefix}ar"], names[f"{prefix}ma"]
+            pairs = [([0.9 * sign], [0.8 * sign]) for sign in (1, -1)] if ar and ma else []
+            if len(ar) > 1 and len(ma) > 1:
+                pairs += [([math.cos(angle), -0.8], [math.cos(angle), -0.7]) for angle in (0.4, 0.9, 1.6, 2.2, 2.7)]
+            for poles, zeros in pairs:
+                start = zero | dict(zip(ar, from_partials(poles), strict=False))
+                start |= {name: -value for name, value in zip(ma, from_partials(zeros), strict=False)}
+                starts += [] if fixed.keys() & {*ar, *ma} else [start]
+        return starts
+
+    def _hannan_rissanen(self, w: Floats) -> Params:
+        """Regress w on its own lags, and on lags of the residuals of a long autoregression."""
+        long = min(self._size + 8, len(w) // 4)
+        if long < 1 or len(w) < 4 * self._size or not any(self._names.values()):
+            return {}
+        covariances = np.correlate(np.concatenate([w, np.zeros(long)]), w)
+        toeplitz = covariances[np.abs(np.subtract.outer(np.arange(long), np.arange(long)))]
+        if not covariances[0] > 0:
+            return {}
+        shocks = np.convolve(w, lag_polynomial(-np.linalg.solve(toeplitz, covariances[1:])))[: len(w)]
+        columns = []
+        for group, names in self._names.items():
+            source, spacing = (w if group.endswith("ar") else shocks, self._period if "seasonal" in group else 1)
+            columns += [source[self._size - lag * spacing : len(w) - lag * spacing] for lag in range(1, len(names) + 1)]
+        estimates, start = np.linalg.lstsq(np.column_stack(columns), w[self._size :])[0], dict[str, float]()
+        for group, names in self._names.items():
+            sign, mine, estimates = (
+                1 if group.endswith("ar") else -1,
+                estimates[: len(names)],
+                estimates[len(names) :],
+            )
+            start |= {name: sign * value for name, value in zip(names, shrunk(sign * mine), strict=True)}
+        return start
+
+    def _method(
+        self,
+        blueprint: Blueprint,
+        data: Observations,
+        inputs: Inputs,
+        start: Params,
+        name: str | None,
+        draws: int | None,
+        seed: Seed,
+    ) -> Method:
+        choice("method (for a Gaussian model)", name or "kalman", ["kalman"])
+        lags = len(self._differences) - 1
+        if blueprint.coefficients or len(data.values) <= lags or (lags and np.isnan(data.values).any()):
+            return Kalman(blueprint, data)
+        return _Differenced(blueprint, data, self, inputs)
+
+
+class _Differenced(Kalman):
+    """With no gaps the likelihood is that of the differenced series, which needs half the states."""
+
+    def __init__(self, blueprint: Blueprint, data: Observations, model: ARIMA, inputs: Inputs) -> None:
+        super().__init__(blueprint, data)
+        self._arma, self._w = model._arma, filtered(model._differences, data.values[:, 0])[:, None]
+        columns = () if inputs.exog is None else inputs.exog.values.T
+        self._x = {
+            f"beta_{name}": filtered(model._differences, x)[:, None]
+            for name, x in zip(inputs.exog_names, columns, strict=True)
+        }
+        self._diffuse_terms = -0.5 * math.log(2 * math.pi) * (len(data.values) - len(self._w))
+
+    def likelihood(self, params: Params) -> Likelihood:
+        w = self._w - params.get("mean", 0.0) - sum(params[name] * x for name, x in self._x.items())
+        value, squares, terms = engine.likelihood(self._arma(params), w)
+        return Likelihood(value + self._diffuse_terms, squares, terms)
+
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        loglik = self.loglik(params)
+        if self._diffuse_terms:
+            self.notes.append(f"The log-likelihood of the differenced series is {loglik - self._diffuse_terms:.3f}.")
+        return loglik, 0.0, ""
+
+
+def _orders(name: str, given: Any, meaning: str) -> tuple[int, ...]:
+    if not isinstance(given, tuple | list) or len(given) != meaning.count(",") + 1:
+        raise InputError(f"{name} is {given!r}; expected ({meaning})")
+    return tuple(count(f"{name}[{i}]", value, least=0) for i, value in enumerate(given))

@@ -1,0 +1,211 @@
+"""`Structural`: a model made of components that add up."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm._checks import finite
+from ssm._errors import InputError
+from ssm._estimation.blueprint import Blueprint, Inputs, Part
+from ssm._estimation.model import Model
+from ssm._estimation.parameters import Parameter, Params
+from ssm._families.base import Family
+from ssm._gaussian.matrices import Matrices
+from ssm._models.components import Block, Component, Level, Regression, Seasonal, Trend, Views
+from ssm._models.moments import series_starts
+from ssm._models.polynomials import constraint
+from ssm._system import StateSpace
+from ssm_kernels.compile import Floats
+
+Prior = Mapping[str, tuple[float, float]]
+
+
+class Structural(Model):
+    """The signal is the sum of the components: `Level`, `Trend`, `Seasonal`, `Cycle`, `AR`, `Regression`
+    and `Intervention`.
+
+    family : the observation density. Its parameters that were not given values are estimated. Without
+        one the noise is normal with variance `var_irregular`, or absent if `irregular` is False.
+    prior : maps a state's name to its (mean, variance) at time 0, one step before the data, in place of
+        the diffuse start.
+
+    Each of several series gets its own components and parameters, named as in `var_level[front]`.
+    """
+
+    def __init__(
+        self, *components: Component, family: Family | None = None, irregular: bool = True, prior: Prior | None = None
+    ) -> None:
+        if not components or not all(isinstance(item, Component) for item in components):
+            raise InputError(f"components is {components!r}; expected one or more, such as ssm.Level()")
+        if family is not None and not isinstance(family, Family):
+            raise InputError(f"family is {family!r}; expected a family object such as ssm.Poisson()")
+        self._components, self._family, self._irregular = components, family, bool(irregular)
+        self._prior = {name: _mean_and_variance(name, pair) for name, pair in (prior or {}).items()}
+
+    def __repr__(self) -> str:
+        options = {
+            "family": self._family,
+            "irregular": None if self._irregular else False,
+            "prior": self._prior or None,
+        }
+        given = (f"{name}={value!r}" for name, value in options.items() if value is not None)
+        return f"Structural({', '.join([*map(repr, self._components), *given])})"
+
+    def _blocks(self, inputs: Inputs) -> list[Block]:
+        components = list(self._components)
+        if any(isinstance(item, Trend) for item in components):  # A trend has a level of its own.
+            components = [item for item in components if item != Level()]
+        if inputs.exog is not None and not any(isinstance(item, Regression) for item in components):
+            raise InputError(
+                "exog was given, but the model has no use for it; expected ssm.Regression() among the components"
+            )
+        several = sum(isinstance(item, Seasonal) for item in components) > 1
+        for i, item in enumerate(components):
+            if several and isinstance(item, Seasonal) and item.name is None:
+                components[i] = dataclasses.replace(item, name=f"seasonal_{item.period:g}")
+        return [item._block(inputs) for item in components]
+
+    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+        return _Layout(self._blocks(inputs), inputs, self._family, self._irregular, self._prior).blueprint()
+
+
+def _mean_and_variance(name: str, pair: Any) -> tuple[float, float]:
+    values = finite(f"prior[{name!r}]", pair)
+    if values.shape != (2,) or values[1] < 0:
+        raise InputError(f"prior[{name!r}] is {pair!r}; expected (mean, variance)")
+    return float(values[0]), float(values[1])
+
+
+class _Layout:
+    """Where each block of each series goes. All that does not depend on a parameter is built once."""
+
+    def __init__(
+        self, blocks: list[Block], inputs: Inputs, family: Family | None, irregular: bool, prior: Prior
+    ) -> None:
+        p, size = inputs.series, sum(len(block.states) for block in blocks)
+        self.blocks, self.family = blocks, family and family._over(inputs.n)
+        self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
+        self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
+        m = p * size
+        Z, T = np.zeros((max(len(block.Z) for block in blocks), p, m)), np.zeros((1, m, m))
+        diffuse, states = np.zeros(m, bool), list[str]()
+        self.placed: list[tuple[Block, int, slice]] = []
+        self.shocks: dict[int, str] = {}
+        for i, tag in enumerate(self.tags):
+            for block in blocks:
+                where = slice(len(states), len(states) + len(block.states))
+                Z[:, i, where], T[0, where, where], diffuse[where] = block.Z, block.T, not block.stationary
+                self.shocks |= {where.start + j: name + tag for j, name in block.shocks.items()}
+                self.placed.append((block, i, where))
+                states += [name + tag for name in block.states]
+        self.variances = [*self.noise, *dict.fromkeys(self.shocks.values())]
+        self.others = [
+            dataclasses.replace(item, name=item.name + self.tags[i])
+            for block, i, _ in self.placed
+            for item in block.parameters
+        ]
+        self.others += family._parameters() if family else []
+        _require_distinct("state", states)
+        _require_distinct("parameter", self.variances + [item.name for item in self.others])
+        self.fills = [
+            (block.fill, where, [name + self.tags[i] for name in _arguments(block)])
+            for block, i, where in self.placed
+            if block.fill
+        ]
+        self.prior = _place_prior(prior, states, diffuse, T[0])
+        R = np.eye(m)[None][:, :, list(self.shocks)].copy() if self.shocks else np.zeros((1, m, 1))
+        zeros = np.zeros((1, 1, 1)), np.zeros((1, p, p)), R, np.zeros((1, p)), np.zeros((1, m)), np.zeros(m)
+        self.template = Matrices(Z, T, *zeros, np.zeros((m, m)), diffuse, tuple(states))
+
+    def build(self, params: Params) -> StateSpace:
+        base = self.template
+        Z, T, Q, H, R, d, c, a1, P1 = base[:9]
+        if self.shocks:
+            Q = _diagonal([params[name] for name in self.shocks.values()])
+        if self.noise:
+            H = _diagonal([params[name] for name in self.noise])
+        if self.fills or self.prior is not None:
+            T, c, a1, P1 = T.copy(), c.copy(), a1.copy(), P1.copy()
+        for fill, where, names in self.fills:
+            fill([params[name] for name in names], Views(T[0, where, where], c[0, where], a1[where], P1[where, where]))
+        if self.prior is not None:
+            given, mean, variance = self.prior
+            block = np.ix_(given, given)
+            step, shocks = T[0][block], R[0, given]
+            a1[given], P1[block] = (c[0, given] + step @ mean, step * variance @ step.T + shocks @ Q[0] @ shocks.T)
+        matrices = Matrices(Z, T, Q, H, R, d, c, a1, P1, base.diffuse, base.state_names)
+        return StateSpace._trusted(matrices, self.family and self.family._at(params))
+
+    def starts(self, y: Floats, fixed: Params) -> list[Params]:
+        extra: Params = {}
+        if self.family is not None:
+            y, extra = self.family._rough_signal(y), self.family._starts(y)
+        each = [
+            series_starts(self.blocks, y[:, i], bool(self.noise), self.family is not None) for i in range(y.shape[1])
+        ]
+        return [
+            {name + tag: value for tag, start in zip(self.tags, together, strict=True) for name, value in start.items()}
+            | extra
+            for together in zip(*each, strict=False)
+        ]
+
+    def blueprint(self) -> Blueprint:
+        parts, coefficients = {}, []
+        for block, i, where in self.placed:
+            tag, states = self.tags[i], tuple(range(where.start, where.stop))
+            parts[block.name + tag] = Part(states, i)
+            parts |= {block.states[j] + tag: Part((states[j],)) for j in block.shown}
+            if block.regression or block.name == "level":
+                coefficients += [j for j in states if j not in self.shocks and (block.regression or not block.shocks)]
+        searching = any(block.stationary for block in self.blocks)
+        return Blueprint(
+            (*(Parameter(name, lower=0) for name in self.variances), *self.others),
+            self.build,
+            self.starts,
+            climbs=(2 if self.family else 8) if searching else 1,
+            joints=tuple(
+                constraint([name + self.tags[i] for name in block.autoregressive])
+                for block, i, _ in self.placed
+                if block.autoregressive
+            ),
+            scale=tuple(self.variances) if self.prior is None else (),
+            components=parts,
+            coefficients=tuple(coefficients),
+        )
+
+
+def _arguments(block: Block) -> list[str]:
+    return [*(item.name for item in block.parameters), *dict.fromkeys(block.shocks.values())]
+
+
+def _diagonal(values: list[float]) -> Floats:
+    out = np.zeros(len(values) ** 2)
+    out[:: len(values) + 1] = values
+    return out.reshape(1, len(values), len(values))
+
+
+def _require_distinct(kind: str, names: Sequence[str]) -> None:
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        raise InputError(
+            f"two components have a {kind} called {repeated[0]!r}; expected each component once, or with its own name="
+        )
+
+
+def _place_prior(prior: Prior, states: list[str], diffuse: Any, T: Floats) -> tuple[Any, Floats, Floats] | None:
+    """The states that have a prior, with their means and variances. They are taken out of `diffuse`."""
+    if not prior:
+        return None
+    allowed = [name for name, flag in zip(states, diffuse, strict=True) if flag]
+    if unknown := [name for name in prior if name not in allowed]:
+        raise InputError(f"prior has the name {unknown[0]!r}; expected diffuse states, from: {', '.join(allowed)}")
+    given = np.array([states.index(name) for name in prior])
+    diffuse[given] = False
+    if (needed := T[given].any(axis=0) & diffuse).any():
+        raise InputError(
+            f"prior lacks {states[needed.argmax()]}; expected it too, since it drives a state that has one"
+        )
+    mean, variance = np.array(list(prior.values())).T
+    return given, mean, variance
