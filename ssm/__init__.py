@@ -10,6 +10,9 @@ from ssm._estimate import Estimate
 from ssm._estimation.fit import Fit
 from ssm._estimation.model import Model
 from ssm._estimation.parameters import Parameter
+from ssm._families.continuous import Gamma, StudentT
+from ssm._families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+from ssm._families.custom import CustomFamily
 from ssm._families.volatility import Volatility
 from ssm._gls import gls
 from ssm._importance.engine import importance_sample, posterior_mode
@@ -22,6 +25,7 @@ from ssm._models.structural import Structural
 from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
 from ssm._particle.engine import particle_filter
+from ssm._particle.nonlinear import Nonlinear
 from ssm._system import StateSpace
 
 if TYPE_CHECKING:
@@ -34,17 +38,24 @@ __all__ = [
     "AR",
     "ARIMA",
     "CAPM",
+    "Bernoulli",
+    "Binomial",
     "Clark",
     "CoxIngersollRoss",
+    "CustomFamily",
     "Cycle",
     "Estimate",
     "Fit",
+    "Gamma",
     "InputError",
     "Intervention",
     "Level",
     "Model",
+    "NegativeBinomial",
+    "Nonlinear",
     "NumericalError",
     "Parameter",
+    "Poisson",
     "Regression",
     "SSMWarning",
     "Seasonal",
@@ -52,6 +63,7 @@ __all__ = [
     "StateSpace",
     "StochasticVolatility",
     "Structural",
+    "StudentT",
     "Trend",
     "UnidentifiedError",
     "Vasicek",

@@ -31,7 +31,7 @@ def assemble(given: dict[str, Any]) -> Matrices:
     for name, array in ("a1", a1), ("P1", P1):
         if len(array) > 1:
             raise InputError(f"{name} has shape {array.shape}; expected {array.shape[1:]}, with no time axis")
-    names = _state_names(given["state_names"], sizes["m"])
+    names = state_labels(given["state_names"], sizes["m"])
     diffuse = _diffuse(given["diffuse"], T[0], given["P1"] is None)
     system = Matrices(Z, T, Q, H, R, d, c, a1[0], P1[0], diffuse, names, G if G.any() else None)
     if len(set(system.lengths().values())) > 1:
@@ -67,7 +67,7 @@ def _stack(name: str, value: Any, axes: tuple[str, ...], sizes: dict[str, int]) 
     return array
 
 
-def _state_names(names: Sequence[str] | None, m: int) -> tuple[str, ...]:
+def state_labels(names: Sequence[str] | None, m: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"state_{j}" for j in range(m))
     if np.shape(names) != (m,) or len(set(names)) != m:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssm._checks import number
+from ssm._quantiles import Quantiles
 from ssm_kernels.compile import Floats
 
 
@@ -37,6 +38,7 @@ class Estimate:
     cov: Floats
     _index: Any = None
     _names: Sequence[Any] | None = None
+    _quantiles: Quantiles | None = None
 
     @property
     def mean(self) -> Any:
@@ -46,10 +48,18 @@ class Estimate:
     def std(self) -> Any:
         return self._label(self._std())
 
+    def quantile(self, probability: float) -> Any:
+        """That of the draws, if they were asked to give quantiles; otherwise that of a normal distribution."""
+        probability = number("probability", probability, 0, 1)
+        if self._quantiles is not None:
+            return self._label(self._quantiles.at(probability))
+        z = NormalDist().inv_cdf(probability)
+        return self._label(self._mean + (z and z * self._std()))
+
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of the central normal interval with probability `level`."""
-        reach = NormalDist().inv_cdf(0.5 + number("level", level, 0, 1) / 2) * self._std()
-        return self._label(self._mean - reach), self._label(self._mean + reach)
+        """The lower and upper ends of the central interval with probability `level`."""
+        tail = (1 - number("level", level, 0, 1)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
 
     def __repr__(self) -> str:
         n, k = self._mean.shape

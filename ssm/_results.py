@@ -48,7 +48,8 @@ class SmoothResult(Result):
 class Forecast(Result):
     state: Estimate
     signal: Estimate
-    obs: Estimate
+    obs: Estimate | None
+    """None only for a `CustomFamily` that has no `draw`."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

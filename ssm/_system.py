@@ -73,6 +73,8 @@ class StateSpace:
             raise InputError("H is missing; expected H (zeros for no observation noise) or a family")
         if family is not None and not isinstance(family, Family):
             raise InputError(f"family is {family!r}; expected a family object such as ssm.Volatility()")
+        if family is not None and (unset := [item.name for item in family._parameters()]):
+            raise InputError(f"family has no value for {', '.join(unset)}; expected one, as only a model estimates it")
         if family is not None and (H is not None or G is not None):
             raise InputError("family was given with H or G; expected the family alone to describe the noise")
         given = {"Z": Z, "T": T, "Q": Q, "H": H, "R": R, "G": G, "d": d, "c": c, "a1": a1, "P1": P1}

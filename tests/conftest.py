@@ -1,9 +1,12 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+
+import ssm
 
 settings.register_profile(
     "seeded",
@@ -29,3 +32,10 @@ def reference():
         return pd.read_csv(Path(folder) / f"{name}.csv", index_col=0)
 
     return read
+
+
+@pytest.fixture(scope="session")
+def returns():
+    """Demeaned S&P 500 returns, in percent."""
+    y = 100 * np.log(ssm.datasets.load("sp500")["close"]).diff().iloc[1:]
+    return y - y.mean()

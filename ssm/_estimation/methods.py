@@ -14,6 +14,8 @@ from ssm._gaussian import engine
 from ssm._gaussian.matrices import Matrices
 from ssm._gaussian.outcome import Likelihood
 from ssm._importance import engine as importance
+from ssm._importance.approximation import Problem
+from ssm._importance.weights import Estimated, collapse
 from ssm._observations import Observations
 from ssm._particle.engine import particle_filter
 from ssm._results import Forecast
@@ -125,7 +127,7 @@ class Simulated(Method):
         self.name, self.draws, self.seed = name, draws, seed
         self.label = f"simulated maximum likelihood ({name.upper()}, {draws:,} draws, seed {seed})"
 
-    def _estimate(self, params: Params) -> importance.Estimated:
+    def _estimate(self, params: Params) -> Estimated:
         return importance.simulated_likelihood(self.system(params), self.data.values, self.name, self.draws, self.seed)
 
     def loglik(self, params: Params) -> float:
@@ -134,7 +136,8 @@ class Simulated(Method):
     def assess(self, params: Params) -> tuple[float, float, str]:
         result = self._estimate(params)
         self.notes.append(f"The effective sample size is {result.ess:.0f} of {self.draws:,} draws.")
-        return result.loglik, result.loglik_se, importance.collapse(result, self.draws)
+        problem = Problem(self.system(params), self.data.values)
+        return result.loglik, result.loglik_se, problem.degeneracy(problem.mode()[0]) or collapse(result, self.draws)
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         return {"draws": max(self.draws, 10_000), "method": self.name, "seed": self.seed} | given
@@ -143,4 +146,11 @@ class Simulated(Method):
         return importance.importance_sample(self.system(params), self.data, **self._options(options))
 
     def filter(self, params: Params, **options: Any) -> Any:
-        return particle_filter(self.system(params), self.data, **({"seed": self.seed} | options))
+        options.setdefault("seed", self.seed)
+        return particle_filter(self.system(params), self.data, **options)
+
+    def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
+        options = self._options(options)
+        result = importance.importance_sample(future.build(params), self.data, steps=steps, index=index, **options)
+        assert result.forecast
+        return result.forecast

@@ -1,15 +1,17 @@
 """Returns whose log variance is the signal."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ssm._checks import number
+from ssm._estimation.parameters import Parameter
 from ssm._families.base import Family
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Floats, address
 from ssm_kernels.families import volatility
+from ssm_kernels.families.interface import DENSITY
 
 
 def log_square(y: Floats) -> Floats:
@@ -18,20 +20,37 @@ def log_square(y: Floats) -> Floats:
         return 2 * np.log(np.abs(y))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Volatility(Family):
-    """y = exp(signal / 2) e. The error e is standard normal, or Student-t with unit variance if `nu` is given."""
+    """y = exp(signal / 2) e. The error e is standard normal, or Student-t with unit variance if `nu` is given.
 
-    nu: float | None = None
+    With `nu="free"` a model estimates it.
+    """
+
+    nu: Any = None
+
+    _response = "volatility"
 
     def __post_init__(self) -> None:
-        if self.nu is not None:
+        if self.nu is not None and self.nu != "free":
             object.__setattr__(self, "nu", number("nu", self.nu, lower=2))
 
-    def _kernel(self) -> Callable[..., None]:
-        return volatility.normal if self.nu is None else volatility.student
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter("nu", 10, lower=2, upper=500)] * (self.nu == "free")
 
-    def _terms(self, y: Floats) -> list[Floats | float]:
+    def _density(self) -> int:
+        return address(volatility.normal if self.nu is None else volatility.student, DENSITY)
+
+    def _moments(self, signal: Floats) -> tuple[Any, Any]:
+        return 0.0, np.exp(signal)
+
+    def _curve(self, signal: Floats) -> Floats:
+        return np.exp(signal / 2)
+
+    def _dots(self, y: Floats) -> Floats:
+        return np.abs(y)
+
+    def _terms(self, y: Floats) -> list[Any]:
         return [log_square(y)] if self.nu is None else [log_square(y) - math.log(self.nu - 2), self.nu + 1]
 
     def _constant(self, y: Floats) -> float:

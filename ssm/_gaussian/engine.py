@@ -6,8 +6,9 @@ import numpy as np
 
 from ssm._checks import is_diagonal
 from ssm._gaussian import general, scalar
+from ssm._gaussian.forward import Forward
 from ssm._gaussian.matrices import Matrices, diagonal, sandwich, tidy, times
-from ssm._gaussian.outcome import Filtered, Likelihood, Moments, Smoothed
+from ssm._gaussian.outcome import Filtered, Likelihood, Moments, Smoothed, require_identified
 from ssm_kernels.compile import Flags, Floats
 
 
@@ -70,9 +71,21 @@ def noise_regression(H: Floats, missing: Flags) -> tuple[Any, Floats, Floats]:
     H = H[gaps] if len(H) > 1 else H
     J = np.zeros((len(gaps), p, p))
     if len(gaps) and not is_diagonal(H):
-        sd = np.sqrt(diagonal(H))
-        unit = seen / np.where(sd > 0, sd, 1)
-        scale = unit[:, :, None] * unit[:, None, :]
-        J = (H * ~seen[:, :, None]) @ (np.linalg.pinv(H * scale, 1e-12, hermitian=True) * scale)
+        J[...] = (H * ~seen[:, :, None]) @ observed_inverse(H, seen)
     diagonal(J)[...] = seen
     return gaps, H, J
+
+
+def observed_inverse(H: Floats, seen: Flags) -> Floats:
+    """At each time, a generalised inverse of the observed part of H, among zeros."""
+    sd = np.sqrt(diagonal(H))
+    unit = seen / np.where(sd > 0, sd, 1)
+    scale = unit[:, :, None] * unit[:, None, :]
+    return np.linalg.pinv(H * scale, 1e-12, hermitian=True) * scale
+
+
+def diffuse_times(system: Matrices, y: Floats) -> int:
+    """How many times it takes the data to determine the diffuse states."""
+    run = Forward(system.without_G(), y)
+    require_identified(run.unidentified)
+    return int(run.belief.reveals.max(initial=-1)) // y.shape[1] + 1

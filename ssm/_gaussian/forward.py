@@ -18,7 +18,8 @@ _NO_TRACE = Trace(_EMPTY_3, _EMPTY_2, _EMPTY_3, _EMPTY_2, _EMPTY_2)
 _NEVER = np.iinfo(np.int64).max
 
 
-def _kernel_form(system: Matrices, y: Floats) -> tuple[Floats, Form]:
+def independent_errors(system: Matrices, y: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """y, d, Z and the diagonal of H, in a basis in which H is diagonal."""
     Z, d, h = system.Z, system.d, system.H.diagonal(0, 1, 2).copy()
     if not is_diagonal(system.H):
         y, d, missing = y - d, np.zeros_like(d[:1]), np.isnan(y)
@@ -26,10 +27,15 @@ def _kernel_form(system: Matrices, y: Floats) -> tuple[Floats, Form]:
         require_memory(2 * len(y) * Z[0].size * varies, "a full H with data of this size")
         Z, h = (np.broadcast_to(x, (len(y) if varies else 1, *x.shape[1:])).copy() for x in (Z, h))
         decorrelate(y, system.H, Z, h, np.zeros_like(system.H[0]))
-    rows = sparse(Z)
+    return y, d, Z, h
+
+
+def _kernel_form(system: Matrices, y: Floats) -> tuple[Floats, Form]:
+    y, d, Z, h = independent_errors(system, y)
+    rows, least = sparse(Z), h.min()
     peak = np.abs(rows.value[:, : rows.start[-1]]).max(axis=0)
     RQR = sparse(sandwich(system.R, system.Q))
-    return y, Form(d, rows, h, system.c, sparse(system.T), RQR, peak, not h.all())
+    return y, Form(d, rows, h, system.c, sparse(system.T), RQR, peak, least == 0, -np.inf if least < 0 else 0.0)
 
 
 def scratch(m: int, width: int) -> Scratch:

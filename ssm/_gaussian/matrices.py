@@ -1,6 +1,6 @@
 """`Matrices`: a system as bare arrays, trusted to be valid, and the algebra on stacks of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,10 @@ class Matrices(NamedTuple):
         return {name: len(array) for name, array in arrays if array is not None and len(array) > 1}
 
     def window(self, start: int, stop: int) -> "Matrices":
-        return self._replace(**{name: getattr(self, name)[start:stop] for name in self.lengths()})
+        return self.taken(slice(start, stop))
+
+    def taken(self, times: Any) -> "Matrices":
+        return self._replace(**{name: getattr(self, name)[times] for name in self.lengths()})
 
     def joint_noise(self) -> Floats:
         """The covariance of (eps_t, eta_t)."""

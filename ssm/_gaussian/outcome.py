@@ -15,6 +15,13 @@ class Moments(NamedTuple):
     mean: Floats  # (n, k)
     cov: Floats  # (n, k, k)
 
+    @staticmethod
+    def of(draws: Floats, weights: Floats) -> "Moments":
+        """Of draws (n, k, draws) whose weights sum to 1."""
+        mean = draws @ weights
+        errors = draws - mean[:, :, None]
+        return Moments(mean, (errors * weights) @ errors.mT)
+
     def part(self, start: int, stop: int) -> "Moments":
         return Moments(self.mean[:, start:stop], self.cov[:, start:stop, start:stop])
 

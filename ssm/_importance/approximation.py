@@ -53,7 +53,7 @@ class Approximation(NamedTuple):
 
     def offset(self) -> float:
         """The log-likelihood of the pseudo-observations, less their log density at the mean."""
-        terms = np.log(2 * math.pi * self.h) + self.h * self.slope**2
+        terms = np.log(2 * math.pi * np.abs(self.h)) + self.h * self.slope**2
         return self.smoothed.loglik + 0.5 * float(terms[~np.isnan(self.y)].sum())
 
 
@@ -66,17 +66,19 @@ class Problem:
                 "system has no family; expected a non-Gaussian one. "
                 "A Gaussian system has the exact methods loglik(), filter(), smooth() and sample()"
             )
-        self.system, self.y = system._matrices, y
-        self.family: Family = system.family
+        self.system, self.y = system._matrices.window(0, len(y)), y
+        self.family: Family = system.family._between(0, len(y))
+        self._unit = self.family._unit()
+        self._least = np.full(y.shape, _LEAST_CURVATURE / self._unit**2)
         self.evidence, self.constant = self.family._evidence(y)
         self._scratch, self._missing = aligned(2, LANES), np.flatnonzero(~self.evidence.observed)
 
     def log_density(self, signal: Floats) -> float:
         return self.constant + total_density(self.evidence, signal, self._scratch)
 
-    def approximate(self, signal: Floats, slope: Floats, curvature: Floats) -> Approximation:
+    def approximate(self, signal: Floats, slope: Floats, curvature: Floats, signed: bool = False) -> Approximation:
         """Smooth under the quadratics that have this slope and curvature at `signal`."""
-        p, h = self.y.shape[1], 1 / np.fmax(curvature, _LEAST_CURVATURE)
+        p, h = self.y.shape[1], 1 / (curvature if signed else np.fmax(curvature, self._least))
         pseudo = signal + h * slope
         pseudo.flat[self._missing] = np.nan
         system = self.system._replace(H=h[:, :, None] if p == 1 else h[:, :, None] * np.eye(p))
@@ -103,7 +105,7 @@ class Problem:
         for _ in range(_MOST_STEPS):
             found = self._newton(signal)
             step, change = found.mean - signal, found.slope - pull
-            if np.max(np.abs(step) / (1 + np.abs(signal))) < tolerance:
+            if np.max(np.abs(step) / (self._unit + 1e-4 * np.abs(signal))) < tolerance:
                 return found, True
             linear, square, size = np.sum(pull * step), np.sum(change * step), 1.0
             while size > 1e-12:
@@ -116,6 +118,27 @@ class Problem:
             signal, pull, density = signal + size * step, pull + size * change, trial
         return found, False
 
+    def laplace(self, found: Approximation) -> Approximation:
+        """At the mode, restore any negative curvature. The recursions hold for negative variances too
+        (Jungbacker and Koopman 2007), though nothing can be drawn from them."""
+        slope, curvature = self.family._derivatives(self.y, found.mean)
+        convex = curvature < -self._least
+        if not convex.any():
+            return found
+        return self.approximate(found.mean, slope, np.where(convex, curvature, 1 / found.h), signed=True)
+
+    def saturated(self, found: Approximation) -> bool:
+        """Whether a diffuse state is held only by the faint pseudo-observations of flat densities."""
+        loose = found.variance() * self._least > 0.1 / self.y.size
+        return bool(
+            self.system.diffuse.any() and (loose & (found.h * self._least > 0.1) & self.evidence.observed).any()
+        )
+
+    def degeneracy(self, found: Approximation) -> str:
+        saturated = self.saturated(found)
+        cause = self.family._degeneracy(self.y, saturated) or "the data does not hold some diffuse state" * saturated
+        return cause and f"the posterior mode is degenerate: {cause}. Use a proper start, or a simpler model"
+
     def nais(self, nodes: int, tolerance: float) -> Approximation:
         """Iterate the regressions to their fixed point. Any iterate is a valid importance density."""
         found, _ = self.mode(tolerance=0.5)
@@ -123,10 +146,10 @@ class Problem:
         last, damping = math.inf, 1.0
         for _ in range(_MOST_STEPS):
             # A signal that the prior all but fixes would leave only rounding error to regress on.
-            sd = np.sqrt(np.maximum(found.variance(), 1e-6 * np.minimum(found.h, 1)))
+            sd = np.sqrt(np.maximum(found.variance(), 1e-6 * np.minimum(found.h, self._unit**2)))
             expand(self.evidence, found.mean, sd, *rule, terms)
             slope, curvature = found.slope.copy(), 1 / found.h
-            change = refit(self.evidence.observed, sd, terms, _LEAST_CURVATURE, damping, slope, curvature)
+            change = refit(self.evidence.observed, sd, terms, self._least, damping, slope, curvature)
             if math.isinf(change):
                 return self.mode()[0]
             found = self.approximate(found.mean, slope, curvature)

@@ -1,22 +1,28 @@
 """`posterior_mode` and `importance_sample`."""
 
+import dataclasses
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssm._buffers import require_memory
 from ssm._checks import Seed, choice, count, generator
 from ssm._errors import InputError, SSMWarning
 from ssm._estimate import Estimate
-from ssm._gaussian import engine as kalman
-from ssm._gaussian.matrices import tidy
+from ssm._families.custom import CustomFamily
+from ssm._gaussian.engine import signal_of
+from ssm._gaussian.matrices import diagonal
 from ssm._gaussian.outcome import Moments
 from ssm._importance.approximation import Approximation, Problem
-from ssm._importance.sampler import Sampler, Sums
-from ssm._importance.weights import Estimated, estimate
+from ssm._importance.sampler import Sampler, Wanted
+from ssm._importance.weights import Estimated, collapse, estimate, tail_index
 from ssm._observations import Observations
-from ssm._results import Result
+from ssm._quantiles import Sample
+from ssm._results import Forecast, Result
 from ssm._runs import progress_bar, thread_count
 from ssm._system import StateSpace, checked_system
 from ssm_kernels.compile import Floats
@@ -43,9 +49,15 @@ class ImportanceResult(Result):
     """The Monte Carlo standard error of `loglik`."""
     ess: float
     """The effective sample size, out of `draws`."""
+    tail_index: float
+    """The Pareto shape of the largest weights. Above 0.5 their variance is infinite; above 0.7, distrust them."""
     draws: int
+    log_weights: Floats
+    """Their exponentials average to an unbiased estimate of the likelihood."""
     signal: Estimate
     state: Estimate
+    function: Estimate | None
+    forecast: Forecast | None
 
 
 def posterior_mode(system: StateSpace, y: ArrayLike) -> ModeResult:
@@ -53,10 +65,14 @@ def posterior_mode(system: StateSpace, y: ArrayLike) -> ModeResult:
     data = checked_system(system)._data(y)
     problem = Problem(system, data.values)
     found, converged = problem.mode()
-    if not converged:
-        warnings.warn("the search for the posterior mode did not converge", SSMWarning, stacklevel=2)
+    if doubt := problem.degeneracy(found) or "the search for the posterior mode did not converge" * (not converged):
+        warnings.warn(doubt, SSMWarning, stacklevel=2)
+    found = problem.laplace(found) if converged else found
     state = found.state()
-    return ModeResult(*_paths(system, data, state), found.offset() + problem.log_density(found.mean), converged)
+    signal = Estimate(*signal_of(found.system, state), data.index, data.names)
+    return ModeResult(
+        signal, system._states(state, data.index), found.offset() + problem.log_density(found.mean), converged
+    )
 
 
 def importance_sample(
@@ -67,39 +83,76 @@ def importance_sample(
     seed: Seed = None,
     threads: int | None = None,
     *,
+    quantiles: bool = False,
+    function: Callable[[Floats, Floats], Any] | None = None,
+    steps: int = 0,
+    index: Any = None,
     nodes: int = NODES,
     control_variates: bool = True,
     progress: bool | None = None,
 ) -> ImportanceResult:
     """The likelihood, and the signal and states given y, of a non-Gaussian system.
 
-    draws : rounded up to an even number, as they come in antithetic pairs.
+    draws : rounded up to an even number, as they come in antithetic pairs. They are not kept.
     method : the importance density: "nais", or "spdk" for the approximation at the mode.
     seed : fixes the result, whatever `threads` is. With one seed the likelihood is smooth in the system.
+    quantiles : whether intervals and quantiles come from the draws, rather than from means and variances.
+    function : also estimate `function(signal, state)`. It gets a block of draws, shapes (draws, n, p) and
+        (draws, n, m), and returns an array with the draws first: one number a draw, or one a time, or more.
+    steps, index : also forecast this many steps, with these labels if y's index cannot be continued.
     nodes : the Gauss-Hermite nodes of NAIS.
     control_variates : whether to sharpen the likelihood with the log weight's exactly known moments.
     progress : whether to show a bar. By default a long run on a terminal or in a notebook does.
     """
-    data, draws, rng = checked_system(system)._data(y), count("draws", draws), generator(seed)
-    method, threads = choice("method", method, METHODS), thread_count(threads)
+    steps, pairs, rng = count("steps", steps, least=0), (count("draws", draws) + 1) // 2, generator(seed)
+    data, method, threads = (
+        checked_system(system)._data(y, steps),
+        choice("method", method, METHODS),
+        thread_count(threads),
+    )
     if count("nodes", nodes, least=3) > 200:
         raise InputError(f"nodes is {nodes}; expected at most 200")
-    problem = Problem(system, data.values)
+    if function is not None and not callable(function):
+        raise InputError(f"function is a {type(function).__name__}; expected a function of (signal, state)")
+    n = len(data.values)
+    require_memory(100 * steps, f"steps={steps:,}")
+    future = data.future_index(steps, index) if steps else None
+    problem = Problem(system, data.extended(steps) if steps else data.values)
     found = importance_density(problem, method, int(nodes), 1e-3)
-    sampler, draws = Sampler(problem, found, (draws + 1) // 2, states=True), draws + draws % 2
-    with progress_bar(progress, draws, "importance sampling", "draw") as advance:
+    sampler = Sampler(problem, found, pairs, Wanted(bool(quantiles), function, steps))
+    with progress_bar(progress, 2 * pairs, "importance sampling", "draw") as advance:
         sums = sampler.run(rng, threads, advance)
-    result = estimate(problem, found, sampler.log_weights, control_variates)
-    if doubt := collapse(result, draws):
+    result, tail = estimate(problem, found, sampler.log_weights, control_variates), tail_index(sampler.log_weights)
+    if doubt := problem.degeneracy(found) or collapse(result, 2 * pairs, tail):
         warnings.warn(doubt, SSMWarning, stacklevel=2)
-    return ImportanceResult(*result, draws, *_paths(system, data, _moments(found, sums)))
+
+    paths = {name: each.result(sums.mass) for name, each in sums.tallies.items()}
+    paths.setdefault("signal", (signal_of(problem.system, paths["state"][0]), None))
+
+    def past(name: str, names: Any) -> Estimate:
+        (mean, cov), spread = paths[name]
+        spread = spread and type(spread)(*(array[:n] for array in spread))
+        return Estimate(mean[:n], cov[:n], data.index if len(mean) == n + steps else None, names, spread)
+
+    return ImportanceResult(
+        *result,
+        tail,
+        2 * pairs,
+        sampler.log_weights.ravel() + (found.offset() + problem.constant),
+        past("signal", data.names),
+        past("state", system.state_names),
+        past("function", None) if function else None,
+        _forecast(problem, sampler, sums.tallies["state"].target.centre, dataclasses.replace(data, index=future), rng)
+        if steps
+        else None,
+    )
 
 
 def simulated_likelihood(system: StateSpace, y: Floats, method: str, draws: int, seed: int) -> Estimated:
     """The likelihood alone, for a fit."""
     problem = Problem(system, y)
     found = importance_density(problem, method, NODES, 1e-7)
-    sampler = Sampler(problem, found, (draws + 1) // 2, states=False)
+    sampler = Sampler(problem, found, (draws + 1) // 2, None)
     sampler.run(np.random.default_rng(seed), thread_count(None), lambda done: None)
     return estimate(problem, found, sampler.log_weights, control_variates=True)
 
@@ -109,22 +162,26 @@ def importance_density(problem: Problem, method: str, nodes: int, tolerance: flo
     return problem.nais(nodes, tolerance) if method == "nais" else problem.mode(tolerance)[0]
 
 
-def collapse(result: Estimated, draws: int) -> str:
-    """A warning, if a few draws carry nearly all the weight."""
-    if result.ess >= min(0.05 * draws, 50):
-        return ""
-    return (
-        f"the importance weights have collapsed: the effective sample size is {result.ess:.1f} of {draws:,} "
-        "draws, so the estimates and their standard error cannot be trusted. "
-        'Use more draws, method="nais" or a particle filter'
-    )
+def _forecast(
+    problem: Problem, sampler: Sampler, centre: Floats, labels: Observations, rng: np.random.Generator
+) -> Forecast:
+    """From the draws of the last states. Arrays here are (steps, ., draws)."""
+    n, steps = len(centre), len(sampler.last_errors)
+    system, family = problem.system.window(n - steps, n), problem.family._between(n - steps, n)
+    weights = np.exp(sampler.log_weights - sampler.log_weights.max()).ravel()
+    weights /= weights.sum()
 
+    def summarised(values: Floats, names: Any, exact: Moments | None = None) -> Estimate:
+        return Estimate(*(exact or Moments.of(values, weights)), labels.index, names, Sample.of(values, weights))
 
-def _moments(found: Approximation, sums: Sums) -> Moments:
-    centre, shift = found.state().mean, sums.first / sums.mass
-    return Moments(centre + shift, tidy(sums.second / sums.mass - shift[:, :, None] * shift[:, None, :]))
-
-
-def _paths(system: StateSpace, data: Observations, state: Moments) -> tuple[Estimate, Estimate]:
-    signal = kalman.signal_of(system._matrices, state)
-    return Estimate(*signal, data.index, data.names), system._states(state, data.index)
+    state = centre[-steps:, :, None] + np.concatenate([sampler.last_errors, -sampler.last_errors], axis=2)
+    signal = system.d[:, :, None] + system.Z @ state
+    draws, exact = signal.transpose(2, 0, 1), None
+    if (given := family._moments(draws)) is not None:  # Averaging these leaves out the noise of drawing y.
+        mean, variance = (np.broadcast_to(each, draws.shape).transpose(1, 2, 0) for each in given)
+        exact = Moments.of(mean, weights)
+        diagonal(exact.cov)[...] += variance[:, :, weights > 0] @ weights[weights > 0]
+    obs = None
+    if not isinstance(family, CustomFamily) or family.draw is not None:
+        obs = summarised(family._draw(draws, rng).transpose(1, 2, 0), labels.names, exact)
+    return Forecast(summarised(state, system.state_names), summarised(signal, labels.names), obs)

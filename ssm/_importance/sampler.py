@@ -1,23 +1,34 @@
-"""Draws from an approximation, folded into weighted sums as they are made."""
+"""Draws from an approximation, weighed and folded into sums as they are made."""
 
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm._buffers import aligned, padded, require_memory, streams
 from ssm._errors import NumericalError
+from ssm._gaussian.engine import signal_of
+from ssm._gaussian.matrices import diagonal
 from ssm._gaussian.sampling import SimulationSmoother
 from ssm._importance.approximation import Approximation, Problem
+from ssm._importance.tallies import Sums, Target, evaluate
 from ssm._runs import in_order
 from ssm_kernels.compile import Floats, Streams
 from ssm_kernels.gaussian.simulate import Errors
-from ssm_kernels.importance.draws import draw_backwards, fold, weigh
+from ssm_kernels.importance.draws import draw_backwards, weigh
 from ssm_kernels.simd.random import PAIR
 
-_TASK = 2**21  # Pairs times observations in one task: some ten milliseconds.
+_TASK = 2**22  # Pairs times states and observations in one task: some ten milliseconds.
+
+
+class Wanted(NamedTuple):
+    """What to estimate besides the likelihood and the moments of the state."""
+
+    quantiles: bool = False
+    function: Callable[[Floats, Floats], Any] | None = None
+    last: int = 0  # Keep every draw of the state at this many of the last times.
 
 
 class _OneState:
@@ -25,7 +36,6 @@ class _OneState:
 
     def __init__(self, found: Approximation) -> None:
         self._carry, self._sd = found.smoothed.chain[0], np.sqrt(found.smoothed.chain[1])
-        self.loading = found.system.Z.ravel()
 
     def buffers(self, lanes: int) -> list[Floats]:
         return [aligned(len(self._sd), 1, lanes)]
@@ -35,70 +45,68 @@ class _OneState:
         return Errors(buffers[0], buffers[0], buffers[0][:0])
 
 
-@dataclass
-class Sums:
-    """Weighted sums of the state's error and of its square, with weights exp(log weight - top)."""
-
-    top: float
-    mass: float
-    first: Floats
-    second: Floats
-
-    def raise_to(self, top: float) -> None:
-        if top > self.top:
-            factor, self.top = math.exp(self.top - top), top
-            self.mass *= factor
-            self.first *= factor
-            self.second *= factor
-
-    def absorb(self, other: "Sums") -> None:
-        self.raise_to(other.top)
-        other.raise_to(self.top)
-        self.mass += other.mass
-        self.first += other.first
-        self.second += other.second
-
-
 class Sampler:
-    """Makes antithetic pairs in tasks whose size and streams do not depend on the number of threads."""
+    """Makes antithetic pairs in tasks whose size and streams do not depend on the number of threads.
 
-    def __init__(self, problem: Problem, found: Approximation, pairs: int, states: bool) -> None:
-        self._problem, self._pairs = problem, pairs
-        (n, p), m = found.y.shape, len(found.system.a1)
-        require_memory(10 * pairs, f"draws={2 * pairs:,}")
-        self._source: _OneState | SimulationSmoother
-        if found.system.scalar:
-            self._source = _OneState(found)
-            self._loading = self._source.loading
-        else:
-            self._source, self._loading = SimulationSmoother(found.system, found.y, states), np.ones(1)
-        self._lanes = PAIR if pairs <= PAIR or (found.system.scalar and pairs < 256) else 2 * PAIR
+    With `wanted` None it finds the log weights alone.
+    """
+
+    def __init__(self, problem: Problem, found: Approximation, pairs: int, wanted: Wanted | None) -> None:
+        self._problem, self._pairs, self._wanted = problem, pairs, wanted or Wanted()
+        (n, p), m, scalar = found.y.shape, len(found.system.a1), found.system.scalar
+        require_memory(pairs * (10 + 8 * self._wanted.last * (m + p)), f"draws={2 * pairs:,}")
+        self._source = _OneState(found) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
+        self._loading = found.system.Z.ravel() if scalar else np.ones(1)
+        self._lanes = PAIR if pairs <= PAIR or (scalar and pairs < 256) else 2 * PAIR
         self._task = padded(min(_TASK // (n * (p + m)) + 1, 4096), self._lanes)
         self._quadratic = np.array([found.mean, found.slope, 1 / found.h])
-        self._shape = (n * states, m)
         self._local = threading.local()
+        self._targets = {} if wanted is None else self._choose_targets(found)
         self.log_weights = np.empty((2, pairs))  # As `weigh` gives them. Row 1 mirrors row 0.
+        self.last_errors = np.empty((self._wanted.last, m, pairs))
+
+    def _choose_targets(self, found: Approximation) -> dict[str, Target]:
+        quantiles, function, _ = self._wanted
+        paths = {"state": found.state()}
+        if quantiles or function:
+            paths["signal"] = signal_of(found.system, paths["state"])
+        self._means = {name: path.mean[:, :, None] for name, path in paths.items()}
+        targets = {
+            name: Target(path.mean, _positive(np.sqrt(diagonal(path.cov))) if quantiles else None)
+            for name, path in paths.items()
+            if quantiles or name == "state"
+        }
+        if function:  # A pilot, with random numbers of its own, only says where to centre the sums.
+            pilot = self._source.draw(streams(np.random.default_rng(0), 1)[0], self._source.buffers(2 * PAIR))
+            values = np.concatenate(self._function_values(pilot.state), axis=2)
+            targets["function"] = Target(
+                np.median(values, axis=2), _positive(values.std(axis=2)) if quantiles else None
+            )
+        return targets
+
+    def _function_values(self, errors: Floats) -> list[Floats]:
+        assert self._wanted.function
+        signal, state, moved = self._means["signal"], self._means["state"], self._problem.system.Z @ errors
+        return [evaluate(self._wanted.function, signal + sign * moved, state + sign * errors) for sign in (1, -1)]
 
     def run(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> Sums:
         starts = range(0, self._pairs, self._task)
-        tasks, sums = ((start, streams(rng, 1)[0]) for start in starts), self._no_sums()
+        tasks, sums = ((start, streams(rng, 1)[0]) for start in starts), Sums(self._targets)
         for start, part in zip(starts, in_order(self._work, tasks, min(threads, len(starts))), strict=True):
             sums.absorb(part)
             advance(2 * min(self._task, self._pairs - start))
         if np.isnan(self.log_weights).any() or not math.isfinite(sums.top):
             raise NumericalError(
-                "every importance weight is zero, or one overflowed; expected a system that can produce the data"
+                "every importance weight is zero, or one is NaN; expected a log density that is defined for "
+                "every signal, and a system that can produce the data"
             )
         return sums
 
-    def _no_sums(self) -> Sums:
-        return Sums(-math.inf, 0.0, np.zeros(self._shape), np.zeros((*self._shape, self._shape[1])))
-
     def _work(self, task: tuple[int, Streams]) -> Sums:
-        (begin, stream), lanes, sums = task, self._lanes, self._no_sums()
+        (begin, stream), lanes, sums = task, self._lanes, Sums(self._targets)
         if not hasattr(self._local, "buffers"):
             self._local.buffers = self._source.buffers(lanes)
-        rows, weights = aligned(3, 2 * lanes), aligned(3, lanes)
+        rows = aligned(3, 2 * lanes)
         for start in range(begin, min(begin + self._task, self._pairs), lanes):
             errors = self._source.draw(stream, self._local.buffers)
             rows[0] = 0
@@ -106,10 +114,22 @@ class Sampler:
             logs, used = rows[0].reshape(2, lanes), min(lanes, self._pairs - start)
             logs[:, used:] = -math.inf
             self.log_weights[:, start : start + used] = logs[:, :used]
+            if self._wanted.last:
+                self.last_errors[:, :, start : start + used] = errors.state[-self._wanted.last :, :, :used]
             sums.raise_to(logs.max())
-            if self._shape[0] and math.isfinite(sums.top):
-                plus, minus = np.exp(logs - sums.top)
-                weights[0], weights[1] = plus - minus, plus + minus
-                sums.mass += weights[1].sum()
-                fold(errors.state, weights, sums.first, sums.second)
+            if sums.tallies and math.isfinite(sums.top):
+                self._fold(sums, errors.state, np.exp(logs - sums.top))
         return sums
+
+    def _fold(self, sums: Sums, errors: Floats, weights: Floats) -> None:
+        sums.mass += weights.sum()
+        sums.tallies["state"].add(errors, weights)
+        if signal := sums.tallies.get("signal"):
+            signal.add(self._problem.system.Z @ errors, weights)
+        if function := sums.tallies.get("function"):
+            for values, own in zip(self._function_values(errors), weights, strict=True):
+                function.add(values - function.target.centre[:, :, None], np.array([own, 0 * own]))
+
+
+def _positive(scale: Floats) -> Floats:
+    return np.where(scale > 0, scale, 1.0)

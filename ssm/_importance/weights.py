@@ -75,3 +75,38 @@ def _control(problem: Problem, found: Approximation, log_weights: Floats) -> tup
     variances = np.zeros(_ORDERS)
     chain_variance(terms[:, 0], correlation, np.zeros(_ORDERS), variances)
     return (x + 0.5 * (x * x - variances.sum())).mean(axis=0), trust
+
+
+def _tail_size(draws: int) -> int:
+    return int(min(draws / 5, 3 * math.sqrt(draws)))
+
+
+def tail_index(log_weights: Floats) -> float:
+    """The shape of a generalised Pareto fit to the largest weights (Zhang and Stephens 2009), as in
+    Vehtari and others (2024). It is -inf if they are all equal, and inf with too few draws to tell."""
+    size = _tail_size(log_weights.size)
+    if size < 5:
+        return math.inf
+    largest = np.sort(np.partition(log_weights, -size - 1, axis=None)[-size - 1 :])
+    excess = np.diff(np.exp(largest - largest[-1])).cumsum()
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if quartile < 1e-300 or excess[-1] < 1e-9:
+        return -math.inf if excess[-1] < 1e-9 else math.inf
+    grid = 30 + int(math.sqrt(size))
+    rates = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    profile = size * (np.log(-rates / shapes) - shapes - 1)
+    posterior = np.exp(profile - profile.max())
+    return float(np.log1p(-(rates @ posterior / posterior.sum()) * excess).mean())
+
+
+def collapse(result: Estimated, draws: int, tail: float = 0.0) -> str:
+    """A warning, if a few draws carry nearly all the weight or the tail is clearly too heavy."""
+    heavy = draws >= 100 and result.ess < draws / 4 and tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
+    if result.ess >= min(0.05 * draws, 50) and not heavy:
+        return ""
+    return (
+        f"the importance weights have collapsed: the effective sample size is {result.ess:.1f} of {draws:,} draws"
+        f"{f' and the tail index {tail:.2f}' * heavy}, so the estimates and their standard error cannot be trusted. "
+        'Use more draws, method="nais", or particle_filter with method="twisted"'
+    )

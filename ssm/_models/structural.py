@@ -86,7 +86,7 @@ class _Layout:
         self, blocks: list[Block], inputs: Inputs, family: Family | None, irregular: bool, prior: Prior
     ) -> None:
         p, size = inputs.series, sum(len(block.states) for block in blocks)
-        self.blocks, self.family = blocks, family and family._over(inputs.n)
+        self.blocks, self.family = blocks, family
         self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
         self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
         m = p * size
@@ -142,7 +142,9 @@ class _Layout:
     def starts(self, y: Floats, fixed: Params) -> list[Params]:
         extra: Params = {}
         if self.family is not None:
-            y, extra = self.family._rough_signal(y), self.family._starts(y)
+            self.family._check(y)
+            y, extra = np.where(np.isnan(y), np.nan, self.family._guess(y)), self.family._starts(y)
+            extra = {item.name: extra[item.name] for item in self.family._parameters() if item.name in extra}
         each = [
             series_starts(self.blocks, y[:, i], bool(self.noise), self.family is not None) for i in range(y.shape[1])
         ]

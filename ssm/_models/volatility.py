@@ -72,7 +72,7 @@ class StochasticVolatility(Model):
         betas = [f"beta_{name}" for name in inputs.exog_names]
         X = np.zeros((1, 0)) if inputs.exog is None else inputs.exog.values
         parameters = [Parameter("mu"), Parameter("phi", lower=-1, upper=1), Parameter("sigma_eta", lower=0)]
-        parameters += [Parameter("nu", 10, lower=2, upper=500)] * (self._errors == "t")
+        parameters += Volatility("free" if self._errors == "t" else None)._parameters()
         parameters += [Parameter("var_noise", _NORMAL_VARIANCE, lower=0)] * self._free_noise
 
         def build(params: Params) -> StateSpace:

@@ -1,51 +1,163 @@
 """`particle_filter`."""
 
+import dataclasses
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm._checks import Seed, choice, count, generator
-from ssm._errors import InputError
-from ssm._estimate import Estimate, labelled
+from ssm._checks import Seed, choice, count, generator, number
+from ssm._errors import InputError, SSMWarning
+from ssm._estimate import Estimate, as_series
+from ssm._gaussian.matrices import diagonal, tidy
 from ssm._gaussian.outcome import Moments
-from ssm._particle.run import run
+from ssm._observations import observations
+from ssm._particle import paths as lineage
+from ssm._particle.nonlinear import Nonlinear
+from ssm._particle.run import SCHEMES, Particles, Settings
+from ssm._particle.stages import Stage, plan
+from ssm._quantiles import Histogram, Quantiles, Sample
 from ssm._results import Result
 from ssm._runs import progress_bar, thread_count
 from ssm._system import StateSpace, checked_system
+from ssm_kernels.compile import Floats
+from ssm_kernels.particle.types import Extras
+
+METHODS = ("bootstrap", "twisted", "sis")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ParticleResult(Result):
     loglik: float
     """The log of an unbiased estimate of the likelihood."""
-    filtered: Estimate
     ess: Any
     """The effective sample size at each time, before resampling."""
+    particles: int
+    _filtered: Estimate | Callable[[], "ParticleResult"]
+    smoothed: Estimate | None = None
+    paths: Floats | None = None
+    """The lines of ancestors of the last particles, shape (particles, n, m)."""
+    weights: Floats | None = None
+    """The weights of those lines, which sum to 1."""
+
+    @cached_property
+    def filtered(self) -> Estimate:
+        """The state given the data so far. Twisted particles look ahead, so for them this comes from a
+        bootstrap filter of the same size, run when it is first asked for."""
+        return self._filtered if isinstance(self._filtered, Estimate) else self._filtered().filtered
 
 
 def particle_filter(
-    system: StateSpace,
+    system: StateSpace | Nonlinear,
     y: ArrayLike,
     particles: int = 10_000,
     method: str = "bootstrap",
     resampling: str = "systematic",
-    ess_threshold: float = 1.0,
+    ess_threshold: float | None = None,
     seed: Seed = None,
     threads: int | None = None,
     *,
+    quantiles: bool = False,
+    paths: bool = False,
+    smooth: bool = False,
     progress: bool | None = None,
 ) -> ParticleResult:
-    """The likelihood and the filtered states, by sequential Monte Carlo."""
-    data, size, rng = checked_system(system)._data(y), count("particles", particles), generator(seed)
-    choice("method", method, ["bootstrap"])
-    choice("resampling", resampling, ["systematic"])
-    if system.family is None or system.diffuse.any():
-        raise InputError("system is Gaussian or has diffuse states; expected a family and a proper start")
-    evidence, constant = system.family._evidence(data.values)
-    with progress_bar(progress, len(data.values), "particle filter", "step") as report:
-        course = run(system._matrices, evidence, size, ess_threshold, rng, thread_count(threads), report)
-    ess = course.ess if data.index is None else labelled(course.ess, data.index, ["ess"])["ess"]
-    return ParticleResult(
-        float(course.level.sum() + constant), system._states(Moments(course.mean, course.cov), data.index), ess
+    """The likelihood and the filtered states of any system, by sequential Monte Carlo.
+
+    method : "bootstrap" proposes from the system's own dynamics. "twisted" proposes from the NAIS density,
+        which gives a far better likelihood. "sis" is "bootstrap" that never resamples.
+    resampling : "systematic", "stratified", "multinomial" or "residual".
+    ess_threshold : resample only when the effective sample size falls below this share of the particles.
+        By default, and at 1, every step resamples.
+    seed : fixes every bit of the result, whatever `threads` is.
+    quantiles : whether intervals and quantiles come from the particles, rather than from their moments.
+    paths, smooth : also return the lines of ancestors, or the states given all the data, by backward
+        sampling. Either keeps every particle at every time.
+    progress : whether to show a bar. By default a long run on a terminal or in a notebook does.
+    """
+    data = observations(y) if isinstance(system, Nonlinear) else checked_system(system)._data(y)
+    names = system._names if isinstance(system, Nonlinear) else system.state_names
+    settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
+    rng, threads, n, twisted = generator(seed), thread_count(threads), len(data.values), method == "twisted"
+    swarm = Particles(settings, len(names), rng)
+    extras = swarm.extras(n, bool(quantiles) and not twisted, bool(paths or smooth))
+    steps = plan(system, data.values, twisted)
+    swarm.start(steps.mean, steps.cov)
+    with progress_bar(progress, n, "particle filter", "step") as report:
+        courses = [swarm.advance(stage, _from(extras, swarm.time), threads, report) for stage in steps.stages]
+    level, ess, mean, cov = (np.concatenate(arrays) for arrays in zip(*(course[3:] for course in courses), strict=True))
+
+    filtered: Estimate | Callable[[], ParticleResult]
+    if twisted:
+        copied = dataclasses.replace(data, values=data.values.copy())
+        options = resampling, ess_threshold, int(rng.integers(2**62)), threads
+        filtered = partial(particle_filter, system, copied, particles, "bootstrap", *options, quantiles=quantiles)
+    else:
+        spread: Quantiles | None = None
+        if quantiles and extras:
+            histogram = Histogram(mean.copy(), np.sqrt(diagonal(tidy(cov))), extras.counts)
+            spread = _NormalAtFirst(steps.early, histogram) if steps.early else histogram
+        if steps.early:
+            mean[: len(steps.early.mean)], cov[: len(steps.early.mean)] = steps.early
+        filtered = Estimate(mean, tidy(cov), data.index, names, spread)
+    loglik = float(level.sum() + sum(stage.constant for stage in steps.stages))
+    result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered)
+    if extras and paths:
+        lines = lineage.trace(extras, settings.size, None, rng).transpose(2, 0, 1)
+        result = dataclasses.replace(result, paths=lines, weights=_last_weights(extras, settings.size))
+    if extras and smooth:
+        draws, weights = _smoothing_draws(extras, settings.size, steps.stages, rng)
+        spread = Sample.of(draws, weights) if quantiles else None
+        result = dataclasses.replace(result, smoothed=Estimate(*Moments.of(draws, weights), data.index, names, spread))
+    return result
+
+
+def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:
+    share = 1.0 if ess_threshold is None else number("ess_threshold", ess_threshold)
+    if not 0 <= share <= 1 or (method == "sis" and ess_threshold):
+        expected = "none with method='sis', which never resamples" if method == "sis" else "a share from 0 to 1"
+        raise InputError(f"ess_threshold is {ess_threshold}; expected {expected}")
+    scheme = SCHEMES.index(choice("resampling", resampling, SCHEMES))
+    return Settings(count("particles", particles), scheme, 0.0 if method == "sis" else share)
+
+
+def _from(extras: Extras | None, t: int) -> Extras | None:
+    return extras and Extras(extras.scheme, extras.points, *(array[t:] for array in extras[2:]))  # type: ignore[arg-type]
+
+
+class _NormalAtFirst(NamedTuple):
+    """The quantiles of the particles, after some first times that only have moments."""
+
+    early: Moments
+    rest: Histogram
+
+    def at(self, probability: float) -> Floats:
+        out, z = self.rest.at(probability), NormalDist().inv_cdf(probability)
+        out[: len(self.early.mean)] = self.early.mean + (z and z * np.sqrt(diagonal(self.early.cov)))
+        return out
+
+
+def _last_weights(history: Extras, size: int) -> Floats:
+    weights = np.exp(history.log_weights[-1, :size] - history.log_weights[-1, :size].max())
+    return weights / weights.sum()
+
+
+def _smoothing_draws(
+    history: Extras, size: int, stages: list[Stage], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    steps = lineage.whitened(stages)
+    if steps is None:
+        warnings.warn(
+            "the transition has no density (its noise is singular, or the system is Nonlinear), so smoothing follows "
+            "the lines of ancestors, few of which reach the early times; importance_sample has no such limit",
+            SSMWarning,
+            stacklevel=3,
+        )
+    return lineage.trace(history, size, steps, rng), _last_weights(history, size) if steps is None else np.full(
+        size, 1 / size
     )

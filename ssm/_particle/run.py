@@ -1,73 +1,102 @@
 """A swarm of particles, and driving the kernel through time on several threads."""
 
 import math
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm._buffers import aligned, padded, require_memory, streams
 from ssm._errors import NumericalError
-from ssm._gaussian.matrices import Matrices, sparse, square_root
-from ssm_kernels.families.interface import Evidence
+from ssm._gaussian.matrices import square_root
+from ssm._particle.stages import Stage
+from ssm_kernels.compile import Floats
+from ssm_kernels.histogram import BINS
 from ssm_kernels.particle.filter import advance
-from ssm_kernels.particle.types import FAILURE, MOMENTS, Course, Dynamics, Swarm, Workspace
+from ssm_kernels.particle.types import FAILURE, MOMENTS, SYSTEMATIC, Course, Extras, Swarm, Workspace
 from ssm_kernels.simd.random import PAIR
 from ssm_kernels.simd.vector import LANES
 from ssm_kernels.status import IMPOSSIBLE, OK
 
+SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the order of the kernels' codes.
+
 _BLOCK = 1024  # Particles that go through all the stages of a step together, in the first-level cache.
-_CHUNK = 2**25  # Particle steps between returns to Python, where Ctrl-C is heard: about 0.1 s.
-_BLOCKS_PER_THREAD = 4  # With fewer, waiting for each other costs the threads more than they gain.
+_BLOCKS_PER_THREAD = 2  # With fewer, waiting for each other costs the threads more than they gain.
+_PAUSE = 0.1  # Seconds between returns to Python, where Ctrl-C is heard.
 
 
-def run(
-    system: Matrices,
-    evidence: Evidence,
-    size: int,
-    threshold: float,
-    rng: np.random.Generator,
-    threads: int,
-    report: Callable[[int], object],
-) -> Course:
-    n, (m, r) = len(evidence.observed), system.R.shape[1:]
-    width, adaptive = min(_BLOCK, padded(size, PAIR)), threshold < 1
-    blocks = -(-size // width)
-    require_memory(blocks * width * (2 * m + 2 + adaptive), f"particles={size:,}")
-    swarm = Swarm(
-        size,
-        state=aligned(2, m, blocks * width),
-        cumulative=aligned(2, blocks, width),
-        log_weight=aligned(blocks * adaptive, width),
-        streams=streams(rng, blocks),
-        summary=aligned(blocks, padded(MOMENTS + m + m * m)),
-        edge=np.zeros(blocks + 1),
-        stretch=np.zeros(blocks),
-    )
-    rng.standard_normal(out=swarm.state[1])
-    np.matmul(square_root(system.P1[None])[0], swarm.state[1], out=swarm.state[0])
-    swarm.state[0] += system.a1[:, None]
-    model = Dynamics(system.c, sparse(system.T), sparse(system.R @ square_root(system.Q)), system.d, sparse(system.Z))
-    outputs = (np.zeros(shape) for shape in (n, n, (n, m), (n, m, m)))
-    course = Course(threshold * size if adaptive else math.inf, rng.random(n), *outputs)
+class Settings(NamedTuple):
+    size: int
+    scheme: int = SYSTEMATIC
+    threshold: float = 1.0  # As a share of `size`; 1 is always.
 
-    threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
-    span, steps = max(1, blocks // (32 * threads)), max(1, _CHUNK // (size * m))
-    spaces = [
-        Workspace(aligned(m, width), aligned(r, width), aligned(3, width), aligned(2, width + LANES, dtype=np.uint64))
-        for _ in range(threads)
-    ]
-    with ThreadPoolExecutor(threads) as pool:
-        for first in range(0, n, steps):
-            last, counters = min(first + steps, n), aligned(4, 2 * LANES, dtype=np.int64)
-            task = first, last, span, model, evidence, swarm, course, counters
-            helpers = [pool.submit(advance, *task, space) for space in spaces[1:]]
-            advance(*task, spaces[0])
-            for helper in helpers:
-                helper.result()
-            _check(*counters[FAILURE, :2])
-            report(last - first)
-    return course
+
+class Particles:
+    """A swarm, with all that it needs to go on. How time is cut into stages changes no number."""
+
+    def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
+        size, adaptive = settings.size, settings.threshold < 1
+        width = min(_BLOCK, padded(size, PAIR))
+        blocks = -(-size // width)
+        require_memory(blocks * width * (2 * m + 2 + adaptive + bool(settings.scheme)), f"particles={size:,}")
+        self.settings, self.rng, self.time = settings, rng, 0
+        self.swarm = Swarm(
+            size,
+            state=aligned(2, m, blocks * width),
+            cumulative=aligned(2, blocks, width),
+            log_weight=aligned(blocks * adaptive, width),
+            streams=streams(rng, blocks + 1),
+            summary=aligned(blocks, padded(MOMENTS + m + m * m)),
+            edge=np.zeros(blocks + 1),
+            stretch=np.zeros(blocks),
+            latest=np.zeros(2),
+        )
+
+    def start(self, mean: Floats, cov: Floats) -> None:
+        state = self.swarm.state
+        self.rng.standard_normal(out=state[1])
+        np.einsum("ij,jk->ik", square_root(cov[None])[0], state[1], out=state[0])
+        state[0] += mean[:, None]
+
+    def extras(self, n: int, quantiles: bool, history: bool) -> Extras | None:
+        """Room for the options over n times, or None if there are none."""
+        (size, scheme, _), (m, room) = self.settings, self.swarm.state.shape[1:]
+        if not (scheme or quantiles or history):
+            return None
+        require_memory(n * history * room * (2 * m + 2), f"keeping {size:,} particles at {n:,} times")
+        kept, points = n * history, aligned(padded(size + 1) * bool(scheme))
+        past = np.empty((kept, m, room)), np.empty((kept, room)), np.empty((kept, room), np.int32)
+        return Extras(scheme, points, np.zeros((n * quantiles, m, BINS)), *past)
+
+    def advance(self, stage: Stage, extras: Extras | None, threads: int, report: Callable[[int], object]) -> Course:
+        (size, scheme, threshold), (blocks, width) = self.settings, self.swarm.cumulative.shape[1:]
+        n, m, r = len(stage.evidence.observed), self.swarm.state.shape[1], stage.S.shape[2]
+        offsets = np.full(n, 0.5) if scheme else self.rng.random(n)
+        outputs = (np.zeros(shape) for shape in (n, n, (n, m), (n, m, m)))
+        course = Course(self.time, threshold * size if threshold < 1 else math.inf, offsets, *outputs)
+        threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
+        fixed = max(1, blocks // (32 * threads)), stage.dynamics(), stage.evidence, self.swarm, course, extras
+        spaces = [
+            Workspace(
+                aligned(m + r, width), aligned(m, width), aligned(3, width), aligned(2, width + LANES, dtype=np.uint64)
+            )
+            for _ in range(threads)
+        ]
+        first, steps = 0, max(1, 2**21 // (size * m))
+        with ThreadPoolExecutor(threads) as pool:
+            while first < n:
+                last, counters, began = min(first + steps, n), aligned(4, 2 * LANES, dtype=np.int64), time.monotonic()
+                helpers = [pool.submit(advance, first, last, *fixed, counters, space) for space in spaces[1:]]
+                advance(first, last, *fixed, counters, spaces[0])
+                for helper in helpers:
+                    helper.result()
+                _check(counters[FAILURE, 0], self.time + counters[FAILURE, 1])
+                report(last - first)
+                first, steps = last, max(1, int(steps * min(4, _PAUSE / (time.monotonic() - began + 1e-9))))
+        self.time += n
+        return course
 
 
 def _check(status: int, t: int) -> None:
@@ -78,5 +107,6 @@ def _check(status: int, t: int) -> None:
         )
     if status != OK:
         raise NumericalError(
-            f"a particle or its weight is not finite at time {t}; expected a system that does not explode"
+            f"a particle or its weight is NaN or infinite at time {t}; "
+            "expected a system that does not explode, and a log density that is defined for every state"
         )

@@ -34,6 +34,8 @@ class Evidence(NamedTuple):
 @intrinsic
 def call(_: Any, address: Any, first: Any, second: Any, third: Any, size: Any) -> Any:
     """Call a function of signature `DENSITY` with the data of three contiguous arrays."""
+    if any(array.layout != "C" for array in (first, second, third)):
+        raise TypeError("a density takes C-ordered arrays")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = zip(signature.args[1:4], args[1:4], strict=True)

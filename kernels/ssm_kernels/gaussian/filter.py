@@ -115,7 +115,7 @@ def run_filter(
                 F += Z[entry] * M[form.Z.column[entry]]
             if not math.inf > F:
                 return OVERFLOW, t, 0.0, 0.0, 0
-            F = max(F, 0.0) + h[i]
+            F = max(F, form.floor) + h[i]
             revealing = seen < k and reveals[seen] == t * p + i
             for j in range(seen + revealing, k):
                 excess[j] = 0.0

@@ -9,11 +9,11 @@ LOG_2PI = math.log(2 * math.pi)
 
 @inline
 def multiply(product: float, logs: float, F: float) -> tuple[float, float]:
-    """Add log F to log(product) + logs. A logarithm is taken only when the product nears overflow."""
-    larger = product * F
+    """Add log |F| to log(product) + logs. A logarithm is taken only when the product nears overflow."""
+    larger = product * abs(F)
     if 1e-150 < larger < 1e150:
         return larger, logs
-    return 1.0, logs + math.log(product) + math.log(F)
+    return 1.0, logs + math.log(product) + math.log(abs(F))
 
 
 @inline

@@ -86,7 +86,7 @@ def scalar_filter(
                 _keep(record, t, (a, P, a + K * v, P_now, v, F))
                 a = L * a + (at(form.c, t) + TK * centred)
                 t += 1
-            logs += (t - start) * math.log(F)
+            logs += (t - start) * math.log(abs(F))
             squares += sum_of_squares / F
             count += t - start
         P = P_next

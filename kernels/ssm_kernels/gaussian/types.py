@@ -23,6 +23,7 @@ class Form(NamedTuple):
     RQR: Sparse
     peak: Floats  # The largest size over time of each entry of Z.
     exact: bool  # Whether some h is zero, so that variances can cancel to nothing.
+    floor: float  # For z P z': 0, or -inf if some h is negative, as in the Laplace approximation of a convex density.
 
 
 class Belief(NamedTuple):

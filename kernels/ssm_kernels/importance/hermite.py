@@ -36,7 +36,7 @@ def expand(evidence: Evidence, mean: Floats, sd: Floats, rule: Floats, scratch: 
 
 @kernel
 def refit(
-    observed: Flags, sd: Floats, terms: Floats, least: float, damping: float, slope: Floats, curvature: Floats
+    observed: Flags, sd: Floats, terms: Floats, least: Floats, damping: float, slope: Floats, curvature: Floats
 ) -> float:
     """Move each quadratic, in place, towards the least-squares fit of NAIS (Koopman, Lucas and Scharth 2015).
 
@@ -49,7 +49,7 @@ def refit(
             if observed[t, i]:
                 s = sd[t, i]
                 steeper = terms[t, i, 0] / s - slope[t, i]
-                sharper = max(-math.sqrt(2.0) * terms[t, i, 1] / (s * s), least) - curvature[t, i]
+                sharper = max(-math.sqrt(2.0) * terms[t, i, 1] / (s * s), least[t, i]) - curvature[t, i]
                 change = abs(steeper) * s + abs(sharper) * s * s
                 if not change < math.inf:
                     return math.inf

@@ -8,77 +8,94 @@ needed for another to finish, and no number depends on which thread did what.
 import math
 
 from ssm_kernels.compile import Floats, inline, kernel
-from ssm_kernels.families.interface import Evidence, call
-from ssm_kernels.gaussian.rows import Sparse, add, entries
+from ssm_kernels.families.interface import Evidence
+from ssm_kernels.gaussian.rows import copy
+from ssm_kernels.histogram import bin_of
 from ssm_kernels.particle.atomics import fetch_add, wait_for
 from ssm_kernels.particle.resample import find_parents
+from ssm_kernels.particle.schemes import count_children
+from ssm_kernels.particle.step import move, weigh
 from ssm_kernels.particle.sums import merge, summarise
-from ssm_kernels.particle.types import CLAIMED, FAILURE, FINISHED, READY, Counters, Course, Dynamics, Swarm, Workspace
-from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.particle.types import (
+    CLAIMED,
+    ESS,
+    FAILURE,
+    FINISHED,
+    LEVEL,
+    READY,
+    SYSTEMATIC,
+    Counters,
+    Course,
+    Dynamics,
+    Extras,
+    Swarm,
+    Workspace,
+)
+from ssm_kernels.simd.memory import load, store
 from ssm_kernels.simd.random import fill_normal
-from ssm_kernels.simd.vector import LANES, splat
+from ssm_kernels.simd.vector import LANES
 from ssm_kernels.status import OK
 
 
 @inline
-def _fill(row: Floats, value: float) -> None:
-    for k in range(0, row.size, LANES):
-        store(row, k, splat(value))
-
-
-@inline
-def _affine(
-    out: Floats, constant: float, fresh: bool, matrix: Sparse, t: int, i: int, rows: Floats, start: int
+def _step(
+    t: int,
+    block: int,
+    resample: bool,
+    model: Dynamics,
+    evidence: Evidence,
+    swarm: Swarm,
+    course: Course,
+    work: Workspace,
 ) -> None:
-    """out = matrix_t[i] rows[:, start:], plus `constant` if `fresh` and plus the old `out` if not."""
-    value = at(matrix.value, t)
-    for entry in entries(matrix, i):
-        factor, row = value[entry], rows[matrix.column[entry]][start:]
-        if fresh:
-            for k in range(0, out.size, LANES):
-                store(out, k, constant + factor * load(row, k))
-        else:
-            add(out, factor, row, out.size)
-        fresh = False
-    if fresh:
-        _fill(out, constant)
-
-
-@inline
-def _move(t: int, block: int, resample: bool, model: Dynamics, swarm: Swarm, offset: float, work: Workspace) -> None:
-    """Draw this block's particles for time t from those of time t - 1."""
-    m, width = work.parents.shape
-    old, start = swarm.state[(t - 1) & 1], block * width
-    if resample:
-        find_parents(swarm, swarm.cumulative[(t - 1) & 1], block, offset, work.slots)
+    m, width = work.moved.shape
+    now, start, later = (course.origin + t) & 1, block * width, course.origin + t > 0
+    if later:
+        if resample:
+            find_parents(swarm, swarm.cumulative[1 - now], block, course.offset[t], work.slots)
         for j in range(m):
-            chosen, row, parent = work.parents[j], old[j], work.slots[0]
-            for k in range(width):
-                chosen[k] = row[parent[k]]
-    for j in range(work.normals.shape[0]):
-        fill_normal(swarm.streams[block], work.normals[j])
-    for j in range(m):
-        new = swarm.state[t & 1, j][start : start + width]
-        parents, shift = (work.parents, 0) if resample else (old, start)
-        _affine(new, at(model.c, t - 1)[j], True, model.T, t - 1, j, parents, shift)
-        _affine(new, 0.0, False, model.S, t - 1, j, work.normals, 0)
+            chosen, old, parent = work.given[j], swarm.state[1 - now, j], work.slots[0]
+            if resample:
+                for k in range(width):
+                    chosen[k] = old[parent[k]]
+            else:
+                copy(chosen, old[start:], width)
+        for j in range(m, work.given.shape[0]):
+            fill_normal(swarm.streams[block], work.given[j])
+        move(t, model, evidence, swarm.state[now], start, work)
+    kept = swarm.log_weight.shape[0] > 0
+    log_weight, fresh = swarm.log_weight[block] if kept else work.rows[2], resample or not later
+    if not fresh:
+        level = swarm.latest[LEVEL]
+        for k in range(0, width, LANES):
+            store(log_weight, k, load(log_weight, k) - level)
+    weigh(t, model, evidence, swarm.state[now], start, work, log_weight, fresh)
+    for k in range(swarm.size - start, width):
+        log_weight[k] = -math.inf
+    summarise(now, block, log_weight, swarm, work.rows[0])
 
 
 @inline
-def _weigh(
-    t: int, state: Floats, start: int, model: Dynamics, evidence: Evidence, out: Floats, fresh: bool, rows: Floats
-) -> None:
-    """Add the log density of y_t to `out`, which counts as zero if `fresh`."""
-    signal, values = rows[0], rows[1]
-    for i in range(evidence.observed.shape[1]):
-        if evidence.observed[t, i]:
-            _affine(signal, at(model.d, t)[i], True, model.Z, t, i, state, start)
-            call(evidence.density, evidence.terms[t, i], signal, out if fresh else values, signal.size)
-            if not fresh:
-                add(out, 1.0, values, out.size)
-            fresh = False
-    if fresh:
-        _fill(out, 0.0)
+def _remember(t: int, block: int, resample: bool, swarm: Swarm, state: Floats, work: Workspace, extras: Extras) -> None:
+    m, width = work.moved.shape
+    start = block * width
+    for j in range(m):
+        copy(extras.states[t, j][start:], state[j][start:], width)
+    copy(extras.log_weights[t][start:], swarm.log_weight[block] if swarm.log_weight.shape[0] else work.rows[2], width)
+    for k in range(width):
+        extras.parents[t, start + k] = work.slots[0, k] if resample else start + k
+
+
+@inline
+def _tally(t: int, now: int, swarm: Swarm, course: Course, counts: Floats) -> None:
+    sums = swarm.cumulative[now]
+    blocks, width = sums.shape
+    for j in range(counts.shape[0]):
+        centre, factor, x = course.mean[t, j], 1.0 / math.sqrt(course.cov[t, j, j]), swarm.state[now, j]
+        for b in range(blocks):
+            for i in range(width):
+                weight = swarm.stretch[b] * (sums[b, i] - (sums[b, i - 1] if i else 0.0))
+                counts[j, bin_of((x[b * width + i] - centre) * factor)] += weight
 
 
 @kernel
@@ -90,15 +107,16 @@ def advance(
     evidence: Evidence,
     swarm: Swarm,
     course: Course,
+    extras: Extras | None,
     counters: Counters,
     work: Workspace,
 ) -> None:
-    """Filter times `first` to `last` - 1. Any number of threads may call this with the same `counters`,
-    zero at first, and a workspace each; they claim `span` blocks at a time.
+    """Filter a stage's times `first` to `last` - 1. Any number of threads may call this with the same
+    `counters`, zero at first, and a workspace each; they claim `span` blocks at a time.
 
-    At time 0 the swarm already holds draws of alpha_1. A failure leaves (status, time) in its counter.
+    A new swarm already holds draws of alpha_1. A failure leaves (status, time) in its counter.
     """
-    blocks, width = swarm.cumulative.shape[1:]
+    blocks = swarm.stretch.size
     claims = (blocks + span - 1) // span
     while True:
         step, claim = divmod(fetch_add(counters[CLAIMED], 1), claims)
@@ -108,22 +126,22 @@ def advance(
         wait_for(counters[READY], step)
         if counters[FAILURE, 0] != OK:
             return
-        resample = t > 0 and course.ess[t - 1] < course.threshold
+        now, resample = (course.origin + t) & 1, course.origin + t > 0 and swarm.latest[ESS] < course.threshold
         for block in range(claim * span, min(claim * span + span, blocks)):
-            if t > 0:
-                _move(t, block, resample, model, swarm, course.offset[t], work)
-            carried = swarm.log_weight.shape[0] > 0
-            log_weight = swarm.log_weight[block] if carried else work.rows[2]
-            fresh = resample or not carried
-            if t > 0 and not fresh:
-                for k in range(0, width, LANES):
-                    store(log_weight, k, load(log_weight, k) - course.level[t - 1])
-            _weigh(t, swarm.state[t & 1], block * width, model, evidence, log_weight, fresh, work.rows)
-            for k in range(swarm.size - block * width, width):
-                log_weight[k] = -math.inf
-            summarise(t, block, log_weight, swarm, work.rows[0])
-        if fetch_add(counters[FINISHED], 1) + 1 == (step + 1) * claims:
-            status = merge(t, swarm, course)
-            if status != OK:
-                counters[FAILURE, 0], counters[FAILURE, 1] = status, t
-            fetch_add(counters[READY], 1 if status == OK else last)
+            _step(t, block, resample, model, evidence, swarm, course, work)
+            if extras is not None:  # noqa: SIM102 (Numba prunes the branch only if it stands alone)
+                if extras.states.shape[0]:
+                    _remember(t, block, resample, swarm, swarm.state[now], work, extras)
+        if fetch_add(counters[FINISHED], 1) + 1 < (step + 1) * claims:
+            continue
+        status = merge(t, swarm, course)
+        if status != OK:
+            counters[FAILURE, 0], counters[FAILURE, 1] = status, t
+            fetch_add(counters[READY], last)
+            return
+        if extras is not None:
+            if extras.counts.shape[0]:
+                _tally(t, now, swarm, course, extras.counts[t])
+            if extras.scheme != SYSTEMATIC and course.ess[t] < course.threshold:
+                count_children(extras.scheme, swarm, swarm.cumulative[now], extras.points)
+        fetch_add(counters[READY], 1)

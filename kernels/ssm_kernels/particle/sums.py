@@ -3,7 +3,7 @@
 import math
 
 from ssm_kernels.compile import Floats, inline
-from ssm_kernels.particle.types import MOMENTS, SQUARES, SUM, TOP, Course, Swarm
+from ssm_kernels.particle.types import ESS, LEVEL, MOMENTS, SQUARES, SUM, TOP, Course, Swarm
 from ssm_kernels.simd.elementary import exp
 from ssm_kernels.simd.memory import load, store
 from ssm_kernels.simd.vector import LANES, largest, last, running_total, splat, total, where
@@ -13,10 +13,10 @@ _LOWEST = -1e308  # Finite, so that a block whose weights are all zero gives zer
 
 
 @inline
-def summarise(t: int, block: int, log_weight: Floats, swarm: Swarm, weight: Floats) -> None:
+def summarise(now: int, block: int, log_weight: Floats, swarm: Swarm, weight: Floats) -> None:
     """Weights relative to the block's largest, their running sums, and the block's mean and scatter."""
     width, m = log_weight.size, swarm.state.shape[1]
-    summary, cumulative, state = swarm.summary[block], swarm.cumulative[t & 1, block], swarm.state[t & 1]
+    summary, cumulative, state = swarm.summary[block], swarm.cumulative[now, block], swarm.state[now]
     even = odd = splat(_LOWEST)
     for k in range(0, width, 2 * LANES):
         even = where(load(log_weight, k) > even, load(log_weight, k), even)
@@ -65,6 +65,7 @@ def merge(t: int, swarm: Swarm, course: Course) -> int:
     if not mass > 0.0:
         return IMPOSSIBLE if mass == 0.0 else OVERFLOW
     course.level[t], course.ess[t] = top + math.log(mass / swarm.size), min(mass * mass / squares, swarm.size)
+    swarm.latest[LEVEL], swarm.latest[ESS] = course.level[t], course.ess[t]
     for b in range(blocks):
         stretch[b] *= swarm.size / mass
         edge[b + 1] = edge[b] + stretch[b] * summary[b, SUM]

@@ -1,41 +1,54 @@
-"""The arrays of a particle filter. N particles of m states lie in blocks of B; the last may be short."""
+"""The arrays of a particle filter. N particles of m states lie in blocks of B; the last may be short.
+
+A stage is a run of n times. Its arrays are indexed from its own first time.
+"""
 
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ssm_kernels.compile import Floats, Ints, Streams
 from ssm_kernels.gaussian.rows import Sparse
 
 
 class Dynamics(NamedTuple):
-    """alpha_{t+1} = c_t + T_t alpha_t + S_t N(0, I), and signal_t = d_t + Z_t alpha_t."""
+    """alpha_t = c_t + T_t alpha_{t-1} + S_t N(0, I): the transition into t. signal_t = d_t + Z_t alpha_t."""
 
     c: Floats
     T: Sparse
     S: Sparse
     d: Floats
     Z: Sparse
+    # (3, n or 0, p): the centre, slope and curvature of a quadratic in the signal, taken off each log weight.
+    tilt: Floats
+    # If not 0, the address of a function that replaces c, T and S; the density then reads the state itself.
+    custom: int
 
 
 class Swarm(NamedTuple):
-    """The particles. Time t is written at t % 2, while other threads still read time t - 1."""
+    """The particles. They alternate between two buffers, as other threads still read the time before."""
 
     size: int  # N
     state: Floats  # (2, m, blocks * B)
     cumulative: Floats  # (2, blocks, B): running sums of the weights within each block, in its own scale
     log_weight: Floats  # (blocks or 0, B): kept only if some steps may not resample
-    streams: Streams  # (blocks, 4, 8)
+    streams: Streams  # (blocks + 1, 4, 8); the last is for work on the whole swarm
     summary: Floats  # (blocks, 3 + m + m * m, padded): TOP, SUM, SQUARES, then the mean and the scatter
     # Particle i of block b covers the stretch of [0, N) that ends at edge[b] + stretch[b] * cumulative[b, i].
     edge: Floats  # (blocks + 1,)
     stretch: Floats  # (blocks,)
+    latest: Floats  # The LEVEL and ESS of the last time.
 
 
 TOP, SUM, SQUARES, MOMENTS = range(4)
+LEVEL, ESS = range(2)
 
 
 class Course(NamedTuple):
-    """What is decided and learnt at each time."""
+    """What is decided and learnt at each time of a stage."""
 
+    origin: int  # How many times the swarm had been through before.
     threshold: float  # Resample when the effective sample size is below this.
     offset: Floats  # (n,): the uniform of systematic resampling
     level: Floats  # (n,): the log of the mean weight, which is the increment of the log-likelihood
@@ -44,11 +57,25 @@ class Course(NamedTuple):
     cov: Floats  # (n, m, m)
 
 
+SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL = range(4)
+
+
+class Extras(NamedTuple):
+    """Options that the plain filter is compiled without. An array of length 0 is not used."""
+
+    scheme: int
+    points: Floats  # (N + 1, padded): scratch for a scheme other than SYSTEMATIC
+    counts: Floats  # (n, m, BINS): histograms of the particles, in standard deviations from their mean
+    states: Floats  # (n, m, blocks * B): every particle,
+    log_weights: Floats  # (n, blocks * B): its weight,
+    parents: NDArray[np.int32]  # (n, blocks * B): and its parent
+
+
 class Workspace(NamedTuple):
     """One thread's scratch."""
 
-    parents: Floats  # (m, B)
-    normals: Floats  # (r, B)
+    given: Floats  # (m + r, B): the parents, then the normals
+    moved: Floats  # (m, B)
     rows: Floats  # (3, B)
     slots: Streams  # (2, B + 8), unsigned
 

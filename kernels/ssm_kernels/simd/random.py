@@ -13,7 +13,7 @@ from ssm_kernels.simd.vector import LANES, Vec, as_bits, as_floats, polynomial, 
 PAIR = 2 * LANES  # Normals come this many at a time.
 
 # Chebyshev interpolants of sin(pi x / 2) / x and cos(pi x / 2) in powers of x^2, for |x| <= 1 / 2.
-_SINE_SERIES = (
+SINE_SERIES = (
     5.633933781537854e-08,
     -3.59864335298231e-06,
     0.0001604411507421909,
@@ -22,7 +22,7 @@ _SINE_SERIES = (
     -0.6459640975062443,
     1.5707963267948966,
 )
-_COSINE_SERIES = (
+COSINE_SERIES = (
     4.6552961874867623e-07,
     -2.520013526428479e-05,
     0.000919259950041661,
@@ -62,8 +62,8 @@ def to_normals(radial: Vec, angular: Vec) -> tuple[Vec, Vec]:
     """
     radius = sqrt(-2.0 * log_scaled(to_uniform(radial), 0.0))
     angle = to_uniform(angular) - 0.5  # In right angles.
-    across = radius * angle * polynomial(angle * angle, _SINE_SERIES)
-    along = as_floats(as_bits(radius * polynomial(angle * angle, _COSINE_SERIES)) ^ (angular << 63))
+    across = radius * angle * polynomial(angle * angle, SINE_SERIES)
+    along = as_floats(as_bits(radius * polynomial(angle * angle, COSINE_SERIES)) ^ (angular << 63))
     swap = (angular & 2) == 0
     return where(swap, along, across), where(swap, across, along)
 
@@ -75,3 +75,10 @@ def fill_normal(stream: Streams, out: Floats) -> None:
         first, second = to_normals(next_bits(stream), next_bits(stream))
         store(out, i, first)
         store(out, i + LANES, second)
+
+
+@inline
+def fill_uniform(stream: Streams, out: Floats, size: int) -> None:
+    """Uniforms into out[:size], rounded up to whole vectors."""
+    for i in range(0, size, LANES):
+        store(out, i, to_uniform(next_bits(stream)))

@@ -1,0 +1,86 @@
+"""The `race` fixture: our time beside a peer's in the same run, once both are seen to give the same answer."""
+
+import json
+import statistics
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ssm
+
+ROWS = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--small", action="store_true", help="run each benchmark once, at a small size, untimed")
+    parser.addoption("--ratios", type=Path, help="write the ratios to this JSON file")
+
+
+@pytest.fixture(scope="session")
+def size(request):
+    """size(full, small) picks by --small."""
+    return lambda full, small: small if request.config.getoption("small") else full
+
+
+@pytest.fixture(scope="session")
+def returns():
+    y = 100 * np.diff(np.log(ssm.datasets.load("sp500")["close"].to_numpy()))
+    return y - y.mean()
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+@pytest.fixture
+def race(benchmark, request):
+    """race(work, ours, {peer name: function}, target=, check=, per=).
+
+    `check(our result, a peer's result)` asserts that they agree. `per` is (our units of work, theirs), if
+    those differ. The sides take turns, so that a noisy spell hits both, and the medians are compared.
+    The ratio is to the fastest peer. A peer with a `seconds` attribute times itself.
+    """
+
+    def run(work, ours, peers, *, target=None, check=None, per=(1, 1), note=""):
+        mine = ours()  # Also compiles.
+        for peer in peers.values():
+            theirs = peer()
+            if check:
+                check(mine, theirs)
+        if request.config.getoption("small"):
+            return benchmark.pedantic(lambda: None)
+        times = {name: [] for name in peers}
+
+        def peers_turn():
+            for name, peer in peers.items():
+                elapsed = seconds(peer)
+                times[name].append(getattr(peer, "seconds", elapsed))
+            if short:
+                ours()  # Warms the caches, as a peer's long run does for itself.
+
+        once = seconds(ours)
+        short, rounds = once < 0.05, int(np.clip(3 / (once + sum(map(seconds, peers.values()))), 5, 41))
+        benchmark.pedantic(ours, setup=peers_turn, rounds=rounds)
+        name = min(times, key=lambda name: statistics.median(times[name]))
+        own, other = benchmark.stats["median"], statistics.median(times[name])
+        row = {"work": work, "ours": own, "peer": name, "theirs": other, "target": target, "note": note}
+        benchmark.extra_info.update(row, ratio=(other / per[1]) / (own / per[0]))
+        return ROWS.append(dict(benchmark.extra_info))
+
+    return run
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    for row in ROWS:
+        goal = (
+            "" if row["target"] is None else f" (target {row['target']:g}{', MISSED' * (row['ratio'] < row['target'])})"
+        )
+        times = f"{row['ours'] * 1e3:.4g} ms against {row['theirs'] * 1e3:.4g} ms"
+        terminalreporter.write_line(f"{row['work']}: {row['ratio']:.3g}x {row['peer']}{goal}; {times}")
+    if ROWS and (path := config.getoption("ratios")):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(ROWS, indent=1))

@@ -1,0 +1,75 @@
+"""Moving and weighing one block of particles."""
+
+from ssm_kernels.compile import Floats, inline
+from ssm_kernels.families.interface import Evidence, call
+from ssm_kernels.gaussian.rows import Sparse, add, copy, entries
+from ssm_kernels.particle.types import Dynamics, Workspace
+from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.simd.vector import LANES, splat
+
+
+@inline
+def _fill(row: Floats, value: float) -> None:
+    for k in range(0, row.size, LANES):
+        store(row, k, splat(value))
+
+
+@inline
+def _affine(
+    out: Floats, constant: float, fresh: bool, matrix: Sparse, t: int, i: int, rows: Floats, start: int
+) -> None:
+    """out = matrix_t[i] rows[:, start:], plus `constant` if `fresh` and plus the old `out` if not."""
+    value = at(matrix.value, t)
+    for entry in entries(matrix, i):
+        factor, row = value[entry], rows[matrix.column[entry]][start:]
+        if fresh:
+            for k in range(0, out.size, LANES):
+                store(out, k, constant + factor * load(row, k))
+        else:
+            add(out, factor, row, out.size)
+        fresh = False
+    if fresh:
+        _fill(out, constant)
+
+
+@inline
+def move(t: int, model: Dynamics, evidence: Evidence, state: Floats, start: int, work: Workspace) -> None:
+    """Write to state[:, start:] the children of the parents and normals in `work.given`."""
+    m, width = work.moved.shape
+    if model.custom:
+        call(model.custom, evidence.terms[t, 0], work.given, work.moved, width)
+    for j in range(m):
+        new = state[j][start : start + width]
+        if model.custom:
+            copy(new, work.moved[j], width)
+        else:
+            _affine(new, at(model.c, t)[j], True, model.T, t, j, work.given, 0)
+            _affine(new, 0.0, False, model.S, t, j, work.given[m:], 0)
+
+
+@inline
+def weigh(
+    t: int, model: Dynamics, evidence: Evidence, state: Floats, start: int, work: Workspace, out: Floats, fresh: bool
+) -> None:
+    """Add the log density of y_t, less any tilt, to `out`, which counts as zero if `fresh`."""
+    m, width = work.moved.shape
+    signal, values = work.moved[0], work.rows[1]
+    for i in range(evidence.observed.shape[1]):
+        if not evidence.observed[t, i]:
+            continue
+        if model.custom:
+            for j in range(m):
+                copy(work.moved[j], state[j][start:], width)
+        else:
+            _affine(signal, at(model.d, t)[i], True, model.Z, t, i, state, start)
+        call(evidence.density, evidence.terms[t, i], work.moved, out if fresh else values, width)
+        if not fresh:
+            add(out, 1.0, values, width)
+        fresh = False
+        if model.tilt.shape[1]:
+            centre, slope, half = model.tilt[0, t, i], model.tilt[1, t, i], 0.5 * model.tilt[2, t, i]
+            for k in range(0, width, LANES):
+                x = load(signal, k) - centre
+                store(out, k, load(out, k) + x * (half * x - slope))
+    if fresh:
+        _fill(out, 0.0)

@@ -1,0 +1,61 @@
+"""How well a simulation went."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm._errors import InputError
+from ssm._importance.engine import ImportanceResult
+from ssm._particle.engine import ParticleResult
+from ssm.plots._canvas import ALERT, LINE, label_time, legend, panels, times
+
+
+def _expect(result: Any, kind: type, maker: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"result is a {type(result).__name__}; expected the result of {maker}")
+
+
+def ess(result: ParticleResult, *, ax: Any = None, label: str | None = None) -> Any:
+    """A particle filter's effective sample size at each time. Draw several on one `ax`, each with a `label`."""
+    _expect(result, ParticleResult, "particle_filter")
+    figure, (ax,) = panels(ax)
+    index = getattr(result.ess, "index", None)
+    ax.plot(times(index, len(result.ess)), np.asarray(result.ess), linewidth=0.9, label=label)
+    ax.set(ylabel="effective sample size", ylim=(0, max(1.03 * result.particles, ax.get_ylim()[1])))
+    label_time(ax, index)
+    if label:
+        legend(ax)
+    return figure
+
+
+def particle_paths(result: ParticleResult, *, ax: Any = None, state: int = 0, most: int = 200) -> Any:
+    """The lines of ancestors of up to `most` of the last particles, and the filtered mean, for one state."""
+    _expect(result, ParticleResult, "particle_filter")
+    if result.paths is None:
+        raise InputError("result has no paths; expected particle_filter(..., paths=True)")
+    figure, (ax,) = panels(ax)
+    index, lines = getattr(result.ess, "index", None), result.paths[:: -(-len(result.paths) // most), :, state]
+    x = times(index, lines.shape[1])
+    ax.plot(x, lines.T, color=LINE, linewidth=0.6, alpha=0.35)[0].set_label("lines of ancestors")
+    ax.plot(x, result.filtered._mean[:, state], color=ALERT, linewidth=1.2, label="filtered mean")
+    ax.set_ylabel(str((result.filtered._names or ["state"])[state]))
+    label_time(ax, index)
+    legend(ax)
+    return figure
+
+
+def weights(result: ImportanceResult, *, ax: Any = None) -> Any:
+    """Two panels: a histogram of the log weights, and how much of the weight the heaviest draws carry."""
+    _expect(result, ImportanceResult, "importance_sample")
+    figure, (left, right) = panels(ax, 1, 2)
+    logs = np.sort(result.log_weights[np.isfinite(result.log_weights)])[::-1]
+    share = np.exp(logs - logs[0]).cumsum()
+    left.hist(logs - logs[0] - np.log(share[-1] / result.draws), bins=50, color=LINE, alpha=0.8)
+    left.set(xlabel="log of weight / mean weight", ylabel="draws")
+    rank = np.arange(1, len(logs) + 1)
+    right.semilogx(rank, share / share[-1], color=LINE, label="these weights")
+    right.semilogx(rank, rank / result.draws, color=ALERT, linestyle=":", label="equal weights")
+    right.set(xlabel="heaviest draws", ylabel="share of the weight", ylim=(0, 1.02))
+    left.set_title(f"ESS {result.ess:,.0f} of {result.draws:,}; tail index {result.tail_index:.2f}", fontsize="medium")
+    legend(right)
+    return figure
