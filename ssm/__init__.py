@@ -16,6 +16,8 @@ from ssm._families.custom import CustomFamily
 from ssm._families.volatility import Volatility
 from ssm._gls import gls
 from ssm._importance.engine import importance_sample, posterior_mode
+from ssm._live.online import Online
+from ssm._many import fit_panel, replicate, study
 from ssm._models.arima import ARIMA
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.cycles import beveridge_nelson, simulate_cycle
@@ -26,6 +28,7 @@ from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
 from ssm._particle.engine import particle_filter
 from ssm._particle.nonlinear import Nonlinear
+from ssm._saving.records import load
 from ssm._system import StateSpace
 
 if TYPE_CHECKING:
@@ -54,6 +57,7 @@ __all__ = [
     "NegativeBinomial",
     "Nonlinear",
     "NumericalError",
+    "Online",
     "Parameter",
     "Poisson",
     "Regression",
@@ -70,16 +74,20 @@ __all__ = [
     "Volatility",
     "beveridge_nelson",
     "datasets",
+    "fit_panel",
     "from_dlm",
     "from_ssfpack",
     "gls",
     "importance_sample",
+    "load",
     "particle_filter",
     "plots",
     "posterior_mode",
     "read",
     "read_series",
+    "replicate",
     "simulate_cycle",
+    "study",
 ]
 
 

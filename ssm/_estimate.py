@@ -61,6 +61,18 @@ class Estimate:
         tail = (1 - number("level", level, 0, 1)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """One DataFrame, with columns (name, "mean" or "std" or "lower" or "upper")."""
+        import pandas as pd
+
+        n, k = self._mean.shape
+        values = np.stack([self._mean, self._std(), *map(np.asarray, self.interval(level))], axis=2).reshape(n, -1)
+        columns = pd.MultiIndex.from_product([list(self._names or range(k)), ["mean", "std", "lower", "upper"]])
+        return pd.DataFrame(values, index=self._index, columns=columns)
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html(max_rows=10, max_cols=12, float_format="{:.5g}".format))
+
     def __repr__(self) -> str:
         n, k = self._mean.shape
         return f"Estimate({n} times x {k}: mean, cov, std, interval(level))"

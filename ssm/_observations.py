@@ -33,21 +33,29 @@ class Observations:
             if np.ndim(given) != 1 or len(given) != steps:
                 raise InputError(f"index has shape {np.shape(given)}; expected {steps} labels, one a step")
             return pd.Index(given)
-        index = self.index
-        if isinstance(index, pd.DatetimeIndex):
-            step = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
-            if step is not None:
-                return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
-        elif isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf":
-            gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
-            if gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
-                return (index[-1:].repeat(steps) + np.arange(1, steps + 1) * gaps[0]).rename(index.name)
+        if (following := continued(self.index, steps)) is not None:
+            return following
         if fallback is not None and len(fallback) == steps:
             return fallback
         raise InputError(
             f"the index of y has no regular step, so it cannot be continued; "
             f"expected index= with the {steps} labels of the forecasts"
         )
+
+
+def continued(index: Any, steps: int) -> Any:
+    """The next labels of a pandas index, or None if it has no regular step."""
+    import pandas as pd
+
+    if isinstance(index, pd.DatetimeIndex):
+        step = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+        if step is not None and index.is_monotonic_increasing:
+            return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
+    elif isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf":
+        gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
+        if gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
+            return (index[-1:].repeat(steps) + np.arange(1, steps + 1) * gaps[0]).rename(index.name)
+    return None
 
 
 def observations(y: Any, name: str = "y") -> Observations:
@@ -67,6 +75,8 @@ def observations(y: Any, name: str = "y") -> Observations:
         )
     values = values.reshape(len(values), -1)
     if not is_pandas(y):
+        if type(y).__module__.startswith("polars"):  # It has names, but no index.
+            return Observations(values, None, tuple(y.columns) if hasattr(y, "columns") else (y.name or name,))
         return Observations(values)
     names = tuple(y.columns) if y.ndim == 2 else (name if y.name is None else y.name,)
     return Observations(values, y.index, names)

@@ -14,10 +14,10 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
-def thread_count(threads: int | None) -> int:
+def thread_count(threads: int | None, name: str = "threads") -> int:
     """`threads`, or else the cores this process may use, within any limit set in the environment."""
     if threads is not None:
-        return min(count("threads", threads), 256)
+        return min(count(name, threads), 256)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
     return min([cores, *(int(limit) for limit in limits if limit.isdecimal() and int(limit) > 0)])

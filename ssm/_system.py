@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,12 @@ from ssm._estimate import Estimate
 from ssm._families.base import Family
 from ssm._gaussian import engine, sampling
 from ssm._gaussian.matrices import TIME_VARYING, Matrices, diagonal
-from ssm._gaussian.outcome import Moments, require_identified, unidentified_message
+from ssm._gaussian.outcome import Filtered, Moments, require_identified, unidentified_message
 from ssm._observations import Observations, observations
 from ssm._results import Draws, FilterResult, Forecast, Simulation, SmoothResult
+
+if TYPE_CHECKING:
+    from ssm._live.online import Online
 
 
 def _matrix(name: str) -> Any:
@@ -119,9 +122,7 @@ class StateSpace:
         out = engine.filter_(system, data.values)
         if out.unidentified:
             warnings.warn(unidentified_message(out.unidentified), SSMWarning, stacklevel=2)
-        v = np.where(np.isinf(diagonal(out.response.cov)), np.nan, data.values - out.response.mean)
-        predicted, filtered = (self._states(moments, data.index) for moments in out[:2])
-        return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), out.loglik)
+        return self._filter_result(out, data)
 
     def smooth(self, y: ArrayLike) -> SmoothResult:
         """States, signal and disturbances given all of y."""
@@ -167,6 +168,18 @@ class StateSpace:
         per_time = sum(system.R.shape[1:]) + system.Q.shape[1] + 2 * system.Z.shape[1]
         require_memory(draws * len(data.values) * per_time, f"draws={draws:,}")
         return Draws(*sampling.sample(system, data.values, draws, generator(seed)))
+
+    def online(self, particles: int | None = None, **options: Any) -> "Online":
+        """A filter that takes data as it arrives: Kalman's, or a bootstrap filter if there is a family or
+        `particles` is given. `options` are `resampling`, `ess_threshold`, `seed` and `threads`."""
+        from ssm._live.online import from_system
+
+        return from_system(self, particles, options)
+
+    def _filter_result(self, out: Filtered, data: Observations) -> FilterResult:
+        v = np.where(np.isinf(diagonal(out.response.cov)), np.nan, data.values - out.response.mean)
+        predicted, filtered = (self._states(moments, data.index) for moments in out[:2])
+        return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), out.loglik)
 
     def _states(self, moments: Moments, index: Any) -> Estimate:
         return Estimate(*moments, index, self.state_names)

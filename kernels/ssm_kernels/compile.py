@@ -16,6 +16,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -47,6 +48,23 @@ def inline(function: Function) -> Function:
     """Compile a step that only other kernels call, into their bodies."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+@contextmanager
+def on_first_compile(notice: Callable[[], object]) -> Iterator[None]:
+    """Call `notice` once if, within the block, Numba has to compile rather than read its cache."""
+    notices = [notice]
+
+    class Listener(event.Listener):
+        def on_start(self, _: object) -> None:
+            while notices:
+                notices.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:run_pass", Listener()):
+        yield
 
 
 @cache

@@ -7,12 +7,15 @@ from collections.abc import Sequence
 
 from ssm._cli.options import parser
 from ssm._errors import InputError, SSMWarning
+from ssm_kernels.compile import on_first_compile
+
+_COMPILING = "ssm: compiling the kernels that this needs; later runs read them from a cache"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_first_compile(lambda: print(_COMPILING, file=sys.stderr)):
             warnings.simplefilter("default", SSMWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"ssm: warning: {message}", file=sys.stderr)
             options.run(options)

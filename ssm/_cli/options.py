@@ -1,24 +1,156 @@
 """The commands and their flags."""
 
 import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
 
 from ssm import __version__
 from ssm._cli import commands
+from ssm._cli.setup import FAMILIES, MODELS
+
+_EXAMPLES = {
+    "fit": """\
+  ssm fit nile.csv --model level
+  ssm fit airline.csv --model arima --order 0,1,1 --seasonal-order 0,1,1,12 --transform log --save airline.ssm
+  ssm fit sp500.csv --model sv-t --column close --transform returns --particles 100000 --plot volatility.png
+  ssm fit seatbelts.csv --model level --column VanKilled --family poisson --seasonal 12 --exog law""",
+    "forecast": """\
+  ssm forecast airline.csv --model trend --seasonal 12 --transform log --steps 24 --plot fan.png
+  ssm forecast --load airline.ssm --steps 12 --format csv""",
+    "smooth": """\
+  ssm smooth nile.csv --model level --fix var_irregular=15099 --fix var_level=1469.1
+  ssm smooth us_gdp.csv --model clark --transform log --format csv --output cycle.csv""",
+    "filter": """\
+  ssm filter nile.csv --model level --format json
+  ssm filter sp500.csv --model sv --column close --transform returns --particles 100000""",
+}
+_PURPOSES = {
+    "fit": "estimate a model's parameters",
+    "forecast": "fit a model, or load a saved fit, and forecast",
+    "smooth": "fit a model, and estimate its signal and components from all the data",
+    "filter": "fit a model, and estimate its components from the data up to each time",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ssm: error: {message}; see '{self.prog} --help'\n")
+
+
+def _parsed(read: Callable[[str], Any], expected: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            return read(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"found {text!r}, expected {expected}") from None
+
+    return parse
+
+
+def _whole(text: str) -> int:
+    if not float(text).is_integer() or float(text) < 1:
+        raise ValueError
+    return int(float(text))
+
+
+def _share(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise ValueError
+    return float(text)
+
+
+_COUNT = _parsed(_whole, "a whole number, at least 1")
+_ORDERS = _parsed(lambda text: tuple(map(int, text.split(","))), "whole numbers with commas between")
+_NUMBERS = _parsed(lambda text: [float(part) for part in text.split(",")], "numbers with commas between")
+_VALUE = _parsed(lambda text: (text.rpartition("=")[0], float(text.rpartition("=")[2])), "NAME=NUMBER")
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(prog="ssm", description="State space time series analysis.", allow_abbrev=False)
+    top = _Parser(prog="ssm", description="State space time series analysis.", epilog="examples:\n" + _EXAMPLES["fit"])
     top.add_argument("--version", action="version", version=f"ssm {__version__}")
-    fit = top.add_subparsers(required=True, metavar="COMMAND").add_parser(
-        "fit", help="estimate a model", allow_abbrev=False
-    )
-    fit.set_defaults(run=commands.fit)
-    fit.add_argument("file")
-    fit.add_argument("--model", required=True, choices=["sv", "sv-t"])
-    for flag in "column", "index", "encoding", "delimiter", "decimal", "date-order", "method", "plot":
-        fit.add_argument(f"--{flag}")
-    fit.add_argument("--transform", default="none", choices=["none", "log", "returns"])
-    fit.add_argument("--draws", type=int)
-    fit.add_argument("--seed", type=int, default=0)
-    fit.add_argument("--particles", type=int)
+    choices = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    models = "\n".join(f"  {name:<9} {meaning}" for name, meaning in MODELS.items())
+    for name, purpose in _PURPOSES.items():
+        epilog = f"models:\n{models}\n\nexamples:\n{_EXAMPLES[name]}"
+        command = choices.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog=epilog,
+            usage="%(prog)s FILE --model MODEL [options]",
+        )
+        command.set_defaults(run=getattr(commands, name), load=None, particles=None)
+        command.add_argument(
+            "file",
+            nargs="?" if name == "forecast" else None,
+            metavar="FILE",
+            help="a text file or an .xlsx workbook, one row a time",
+        )
+        if name == "forecast":
+            command.add_argument("--steps", type=_COUNT, default=12, metavar="N", help="how far ahead (default 12)")
+            command.add_argument("--future", metavar="FILE", help="the regressors at the times to forecast")
+            command.add_argument("--load", metavar="FIT", help="a saved fit, in place of FILE and --model")
+        elif name != "smooth":
+            use = "check the likelihood with" if name == "fit" else "use"
+            command.add_argument(
+                "--particles", type=_COUNT, metavar="N", help=f"{use} a bootstrap filter of N particles"
+            )
+        _add_data(command.add_argument_group("data").add_argument)
+        _add_model(command.add_argument_group("model").add_argument)
+        _add_output(command.add_argument_group("output").add_argument)
     return top
+
+
+def _add_data(add: Callable[..., Any]) -> None:
+    add("--column", action="append", metavar="NAME", help="the series, if the file has several; repeat for more")
+    add("--exog", action="append", metavar="NAME", help="a column to use as a regressor; repeat for more")
+    add(
+        "--transform",
+        choices=["none", "log", "diff", "returns"],
+        default="none",
+        help="returns are 100 x log differences",
+    )
+    add("--scale", type=float, default=1.0, metavar="X", help="then multiply by X")
+    add("--demean", action=argparse.BooleanOptionalAction, help="then take off the mean (the default for sv and sv-t)")
+    add("--index", metavar="NAME", help="the time column, or 'none'")
+    add("--delimiter", metavar="TEXT", help="comma, semicolon, tab, space, pipe or none")
+    add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+
+
+def _add_model(add: Callable[..., Any]) -> None:
+    add("--model", choices=MODELS, metavar="MODEL", help="see the list below")
+    add("--seasonal", type=float, action="append", metavar="PERIOD", help="add a seasonal; repeat for more")
+    add("--harmonics", type=_COUNT, metavar="N", help="make each seasonal of N sine waves")
+    add("--cycle", action="store_true", default=None, help="add a stochastic cycle")
+    add("--ar", type=_COUNT, metavar="P", help="add an autoregression")
+    add("--family", choices=FAMILIES, metavar="NAME", help=f"non-normal data: {', '.join(FAMILIES)}")
+    add("--trials", type=_COUNT, metavar="N", help="for the binomial family")
+    add("--order", type=_ORDERS, metavar="p,d,q", help="for arima")
+    add("--seasonal-order", type=_ORDERS, metavar="P,D,Q,s", help="for arima")
+    add("--mean", action="store_true", default=None, help="for arima: a mean, or after differencing a drift")
+    add("--maturities", type=_NUMBERS, metavar="YEARS", help="for vasicek and cir, such as 0.25,1,5")
+    add("--dt", type=float, metavar="YEARS", help="for vasicek and cir: the time between rows (default a month)")
+    add("--fix", type=_VALUE, action="append", metavar="NAME=X", help="hold a parameter at X; repeat for more")
+    add("--start", type=_VALUE, action="append", metavar="NAME=X", help="start the search at X; repeat for more")
+    add("--method", choices=["nais", "spdk", "qml"], help="for non-normal data (default nais)")
+    add("--draws", type=_COUNT, default=1000, metavar="N", help="of the simulated likelihood (default 1000)")
+    add("--seed", type=int, default=1, metavar="N", help="fixes every simulated result (default 1)")
+
+
+def _add_output(add: Callable[..., Any]) -> None:
+    add("--format", choices=["text", "csv", "json"], help="by default text, or what --output ends in")
+    add("--output", metavar="FILE", help="in place of standard output")
+    add(
+        "--level",
+        type=_parsed(_share, "a share such as 0.95"),
+        default=0.95,
+        metavar="P",
+        help="of intervals (default 0.95)",
+    )
+    add("--plot", metavar="FILE", help="write a figure: .png, .svg or .pdf")
+    add("--save", metavar="FIT", help="save the fit")

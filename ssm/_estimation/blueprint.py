@@ -1,7 +1,7 @@
 """What a model becomes once it knows the shape of its data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ class Inputs:
     exog: Observations | None = None
     series: int = 1
     names: tuple[Any, ...] | None = None  # Of the series.
+    start: int = 0  # How many times came before these, when data arrives in parts.
+    anchors: Mapping[str, int] = field(default_factory=dict)  # Where those held labels that the model refers to.
 
     def extended(self, steps: int, index: Any, exog: Any) -> "Inputs":
         """These inputs, followed by those of `steps` future times."""
@@ -45,7 +47,7 @@ class Inputs:
             if future.values.shape[1] != width:
                 raise InputError(f"exog has {future.values.shape[1]} columns; expected {', '.join(self.exog_names)}")
             exog = Observations(np.concatenate([self.exog.values, future.values]), whole, self.exog.names)
-        return Inputs((self.n or 0) + steps, whole, exog, self.series, self.names)
+        return replace(self, n=(self.n or 0) + steps, index=whole, exog=exog)
 
     @property
     def exog_names(self) -> tuple[str, ...]:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ssm._buffers import require_memory
-from ssm._checks import choice, count, is_pandas
+from ssm._checks import choice
 from ssm._estimate import Estimate
 from ssm._estimation import parts
 from ssm._estimation.blueprint import Inputs
@@ -16,11 +15,13 @@ from ssm._estimation.maximise import Optimum
 from ssm._estimation.methods import Method
 from ssm._estimation.parameters import Params
 from ssm._estimation.summary import Summary, summarise
+from ssm._estimation.tail import Tail
 from ssm._results import Forecast
 from ssm_kernels.compile import Floats
 
 if TYPE_CHECKING:
     from ssm._estimation.model import Model
+    from ssm._live.online import Online
 
 COVARIANCES = ("hessian", "opg", "sandwich")
 
@@ -135,12 +136,30 @@ class Fit:
         """The next `steps` states and observations. `exog` has the regressors at those times.
 
         `index` labels the forecasts; it is needed if neither `exog` nor a regular index of y does.
+        A simulated fit takes the future `exposure` or `trials`, and options of `importance_sample`.
         """
-        steps, data = count("steps", steps), self._method.data
-        require_memory(16 * steps, f"steps={steps:,}")
-        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None)
-        future = self.model._blueprint(self._inputs.extended(steps, index, exog), self.method)
-        return self._method.forecast(self._optimum.params, future, steps, index, **options)
+        return self._tail.forecast(steps, exog, index, options)
+
+    def online(self, particles: int | None = None, **options: Any) -> "Online":
+        """A filter that stands at the end of the data and takes more as it arrives; see `StateSpace.online`."""
+        from ssm._live.online import from_tail
+
+        return from_tail(self._tail, self.loglik, particles, options)
+
+    def save(self, path: Any) -> None:
+        """Write the fit, without its data, to a small file for `ssm.load`."""
+        from ssm._saving.records import save_fit
+
+        save_fit(self, path)
+
+    @cached_property
+    def _tail(self) -> Tail:
+        return Tail.of(self.model, self.params, self._method, self._inputs)
+
+    def __reduce__(self) -> Any:
+        """The method holds closures, which do not pickle, so it is made again from its settings."""
+        state, method = {name: value for name, value in vars(self).items() if name != "_method"}, self._method
+        return _restore, (state, method.data, method.draws, method.seed, method.notes)
 
     def diagnostics(self, **options: Any) -> Any:
         """Residuals and tests on them; `options` are those of `ssm.diagnose`."""
@@ -172,3 +191,13 @@ class Fit:
         variance = np.sum(jacobian @ self._inverse(self._kind) * jacobian, axis=-1)
         loose = np.sum((jacobian @ self._optimum.flat) ** 2, axis=-1) > 1e-3 * np.sum(jacobian**2, axis=-1)
         return np.where(loose, np.inf, np.sqrt(np.maximum(variance, 0)))
+
+
+def _restore(state: dict[str, Any], data: Any, draws: int | None, seed: int | None, notes: list[str]) -> Fit:
+    fit, model, inputs = Fit.__new__(Fit), state["model"], state["_inputs"]
+    method = model._method(
+        model._blueprint(inputs), data, inputs, state["_optimum"].params, state["method"], draws, seed
+    )
+    method.notes = notes
+    vars(fit).update(state, _method=method)
+    return fit

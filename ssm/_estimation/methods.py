@@ -28,6 +28,8 @@ Score = Callable[[Params, Sequence[Params]], tuple[float, Floats]]
 class Method:
     name = label = ""
     covariance = "hessian"  # The default kind.
+    draws: int | None = None
+    seed: int | None = None
     noisy = False  # Whether the likelihood is only smooth to a few digits less than rounding.
 
     def __init__(self, blueprint: Blueprint, data: Observations) -> None:
@@ -121,6 +123,8 @@ class Simulated(Method):
     """Importance sampling with the same random numbers at every trial, so that the surface is smooth."""
 
     noisy = True
+    draws: int
+    seed: int
 
     def __init__(self, blueprint: Blueprint, data: Observations, name: str, draws: int, seed: int) -> None:
         super().__init__(blueprint, data)

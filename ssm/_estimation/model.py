@@ -82,8 +82,23 @@ class Model:
         draws, seed : of the simulated likelihood. `draws` is 200 unless given.
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
         """
+        return warned(self._fit(y, exog, start, fixed, method=method, draws=draws, seed=seed, covariance=covariance))
+
+    def _fit(
+        self,
+        y: Any,
+        exog: Any = None,
+        start: Any = None,
+        fixed: Any = None,
+        *,
+        method: str | None = None,
+        draws: int | None = None,
+        seed: Seed = None,
+        covariance: str | None = None,
+    ) -> Fit:
+        """`fit`, with its doubts left unspoken."""
         data, inputs = _checked_data(y, exog)
-        blueprint = self._blueprint(inputs, method)
+        blueprint = self._blueprint(inputs)
         fixed = checked_values("fixed", fixed, blueprint.parameters)
         if covariance is not None:
             choice("covariance", covariance, COVARIANCES)
@@ -100,10 +115,7 @@ class Model:
             _require_enough(data, len(first) - len(fixed))
             starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
             optimum = maximise(chosen, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
-            fit = Fit(self, chosen, inputs, optimum, covariance or chosen.covariance)
-        for doubt in fit._doubts:
-            warnings.warn(doubt, SSMWarning, stacklevel=2)
-        return fit
+            return Fit(self, chosen, inputs, optimum, covariance or chosen.covariance)
 
     def score(self, params: Values, y: ArrayLike, exog: ArrayLike | None = None) -> dict[str, float]:
         """The slope of a Gaussian model's log-likelihood in each parameter.
@@ -128,7 +140,10 @@ class Model:
         changes = method.changes(point, others)[1]
         return dict(zip(point, ((changes[1::2] - changes[::2]) / widths).tolist(), strict=True))
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _anchors(self, inputs: Inputs) -> dict[str, int]:
+        return {}
+
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         extra = () if inputs.exog is None else (inputs.exog.values,)
 
         def build(params: Params) -> StateSpace:
@@ -157,6 +172,12 @@ class Model:
         return Simulated(blueprint, data, name, count("draws", 200 if draws is None else draws), common)
 
     _non_gaussian_methods: tuple[str, ...] = METHODS
+
+
+def warned(fit: Fit) -> Fit:
+    for doubt in fit._doubts:
+        warnings.warn(doubt, SSMWarning, stacklevel=3)
+    return fit
 
 
 def _as_index(labels: Any) -> Any:

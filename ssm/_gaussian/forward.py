@@ -76,7 +76,7 @@ class Forward:
         self.scratch = scratch(m, width)
 
         self.unknown = np.zeros((0 if since is None else n, 2, m), bool)
-        seen = prepare(y, self.form, self.belief, self.scratch, self.unknown) if k else 0
+        seen = self.seen = prepare(y, self.form, self.belief, self.scratch, self.unknown) if k else 0
         self.unidentified = [system.state_names[j] for j in np.unique(X[:, seen:k].nonzero()[0])] if seen < k else []
         self.start = self.belief.P[:m, :m].copy()
 

@@ -45,7 +45,9 @@ def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
             _add_delta(response_cov[:early], Z @ B, D, Z @ unseen, unknown)
     predicted, filtered = (Moments(b.mean, tidy(b.cov)) for b in (run.predicted, run.filtered))
     response = Moments(later.d + times(later.Z, predicted.mean), tidy(response_cov))
-    return Filtered(predicted, filtered, response, run.likelihood.value, run.unidentified)
+    return Filtered(
+        predicted, filtered, response, run.likelihood.value, run.unidentified, run.k - run.seen, run.folded < n
+    )
 
 
 def _integrate_delta(beliefs: Snapshots, n: int) -> tuple[Floats, Floats]:

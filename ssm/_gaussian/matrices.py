@@ -94,7 +94,7 @@ def sandwich(A: Floats, V: Floats) -> Floats:
     """A_t V_t A_t', for A (1 or n, i, j) and symmetric V (1 or n, j, j)."""
     (i, j), n = A.shape[1:], len(V)
     if j == 1:
-        return A * A.mT * V
+        return A * V * A.mT
     if len(A) > 1 or n == 1:
         return A @ V @ A.mT
     half = (V.reshape(-1, j) @ A[0].T).reshape(n, j, i)  # Two large products beat n small ones.

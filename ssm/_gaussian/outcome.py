@@ -51,6 +51,8 @@ class Filtered(NamedTuple):
     response: Moments  # Of y_t, given all earlier times.
     loglik: float
     unidentified: Sequence[str]
+    unseen: int  # How many elements of delta the data has not revealed.
+    settled: bool  # Whether the last moments are well enough conditioned to restart from.
 
 
 class Smoothed(NamedTuple):

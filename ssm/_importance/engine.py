@@ -13,15 +13,12 @@ from ssm._buffers import require_memory
 from ssm._checks import Seed, choice, count, generator
 from ssm._errors import InputError, SSMWarning
 from ssm._estimate import Estimate
-from ssm._families.custom import CustomFamily
 from ssm._gaussian.engine import signal_of
-from ssm._gaussian.matrices import diagonal
-from ssm._gaussian.outcome import Moments
 from ssm._importance.approximation import Approximation, Problem
 from ssm._importance.sampler import Sampler, Wanted
 from ssm._importance.weights import Estimated, collapse, estimate, tail_index
 from ssm._observations import Observations
-from ssm._quantiles import Sample
+from ssm._predictive import predictive
 from ssm._results import Forecast, Result
 from ssm._runs import progress_bar, thread_count
 from ssm._system import StateSpace, checked_system
@@ -165,23 +162,8 @@ def importance_density(problem: Problem, method: str, nodes: int, tolerance: flo
 def _forecast(
     problem: Problem, sampler: Sampler, centre: Floats, labels: Observations, rng: np.random.Generator
 ) -> Forecast:
-    """From the draws of the last states. Arrays here are (steps, ., draws)."""
     n, steps = len(centre), len(sampler.last_errors)
-    system, family = problem.system.window(n - steps, n), problem.family._between(n - steps, n)
+    future = StateSpace._trusted(problem.system.window(n - steps, n), problem.family._between(n - steps, n))
     weights = np.exp(sampler.log_weights - sampler.log_weights.max()).ravel()
-    weights /= weights.sum()
-
-    def summarised(values: Floats, names: Any, exact: Moments | None = None) -> Estimate:
-        return Estimate(*(exact or Moments.of(values, weights)), labels.index, names, Sample.of(values, weights))
-
     state = centre[-steps:, :, None] + np.concatenate([sampler.last_errors, -sampler.last_errors], axis=2)
-    signal = system.d[:, :, None] + system.Z @ state
-    draws, exact = signal.transpose(2, 0, 1), None
-    if (given := family._moments(draws)) is not None:  # Averaging these leaves out the noise of drawing y.
-        mean, variance = (np.broadcast_to(each, draws.shape).transpose(1, 2, 0) for each in given)
-        exact = Moments.of(mean, weights)
-        diagonal(exact.cov)[...] += variance[:, :, weights > 0] @ weights[weights > 0]
-    obs = None
-    if not isinstance(family, CustomFamily) or family.draw is not None:
-        obs = summarised(family._draw(draws, rng).transpose(1, 2, 0), labels.names, exact)
-    return Forecast(summarised(state, system.state_names), summarised(signal, labels.names), obs)
+    return predictive(future, state, weights / weights.sum(), labels, rng)

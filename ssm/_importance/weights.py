@@ -42,7 +42,9 @@ def estimate(problem: Problem, found: Approximation, log_weights: Floats, contro
         loglik -= slope * control.mean()
         # Leave-one-out residuals, since the line passes close by the largest weights.
         residuals = (errors - slope * centred) / np.maximum(1 - 1 / count - trust * centred**2 / spread, 1e-3)
-        variance = np.sum(((1 / count - trust * control.mean() * centred / spread) * residuals) ** 2)
+        influence = (1 / count - trust * control.mean() * centred / spread) * residuals
+        loglik += (1 - 1 / count) * influence.sum()  # The jackknife's correction for having fitted the slope.
+        variance = influence @ influence
     return Estimated(float(loglik), math.sqrt(variance), ess)
 
 

@@ -91,7 +91,7 @@ class ARIMA(Model):
         P1 = stationary_variance(T, variance * R[0] * R[0].T)
         return self._template._replace(T=T[None], R=R, Q=np.array([[[variance]]]), P1=P1)
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one")
         X = np.zeros((1, 0)) if inputs.exog is None else inputs.exog.values

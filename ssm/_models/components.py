@@ -267,10 +267,14 @@ class Intervention(Component):
     def __post_init__(self) -> None:
         choice("kind", self.kind, ("pulse", "step", "slope"))
 
+    def _position(self, inputs: Inputs) -> int:
+        known = inputs.anchors.get(str(self.at))
+        return position("at", self.at, inputs.index, inputs.n or 0) if known is None else known
+
     def _block(self, inputs: Inputs) -> Block:
         if inputs.n is None:
             raise InputError("index is missing; expected the times, or their number, to place an Intervention")
-        since = np.arange(1.0, inputs.n + 1) - position("at", self.at, inputs.index, inputs.n)
+        since = np.arange(1.0, inputs.n + 1) + inputs.start - self._position(inputs)
         x = {"pulse": since == 1, "step": since >= 1, "slope": np.maximum(since, 0)}[self.kind]
         name = self.name or f"{self.kind}_{self.at}"
         return Block(name, [name], np.array(x, float)[:, None], np.ones((1, 1)), regression=True)

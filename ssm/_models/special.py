@@ -55,7 +55,7 @@ class Clark(Structural):
     def __repr__(self) -> str:
         return f"Clark(correlated={self._correlated}, order={self._order})"
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one")
         plain = super()._blueprint(inputs)

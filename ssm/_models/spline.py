@@ -31,11 +31,11 @@ class Spline(Model):
     def __repr__(self) -> str:
         return f"Spline(penalty={self._penalty})"
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1 or inputs.exog is not None:
             raise InputError("y has several series, or exog was given; expected one series alone")
         if self._times is not None:
-            times = self._times[: inputs.n]
+            times = self._times[inputs.start :][: inputs.n]
         elif inputs.n is not None:
             times = _as_times("the index of y", np.arange(inputs.n) if inputs.index is None else inputs.index)
         else:

@@ -14,7 +14,7 @@ from ssm._estimation.model import Model
 from ssm._estimation.parameters import Parameter, Params
 from ssm._families.base import Family
 from ssm._gaussian.matrices import Matrices
-from ssm._models.components import Block, Component, Level, Regression, Seasonal, Trend, Views
+from ssm._models.components import Block, Component, Intervention, Level, Regression, Seasonal, Trend, Views
 from ssm._models.moments import series_starts
 from ssm._models.polynomials import constraint
 from ssm._system import StateSpace
@@ -68,7 +68,10 @@ class Structural(Model):
                 components[i] = dataclasses.replace(item, name=f"seasonal_{item.period:g}")
         return [item._block(inputs) for item in components]
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _anchors(self, inputs: Inputs) -> dict[str, int]:
+        return {str(item.at): item._position(inputs) for item in self._components if isinstance(item, Intervention)}
+
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         return _Layout(self._blocks(inputs), inputs, self._family, self._irregular, self._prior).blueprint()
 
 

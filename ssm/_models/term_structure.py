@@ -40,7 +40,7 @@ class _Affine(Model):
         """The variance of dr / dt per unit of sigma^2, at r = theta."""
         raise NotImplementedError
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         tau = self._maturities
         if inputs.exog is not None:
             raise InputError("exog was given; expected yields alone")

@@ -12,7 +12,7 @@ from ssm._estimate import Estimate
 from ssm._estimation.blueprint import Blueprint, Inputs
 from ssm._estimation.fit import Fit
 from ssm._estimation.methods import Kalman, Method
-from ssm._estimation.model import Model
+from ssm._estimation.model import Model, warned
 from ssm._estimation.parameters import Parameter, Params
 from ssm._families.volatility import Volatility, log_square
 from ssm._gaussian.matrices import Matrices
@@ -58,15 +58,27 @@ class StochasticVolatility(Model):
         **options: Any,
     ) -> Fit:
         """As `Model.fit`; `noise_variance`, "fixed" or "free", is for `method="qml"`."""
+        return warned(self._fit(y, exog, start, fixed, noise_variance=noise_variance, **options))
+
+    def _fit(
+        self,
+        y: Any,
+        exog: Any = None,
+        start: Any = None,
+        fixed: Any = None,
+        *,
+        noise_variance: str = "fixed",
+        **options: Any,
+    ) -> Fit:
         model = StochasticVolatility(self._errors)
         model._free_noise = choice("noise_variance", noise_variance, ("fixed", "free")) == "free"
         if model._free_noise and (options.get("method") != "qml" or self._errors == "t"):
             raise InputError(
                 "noise_variance is 'free'; expected method='qml' and normal errors, since otherwise the model sets it"
             )
-        return Model.fit(model, y, exog, start, fixed, **options)
+        return Model._fit(model, y, exog, start, fixed, **options)
 
-    def _blueprint(self, inputs: Inputs, method: str | None = None) -> Blueprint:
+    def _blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one series of returns")
         betas = [f"beta_{name}" for name in inputs.exog_names]

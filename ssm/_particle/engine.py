@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ssm._checks import Seed, choice, count, generator, number
 from ssm._errors import InputError, SSMWarning
 from ssm._estimate import Estimate, as_series
-from ssm._gaussian.matrices import diagonal, tidy
+from ssm._gaussian.matrices import diagonal
 from ssm._gaussian.outcome import Moments
 from ssm._observations import observations
 from ssm._particle import paths as lineage
@@ -39,6 +39,7 @@ class ParticleResult(Result):
     """The effective sample size at each time, before resampling."""
     particles: int
     _filtered: Estimate | Callable[[], "ParticleResult"]
+    _levels: Floats  # The log-likelihood of each time, less constants.
     smoothed: Estimate | None = None
     paths: Floats | None = None
     """The lines of ancestors of the last particles, shape (particles, n, m)."""
@@ -87,10 +88,8 @@ def particle_filter(
     swarm = Particles(settings, len(names), rng)
     extras = swarm.extras(n, bool(quantiles) and not twisted, bool(paths or smooth))
     steps = plan(system, data.values, twisted)
-    swarm.start(steps.mean, steps.cov)
     with progress_bar(progress, n, "particle filter", "step") as report:
-        courses = [swarm.advance(stage, _from(extras, swarm.time), threads, report) for stage in steps.stages]
-    level, ess, mean, cov = (np.concatenate(arrays) for arrays in zip(*(course[3:] for course in courses), strict=True))
+        level, ess, mean, cov = swarm.follow(steps, extras, threads, report)
 
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted:
@@ -100,13 +99,11 @@ def particle_filter(
     else:
         spread: Quantiles | None = None
         if quantiles and extras:
-            histogram = Histogram(mean.copy(), np.sqrt(diagonal(tidy(cov))), extras.counts)
+            histogram = Histogram(mean, np.nan_to_num(np.sqrt(diagonal(cov)), posinf=0), extras.counts)
             spread = _NormalAtFirst(steps.early, histogram) if steps.early else histogram
-        if steps.early:
-            mean[: len(steps.early.mean)], cov[: len(steps.early.mean)] = steps.early
-        filtered = Estimate(mean, tidy(cov), data.index, names, spread)
+        filtered = Estimate(mean, cov, data.index, names, spread)
     loglik = float(level.sum() + sum(stage.constant for stage in steps.stages))
-    result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered)
+    result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered, level)
     if extras and paths:
         lines = lineage.trace(extras, settings.size, None, rng).transpose(2, 0, 1)
         result = dataclasses.replace(result, paths=lines, weights=_last_weights(extras, settings.size))
@@ -124,10 +121,6 @@ def checked_settings(particles: int, method: str, resampling: str, ess_threshold
         raise InputError(f"ess_threshold is {ess_threshold}; expected {expected}")
     scheme = SCHEMES.index(choice("resampling", resampling, SCHEMES))
     return Settings(count("particles", particles), scheme, 0.0 if method == "sis" else share)
-
-
-def _from(extras: Extras | None, t: int) -> Extras | None:
-    return extras and Extras(extras.scheme, extras.points, *(array[t:] for array in extras[2:]))  # type: ignore[arg-type]
 
 
 class _NormalAtFirst(NamedTuple):

@@ -46,5 +46,11 @@ class Nonlinear:
         self._params = finite("params", params).ravel() if np.size(params) else np.zeros(0)
         self._names = state_labels(state_names, m)
 
+    def online(self, particles: int | None = None, **options: Any) -> Any:
+        """As `StateSpace.online`."""
+        from ssm._live.online import from_system
+
+        return from_system(self, particles, options)
+
     def __repr__(self) -> str:
         return f"Nonlinear({len(self._a1)} states, {self._shocks} shocks)"

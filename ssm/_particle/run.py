@@ -4,14 +4,14 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm._buffers import aligned, padded, require_memory, streams
 from ssm._errors import NumericalError
-from ssm._gaussian.matrices import square_root
-from ssm._particle.stages import Stage
+from ssm._gaussian.matrices import square_root, tidy
+from ssm._particle.stages import Plan, Stage
 from ssm_kernels.compile import Floats
 from ssm_kernels.histogram import BINS
 from ssm_kernels.particle.filter import advance
@@ -54,7 +54,7 @@ class Particles:
             latest=np.zeros(2),
         )
 
-    def start(self, mean: Floats, cov: Floats) -> None:
+    def _start(self, mean: Floats, cov: Floats) -> None:
         state = self.swarm.state
         self.rng.standard_normal(out=state[1])
         np.einsum("ij,jk->ik", square_root(cov[None])[0], state[1], out=state[0])
@@ -69,6 +69,41 @@ class Particles:
         kept, points = n * history, aligned(padded(size + 1) * bool(scheme))
         past = np.empty((kept, m, room)), np.empty((kept, room)), np.empty((kept, room), np.int32)
         return Extras(scheme, points, np.zeros((n * quantiles, m, BINS)), *past)
+
+    def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Callable[[int], object]) -> list[Floats]:
+        """Go through a plan's stages. Returns each time's log-likelihood, less constants; ESS; mean; covariance."""
+        origin, courses = self.time, []
+        if origin == 0:
+            self._start(plan.mean, plan.cov)
+        for stage in plan.stages:
+            later: Any = extras and Extras(*extras[:2], *(array[self.time - origin :] for array in extras[2:]))  # type: ignore[arg-type]
+            courses.append(self.advance(stage, later, threads, report))
+        level, ess, mean, cov = map(np.concatenate, zip(*(course[3:] for course in courses), strict=True))
+        if plan.early:
+            mean[: len(plan.early.mean)], cov[: len(plan.early.mean)] = plan.early
+        return [level, ess, mean, tidy(cov)]
+
+    def _live(self) -> dict[str, Any]:
+        swarm, now = self.swarm, (self.time - 1) & 1
+        arrays = {name: getattr(swarm, name) for name in ("log_weight", "streams", "edge", "stretch", "latest")}
+        return arrays | {"state": swarm.state[now], "cumulative": swarm.cumulative[now]}
+
+    def snapshot(self, copy: bool = True) -> dict[str, Any]:
+        """All that the next step reads."""
+        arrays = {name: array.copy() if copy else array for name, array in self._live().items()}
+        return arrays | {"time": self.time, "generator": self.rng.bit_generator.state}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.time, self.rng.bit_generator.state = snapshot["time"], snapshot["generator"]
+        for name, array in self._live().items():
+            array[...] = snapshot[name]
+
+    def draw(self, size: int) -> Floats:
+        """`size` particles, shape (m, size), at evenly spaced points of the cumulative weights."""
+        live = self._live()
+        ends = (live["edge"][:-1, None] + live["stretch"][:, None] * live["cumulative"]).ravel()
+        chosen = np.searchsorted(ends, (np.arange(size) + 0.5) * self.settings.size / size)
+        return live["state"][:, np.minimum(chosen, self.settings.size - 1)]
 
     def advance(self, stage: Stage, extras: Extras | None, threads: int, report: Callable[[int], object]) -> Course:
         (size, scheme, threshold), (blocks, width) = self.settings, self.swarm.cumulative.shape[1:]

@@ -58,7 +58,8 @@ def plan(system: StateSpace | Nonlinear, y: Floats, twisted: bool) -> Plan:
     matrices, n = system._matrices, len(y)
     if not twisted and not matrices.diffuse.any():
         return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)])
-    problem, found = _approximation(system, y, n) if twisted else _diffuse_start(system, y)
+    problem = Problem(system, y if twisted else y[: proper_after(system, y)])
+    found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
     stages = [_twisted_stage(problem, found, state.mean)] + (
         [bootstrap_stage(system, y[ahead:], ahead)] if ahead < n else []
@@ -104,24 +105,22 @@ def with_family(system: StateSpace, y: Floats) -> tuple[StateSpace, Floats]:
     return StateSpace._trusted(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
 
 
-def _approximation(system: StateSpace, y: Floats, n: int) -> tuple[Problem, Approximation]:
-    problem = Problem(system, y[:n])
-    return problem, problem.nais(NODES, 1e-3)
+def proper_after(system: StateSpace, y: Floats) -> int | None:
+    """How many times it takes to make the posterior proper, or None if y is too short.
 
-
-def _diffuse_start(system: StateSpace, y: Floats) -> tuple[Problem, Approximation]:
-    """A flat prior cannot be drawn from. The first times, as many as make the posterior proper, are twisted
-    towards their own data alone; at the last of them the swarm is an ordinary filter's."""
+    A flat prior cannot be drawn from. Those first times are twisted towards their own data alone, so that
+    at the last of them the swarm is an ordinary filter's.
+    """
     n, p = y.shape
-    noisy = system._matrices._replace(H=np.eye(p)[None])
+    noisy = system._matrices.window(0, n)._replace(H=np.eye(p)[None])
     ahead = kalman.diffuse_times(noisy, y)
-    while ahead < n:
+    while ahead <= n:
         problem = Problem(system, y[:ahead])
         found, converged = problem.mode(1e-6)
         if converged and not problem.saturated(found):
-            break
+            return ahead
         ahead += 1 + ahead // 4
-    return _approximation(system, y, min(ahead, n))
+    return None
 
 
 def _twisted_stage(problem: Problem, found: Approximation, mean: Floats) -> Stage:

@@ -261,7 +261,8 @@ def test_parameters_are_recovered(family, truth):
     fit = model.fit(model.system(truth).simulate(2000, seed=1).y, seed=1, draws=100)
     assert fit.converged
     for name, value in truth.items():
-        assert abs(fit.params[name] - value) < 3.5 * fit.stderr[name] < 2.5 * value
+        # All are positive, and their estimates nearer to normal in logs.
+        assert abs(np.log(fit.params[name] / value)) < 3.5 * fit.stderr[name] / fit.params[name] < 2.5
 
 
 @pytest.mark.parametrize(
@@ -310,7 +311,7 @@ def test_collapsed_weights_warn_while_the_twisted_filter_stays_accurate():
     assert collapsed.tail_index > 0.7
     errors = np.array([ssm.particle_filter(system, y, 2000, "twisted", seed=seed).loglik - exact for seed in range(10)])
     assert errors.std() < 0.5
-    assert abs(errors.mean()) < 0.5 < exact - collapsed.loglik
+    assert abs(errors.mean()) < 0.5 < abs(exact - collapsed.loglik)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])

@@ -158,4 +158,7 @@ def run_filter(
                 trace.innovation[t, i], trace.variance[t, i] = -excess[k], F
         _snapshot(filtered, t, belief, k)
         _predict(form, t, belief, k, scratch)
+    for j in range(m):
+        if not P[j, j] + abs(X[j, k]) < math.inf:
+            return OVERFLOW, n - 1, 0.0, 0.0, 0
     return OK, folded, -0.5 * (count * LOG_2PI + logs + math.log(product) + squares), squares, count

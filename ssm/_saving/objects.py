@@ -1,0 +1,121 @@
+"""Models, systems and labels as plain values. An object is written as a call of its public constructor."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ssm._errors import InputError
+from ssm._families.continuous import Gamma, StudentT
+from ssm._families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+from ssm._families.volatility import Volatility
+from ssm._models.arima import ARIMA
+from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
+from ssm._models.special import CAPM, Clark
+from ssm._models.spline import Spline
+from ssm._models.structural import Structural
+from ssm._models.term_structure import CoxIngersollRoss, Vasicek
+from ssm._models.volatility import StochasticVolatility
+from ssm._system import StateSpace
+
+_DATACLASSES = (
+    Level,
+    Trend,
+    Seasonal,
+    Cycle,
+    AR,
+    Regression,
+    Intervention,
+    Bernoulli,
+    Binomial,
+    Poisson,
+    NegativeBinomial,
+    Gamma,
+    StudentT,
+    Volatility,
+)
+# The keywords of each, which it keeps under the same names with an underscore.
+_MODELS: dict[type, tuple[str, ...]] = {
+    Structural: ("components", "family", "irregular", "prior"),
+    ARIMA: ("order", "seasonal", "mean", "regression"),
+    StochasticVolatility: ("errors",),
+    CAPM: ("time_varying", "prior"),
+    Clark: ("correlated", "order"),
+    Spline: ("times", "penalty"),
+    Vasicek: ("maturities", "dt"),
+    CoxIngersollRoss: ("maturities", "dt"),
+}
+_SYSTEM = ("Z", "T", "Q", "H", "R", "G", "d", "c", "a1", "P1", "diffuse", "family", "state_names")
+_TYPES: dict[str, Any] = {kind.__name__: kind for kind in (*_DATACLASSES, *_MODELS, StateSpace)}
+
+
+class HoldsCodeError(Exception):
+    """The object holds a user's function, which a file cannot."""
+
+
+def encode(value: Any) -> Any:
+    kind = type(value)
+    if kind in _DATACLASSES:
+        arguments = {item.name: getattr(value, item.name) for item in dataclasses.fields(value) if item.init}
+        if kind is Intervention and not isinstance(value.at, int | float | np.number):
+            arguments["at"] = str(value.at)
+    elif kind in _MODELS:
+        arguments = {name: getattr(value, f"_{name}") for name in _MODELS[kind]}
+    elif kind is StateSpace:
+        arguments = {name: getattr(value, name) for name in _SYSTEM}
+    elif isinstance(value, tuple | list):
+        return [encode(item) for item in value]
+    elif value is None or isinstance(value, str | int | float | dict | np.ndarray | np.generic):
+        return value
+    else:
+        raise HoldsCodeError
+    return {"$type": kind.__name__} | {name: encode(item) for name, item in arguments.items()}
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(decode, value))
+    if not isinstance(value, dict) or "$type" not in value:
+        return value
+    arguments = {name: decode(item) for name, item in value.items()}
+    name = arguments.pop("$type")
+    if name not in _TYPES:
+        raise InputError(f"it holds a {name}, which this release does not have. Upgrade ssm to open it")
+    return _TYPES[name](*arguments.pop("components", ()), **arguments)
+
+
+def encode_names(names: Any) -> Any:
+    plain = str | int | float | np.integer
+    return None if names is None else [name if isinstance(name, plain) or name is None else str(name) for name in names]
+
+
+def encode_index(index: Any) -> Any:
+    if index is None:
+        return None
+    import pandas as pd
+
+    record = {"name": encode_names([index.name])[0]}
+    if isinstance(index, pd.PeriodIndex):
+        return record | {"kind": "periods", "step": index.freqstr, "values": index.asi8}
+    if isinstance(index, pd.DatetimeIndex):
+        step = (
+            index.freqstr if index.freq is not None and not index.freqstr.lstrip("0123456789").startswith("C") else None
+        )
+        return record | {"kind": "dates", "step": step, "zone": index.tz and str(index.tz), "values": index.values}
+    if index.dtype.kind in "iuf":
+        return record | {"kind": "numbers", "values": index.to_numpy(getattr(index.dtype, "numpy_dtype", None))}
+    return record | {"kind": "text", "values": [str(label) for label in index]}
+
+
+def decode_index(record: Any) -> Any:
+    if record is None:
+        return None
+    import pandas as pd
+
+    if record["kind"] == "periods":
+        return pd.PeriodIndex.from_ordinals(record["values"], freq=record["step"], name=record["name"])
+    index = pd.Index(record["values"], name=record["name"])
+    if record["kind"] != "dates":
+        return index
+    index = index.tz_localize("UTC").tz_convert(record["zone"]) if record["zone"] else index
+    return pd.DatetimeIndex(index, freq=record["step"])
