@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ssm import datasets
 from ssm._conversions import from_dlm, from_ssfpack
+from ssm._diagnostics import backtest, describe, diagnose, trend_test
 from ssm._errors import InputError, NumericalError, SSMWarning, UnidentifiedError
 from ssm._estimate import Estimate
 from ssm._estimation.fit import Fit
@@ -72,8 +73,11 @@ __all__ = [
     "UnidentifiedError",
     "Vasicek",
     "Volatility",
+    "backtest",
     "beveridge_nelson",
     "datasets",
+    "describe",
+    "diagnose",
     "fit_panel",
     "from_dlm",
     "from_ssfpack",
@@ -88,6 +92,7 @@ __all__ = [
     "replicate",
     "simulate_cycle",
     "study",
+    "trend_test",
 ]
 
 

@@ -1,5 +1,6 @@
 """Named parameters, and the unconstrained coordinates in which the optimiser moves."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -88,6 +89,24 @@ class Joint(NamedTuple):
     names: tuple[str, ...]
     expand: Callable[[list[float]], list[float]]
     reduce: Callable[[list[float]], list[float]]  # Raises InputError outside the constraint.
+
+    def completed(self, start: Params, fixed: Params) -> Params:
+        """`start`; or, if fixing some of the parameters took it outside the constraint, a point inside."""
+        held = [i for i, name in enumerate(self.names) if name in fixed]
+        if not 0 < len(held) < len(self.names):
+            return start
+        values = np.array([start[name] for name in self.names])
+        with contextlib.suppress(InputError):
+            self.reduce(values.tolist())
+            return start
+        from scipy.optimize import least_squares
+
+        def point(x: Floats) -> Floats:
+            return np.array(self.expand(np.tanh(x).tolist()))
+
+        # The small penalty keeps the point away from the edge.
+        best = least_squares(lambda x: np.r_[(point(x) - values)[held], 1e-4 * x], np.full(len(values), 0.1)).x
+        return start | dict(zip(self.names, point(best).tolist(), strict=True)) | fixed
 
 
 _FAR = 9.5  # tanh is within 1e-8 of its limit here.

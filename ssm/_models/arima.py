@@ -160,7 +160,9 @@ class ARIMA(Model):
             starts.append(zero)
         for prefix in "", "seasonal_":
             ar, ma = names[f"{prefix}ar"], names[f"{prefix}ma"]
-            pairs = [([0.9 * sign], [0.8 * sign]) for sign in (1, -1)] if ar and ma else []
+            # The second kind of pair leads to a unit root in the moving average, where optima pile up.
+            real = [(0.9, 0.8), (0.95, 0.995)] if ar and ma else []
+            pairs = [([pole * sign], [root * sign]) for pole, root in real for sign in (1, -1)]
             if len(ar) > 1 and len(ma) > 1:
                 pairs += [([math.cos(angle), -0.8], [math.cos(angle), -0.7]) for angle in (0.4, 0.9, 1.6, 2.2, 2.7)]
             for poles, zeros in pairs:

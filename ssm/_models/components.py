@@ -162,8 +162,10 @@ class Cycle(Component):
     name: str = "cycle"
 
     def __post_init__(self) -> None:
-        if np.shape(self.period or 0) not in ((), (2,)):
+        if np.shape(self.period) not in ((), (2,)):
             raise InputError(f"period is {self.period!r}; expected a number or (lowest, highest)")
+        if np.ndim(self.period):
+            object.__setattr__(self, "period", tuple(np.asarray(self.period).tolist()))
         for value in () if self.period is None else np.ravel(self.period).tolist():
             if number("period", value) < 2:
                 raise InputError(f"period is {self.period}; expected at least 2")
@@ -249,7 +251,8 @@ class Regression(Component):
         names = list(inputs.exog_names)
         listed = names * self.stochastic if isinstance(self.stochastic, bool) else np.ravel(self.stochastic).tolist()
         shocks = {names.index(choice("stochastic", name, names)): f"var_{name}" for name in listed}
-        return Block("regression", names, inputs.exog.values, np.eye(len(names)), shocks, regression=True)
+        X = inputs.exog.values
+        return Block("regression", names, X, np.eye(len(names)), shocks, regression=True, shown=tuple(shocks))
 
 
 @dataclass(frozen=True, repr=False)

@@ -163,8 +163,10 @@ class _Layout:
             tag, states = self.tags[i], tuple(range(where.start, where.stop))
             parts[block.name + tag] = Part(states, i)
             parts |= {block.states[j] + tag: Part((states[j],)) for j in block.shown}
-            if block.regression or block.name == "level":
-                coefficients += [j for j in states if j not in self.shocks and (block.regression or not block.shocks)]
+            if block.regression:
+                coefficients += [j for j in states if j not in self.shocks]
+            elif block.name == "level" and not block.shocks and not block.parameters:
+                coefficients.append(states[-1])  # Of a straight line, only the slope is constant.
         searching = any(block.stationary for block in self.blocks)
         return Blueprint(
             (*(Parameter(name, lower=0) for name in self.variances), *self.others),

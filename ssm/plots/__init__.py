@@ -1,6 +1,8 @@
 """Plots. Each takes `ax`, one axes or as many as it has panels, and returns the figure."""
 
+from ssm.plots._estimates import components, forecast, path
 from ssm.plots._paths import fit
+from ssm.plots._residuals import auxiliary, cusum, residuals
 from ssm.plots._simulation import ess, particle_paths, weights
 
-__all__ = ["ess", "fit", "particle_paths", "weights"]
+__all__ = ["auxiliary", "components", "cusum", "ess", "fit", "forecast", "particle_paths", "path", "residuals", "weights"]

@@ -1,0 +1,36 @@
+"""Descriptive statistics."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ssm._diagnostics.statistics import autocorrelations, shape
+from ssm._errors import InputError, SSMWarning
+from ssm._observations import observations
+
+_ROWS = ("observed", "missing", "mean", "std", "min", "median", "max", "skewness", "kurtosis", "autocorrelation")
+
+
+def describe(y: Any) -> Any:
+    """A DataFrame of statistics, with one column a series. Missing values are left out.
+
+    `std` divides by n - 1, `kurtosis` is 3 for a normal distribution, and `autocorrelation` is at lag 1.
+    """
+    import pandas as pd
+
+    data, columns = observations(y), []
+    p = data.values.shape[1]
+    names = data.names or (["y"] if p == 1 else [f"y{i + 1}" for i in range(p)])
+    for name, series in zip(names, data.values.T, strict=True):
+        x = series[~np.isnan(series)]
+        if len(x) < 2:
+            raise InputError(f"{name} has {len(x)} observed values; expected at least 2")
+        if x.min() == x.max():
+            warnings.warn(f"{name} is constant: it has no skewness, kurtosis or autocorrelation", SSMWarning, 2)
+            form = [math.nan] * 3
+        else:
+            form = [*shape(x), autocorrelations(series, 1)[0][0]]
+        columns.append([len(x), len(series) - len(x), x.mean(), x.std(ddof=1), x.min(), np.median(x), x.max(), *form])
+    return pd.DataFrame(np.transpose(columns), index=_ROWS, columns=list(names))

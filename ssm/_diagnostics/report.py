@@ -1,0 +1,172 @@
+"""`diagnose`: the residuals of a Gaussian model, and the usual tests on them."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssm._checks import count, number
+from ssm._diagnostics import statistics
+from ssm._diagnostics.auxiliary import Flag, auxiliary_residuals, flags, shock_names
+from ssm._diagnostics.statistics import Test
+from ssm._errors import InputError
+from ssm._estimate import labelled
+from ssm._estimation.fit import Fit
+from ssm._estimation.methods import Kalman
+from ssm._gaussian import engine
+from ssm._gaussian.matrices import Matrices
+from ssm._observations import Observations
+from ssm._system import StateSpace
+from ssm_kernels.compile import Floats
+
+_FEWEST = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics:
+    """Paths have one row a time, and are DataFrames if the data was pandas. It prints as a report."""
+
+    innovations: Any
+    """v / sqrt(F), each series given the past and the series to its left. NaN at missing and diffuse steps."""
+    normality: Test
+    heteroskedasticity: Test
+    ljung_box: Test
+    lags: int
+    obs_residuals: Any
+    """The t statistic of an outlier at each time."""
+    state_residuals: Any
+    """The t statistic of a jump in each shock, between that time and the next."""
+    outliers: tuple[Flag, ...]
+    breaks: tuple[Flag, ...]
+    """A break raises the residuals around it too, so only peaks are listed."""
+    threshold: float
+    cusum: Any
+    cusum_band: Any
+    """If the model is stable, the size of `cusum` stays under this throughout with probability `level`."""
+    level: float
+    _index: Any
+    _series: Sequence[Any]
+    _shocks: Sequence[str]
+
+    def __repr__(self) -> str:
+        tests = {
+            "normality": self.normality,
+            "heteroskedasticity": self.heteroskedasticity,
+            f"Ljung-Box, {self.lags} lags": self.ljung_box,
+        }
+        used, lines = ~np.isnan(np.asarray(self.innovations)), []
+        crossed = np.abs(np.asarray(self.cusum)) > np.asarray(self.cusum_band)
+        for i, series in enumerate(self._series):
+            lines += [f"{series}: {used[:, i].sum():,} standardised innovations"]
+            lines += [f"  {'':<22}{'statistic':>10}{'p-value':>10}"]
+            for name, test in tests.items():
+                lines += [f"  {name:<22}{np.ravel(test.statistic)[i]:>10.3f}{np.ravel(test.pvalue)[i]:>10.4f}"]
+            band, first = f"its {100 * self.level:g}% band", crossed[:, i].argmax()
+            when = _label(first if self._index is None else self._index[first])
+            lines += [f"  CUSUM leaves {band} at {when}" if crossed[first, i] else f"  CUSUM stays in {band}", ""]
+        for title, found in ("Outliers", self.outliers), ("Breaks", self.breaks):
+            listed = [f"{_label(flag.time)} ({flag.name}, {flag.value:+.2f})" for flag in found[:6]]
+            listed += [f"and {len(found) - 6:,} more"] * (len(found) > 6)
+            lines += [textwrap.fill(f"{title} beyond {self.threshold:g}: {', '.join(listed) or 'none'}", 100)]
+        return "\n".join(lines)
+
+
+def diagnose(
+    fit: Fit | StateSpace, /, y: Any = None, *, lags: int | None = None, threshold: float = 3.0, level: float = 0.95
+) -> Diagnostics:
+    """Residuals and tests for a fit, or for a Gaussian system and its data `y`.
+
+    lags : of the Ljung-Box test; by default the square root of the number of innovations.
+    threshold : the size beyond which an auxiliary residual is flagged as an outlier or a break.
+    level : of the CUSUM band.
+    """
+    threshold, level = number("threshold", threshold, lower=0), number("level", level, 0, 1)
+    system, values, data = _linear(fit, y)
+    series = data.names or (["y"] if values.shape[1] == 1 else [f"y{i + 1}" for i in range(values.shape[1])])
+    obs, state = auxiliary_residuals(system, values)
+    e = standardised(system, values, series)
+    fewest = int(np.count_nonzero(~np.isnan(e), axis=0).min())
+    estimated = _dynamic_parameters(fit) if isinstance(fit, Fit) and len(series) == 1 else 0
+    lags = max(math.isqrt(fewest), estimated + 1) if lags is None else count("lags", lags)
+    if not estimated < lags < fewest:
+        raise InputError(
+            f"lags is {lags}; expected more than the {estimated} degrees of freedom that estimation took, "
+            f"and fewer than the {fewest} innovations"
+        )
+
+    def test(function: Any, *options: int) -> Test:
+        results = [function(column, *options) for column in e.T]
+        return Test(*results[0]) if len(results) == 1 else Test(*np.transpose(results))
+
+    cusum, band = np.stack([statistics.cusum(column, level) for column in e.T], axis=-1)
+    index, shocks = data.index, shock_names(system)
+    return Diagnostics(
+        innovations=labelled(e, index, series),
+        normality=test(statistics.normality),
+        heteroskedasticity=test(statistics.heteroskedasticity),
+        ljung_box=test(statistics.ljung_box, lags, estimated),
+        lags=lags,
+        obs_residuals=labelled(obs, index, series),
+        state_residuals=labelled(state, index, shocks),
+        outliers=flags(obs, threshold, index, series, peaks=False),
+        breaks=flags(state, threshold, index, shocks, peaks=True),
+        threshold=threshold,
+        cusum=labelled(cusum, index, series),
+        cusum_band=labelled(band, index, series),
+        level=level,
+        _index=index,
+        _series=series,
+        _shocks=shocks,
+    )
+
+
+def standardised(system: Matrices, y: Floats, series: Sequence[Any]) -> Floats:
+    """v / sqrt(F), if each series has enough of them to test."""
+    v, F = engine.innovations(system, y)
+    e = v / np.sqrt(np.where(np.isnan(v), 1, F))
+    for name, column in zip(series, e.T, strict=True):
+        if (found := np.count_nonzero(~np.isnan(column))) < _FEWEST:
+            raise InputError(f"{name} has {found} innovations after the diffuse steps; expected at least {_FEWEST}")
+        if not np.nanstd(column) > 1e-12 * np.nanmax(np.abs(column)):
+            raise InputError(f"the innovations of {name} are all equal; expected data that varies around the model")
+    return e
+
+
+def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
+    """The Gaussian system, the values that it filters, and the data with its labels."""
+    if isinstance(subject, Fit):
+        if y is not None:
+            raise InputError("y was given with a fit, which has its own; expected diagnose(fit.system, y) or no y")
+        if isinstance(subject._method, Kalman):
+            return *subject._method.linear(subject.params), subject._method.data
+        family = subject.system.family
+    elif isinstance(subject, StateSpace):
+        if y is None:
+            raise InputError("y is missing; expected the data to check the system against")
+        if (family := subject.family) is None:
+            data = subject._data(y)
+            return subject._matrices, data.values, data
+    else:
+        raise InputError(f"the first argument is a {type(subject).__name__}; expected a Fit, or a StateSpace and y")
+    raise InputError(
+        f"the model has the family {family}, and so no Kalman innovations; expected a Gaussian model, or a "
+        "volatility fit with method='qml'. With a family, ssm.backtest evaluates forecasts, and the effective "
+        "sample size (fit.smooth().ess) checks the simulation"
+    )
+
+
+def _dynamic_parameters(fit: Fit) -> int:
+    """The estimates that shape the autocorrelations: neither intercepts nor the overall scale (Harvey 1989, 5.4)."""
+    assert isinstance(fit._method, Kalman)
+    shaping = 0
+    for pair in fit._optimum.neighbours:
+        one, other = (fit._method.linear(params)[0] for params in pair)
+        shaping += any(not np.array_equal(getattr(one, name), getattr(other, name)) for name in "ZTQHRG")
+    return max(shaping - 1, 0)
+
+
+def _label(time: object) -> str:
+    return str(time).removesuffix(" 00:00:00")

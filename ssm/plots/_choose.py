@@ -1,0 +1,28 @@
+"""Checking what a plot is asked to show."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm._errors import InputError
+
+_MOST_PANELS = 16
+
+
+def required(name: str, value: object, kind: type, expected: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is a {type(value).__name__}; expected {expected}")
+
+
+def chosen(name: str, asked: Any, names: Sequence[Any]) -> list[int]:
+    """The positions of one or several of `names`, each given as itself or by position. None asks for all."""
+    listed = ", ".join(map(str, names[:_MOST_PANELS])) + ", ..." * (len(names) > _MOST_PANELS)
+    if asked is None:
+        if len(names) > _MOST_PANELS:
+            raise InputError(f"{len(names)} panels are too many to read; expected {name}= with some of {listed}")
+        return list(range(len(names)))
+    items = list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
+    if not items or not all(item in names or item in range(len(names)) for item in items):
+        raise InputError(f"{name} is {asked!r}; expected positions, or names from: {listed}")
+    return [names.index(item) if item in names else int(item) for item in items]
