@@ -34,7 +34,7 @@ def from_ssfpack(
     if Phi.ndim != 2 or Phi.shape[0] <= Phi.shape[1]:
         raise InputError(f"Phi has shape {Phi.shape}; expected (m + p, m): T above Z")
     size, m = Phi.shape
-    data = None if X is None else finite("X", X).reshape(len(X), -1)
+    data = None if X is None else _columns("X", X)
 
     def filled(name: str, value: Any, index: Any, shape: tuple[int, ...]) -> Floats:
         array = _shaped(name, value, shape)
@@ -70,6 +70,13 @@ def from_ssfpack(
     )
 
 
+def _columns(name: str, value: Any) -> Floats:
+    array = finite(name, value)
+    if array.ndim > 2:
+        raise InputError(f"{name} has shape {array.shape}; expected (n, k), with time first")
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
 def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
     array = finite(name, value)
     if array.squeeze().shape != np.empty(shape).squeeze().shape:
@@ -86,10 +93,9 @@ def from_dlm(*, FF: Any, GG: Any, V: Any, W: Any, m0: Any, C0: Any, B: Any = Non
     """
     if (B is None) != (u is None):
         raise InputError("only one of B and u was given; expected both or neither")
-    control = None
+    m0, C0, control = finite("m0", m0), finite("C0", C0), None
     if u is not None:
-        u = np.atleast_1d(finite("u", u))
-        u, m = u.reshape(len(u), -1), np.shape(GG)[-1] if np.ndim(GG) else 1
+        u, m = _columns("u", u), np.shape(GG)[-1] if np.ndim(GG) else 1
         control = u @ _shaped("B", B, (m, u.shape[1])).T
     try:
         early = StateSpace(Z=FF, T=GG, H=V, Q=W, a1=m0, P1=C0, c=control)._matrices

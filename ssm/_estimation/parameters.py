@@ -84,11 +84,12 @@ def checked_values(where: str, values: Any, parameters: Sequence[Parameter], com
 
 
 class Joint(NamedTuple):
-    """Parameters under one constraint, written as a function of as many numbers in (-1, 1)."""
+    """Parameters under one constraint, written as a function of as many numbers in (-limit, limit)."""
 
     names: tuple[str, ...]
     expand: Callable[[list[float]], list[float]]
     reduce: Callable[[list[float]], list[float]]  # Raises InputError outside the constraint.
+    limit: float = 1.0
 
     def completed(self, start: Params, fixed: Params) -> Params:
         """`start`; or, if fixing some of the parameters took it outside the constraint, a point inside."""
@@ -109,6 +110,25 @@ class Joint(NamedTuple):
         return start | dict(zip(self.names, point(best).tolist(), strict=True)) | fixed
 
 
+def admissible(starts: list[Params], joints: Sequence[Joint], fixed: Params) -> list[Params]:
+    """The starts, moved where need be so that they obey the joint constraints together with `fixed`."""
+    for joint in joints if fixed else ():
+        starts = [joint.completed(start | fixed, fixed) for start in starts]
+    return starts
+
+
+def orthogonal(names: Sequence[str], design: Floats) -> tuple[Joint, ...]:
+    """Move regression coefficients along orthogonal columns. Those of a year and its square, say, are so
+    correlated that a search along each in turn would take the likelihood for flat."""
+    if not 1 < len(names) <= len(design):
+        return ()
+    R = np.linalg.qr(design, mode="r")
+    if not (np.abs(R.diagonal()) > 1e-10 * np.linalg.norm(R, axis=0)).all():
+        return ()  # Truly collinear, which the fit reports.
+    inverse = np.linalg.inv(R)
+    return (Joint(tuple(names), lambda x: (inverse @ x).tolist(), lambda x: (R @ x).tolist(), math.inf),)
+
+
 _FAR = 9.5  # tanh is within 1e-8 of its limit here.
 
 
@@ -127,6 +147,7 @@ class Axis:
             self._origin = lower if math.isfinite(lower) else upper
             self._scale = value - self._origin or typical - self._origin or (1 if math.isfinite(lower) else -1)
             self.start = math.asinh(1 if value != self._origin else 0.1)
+            self._typical = (typical - self._origin) / self._scale
         else:
             self.start = value
 
@@ -140,8 +161,11 @@ class Axis:
         return math.copysign(_FAR, x) if self.bounds == 2 else 0.0
 
     def inside(self, x: float) -> list[float]:
-        """Coordinates at growing distances from that bound."""
-        return [math.copysign(far, x) for far in (6, 4, 2.5)] if self.bounds == 2 else [1e-4, 1e-3, 1e-2, 0.1]
+        """Coordinates at growing distances from that bound, which reach the data's scale even if the start did not."""
+        if self.bounds == 2:
+            return [math.copysign(far, x) for far in (6, 4, 2.5)]
+        near = [1e-4, 1e-3, 1e-2, 0.1]
+        return near + [math.asinh(far * math.sqrt(self._typical)) for far in near if self._typical > 100]
 
 
 class Space:
@@ -168,7 +192,8 @@ class Space:
         }
         for joint in self._joints:
             reduced = joint.reduce([start[name] for name in joint.names])
-            axes |= {name: Axis(-1, 1, value, 0) for name, value in zip(joint.names, reduced, strict=True)}
+            for name, value in zip(joint.names, reduced, strict=True):
+                axes[name] = Axis(-joint.limit, joint.limit, value, 0)
         self.axes = [axes[name] for name in self.names]
         self.start = np.array([axis.start for axis in self.axes])
         self.params(self.start)

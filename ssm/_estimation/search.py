@@ -168,8 +168,11 @@ def _moved(x: Floats, i: int, coordinate: float) -> Floats:
 
 def _pin(surface: Surface, point: Summit) -> None:
     for i in [i for i in point.moving if surface.space.axes[i].bounds]:
-        x = _moved(point.x, i, surface.space.axes[i].edge(point.x[i]))
+        axis = surface.space.axes[i]
+        x = _moved(point.x, i, axis.edge(point.x[i]))
         if (value := surface(x)) < point.value + surface.negligible:
+            if value == point.value == surface(_moved(x, i, axis.inside(x[i])[-1])):
+                continue  # It has no effect, like the period of a cycle of variance zero: undetermined, not at a bound.
             point.x, point.value = x, value
             point.moving.remove(i)
 

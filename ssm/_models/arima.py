@@ -11,12 +11,11 @@ from ssm._errors import InputError
 from ssm._estimation.blueprint import Blueprint, Inputs, Part
 from ssm._estimation.methods import Kalman, Method
 from ssm._estimation.model import Model
-from ssm._estimation.parameters import Parameter, Params, step_variance
+from ssm._estimation.parameters import Parameter, Params, admissible, orthogonal, step_variance
 from ssm._gaussian import engine
 from ssm._gaussian.matrices import Matrices
 from ssm._gaussian.outcome import Likelihood
-from ssm._gaussian.start import stationary_variance
-from ssm._models.polynomials import companion, constraint, filtered, from_partials, lag_polynomial, shrunk
+from ssm._models.polynomials import ar_variance, companion, constraint, filtered, from_partials, lag_polynomial, shrunk
 from ssm._observations import Observations
 from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
@@ -88,7 +87,7 @@ class ARIMA(Model):
         theta, R = self._polynomial(params, "ma"), np.zeros((1, self._size, 1))
         R[0, : len(theta), 0] = theta
         T, variance = companion(-self._polynomial(params, "ar")[1:], self._size), params["variance"]
-        P1 = stationary_variance(T, variance * R[0] * R[0].T)
+        P1 = ar_variance(T, variance * R[0] * R[0].T, self._names["ar"] + self._names["seasonal_ar"])
         return self._template._replace(T=T[None], R=R, Q=np.array([[[variance]]]), P1=P1)
 
     def _blueprint(self, inputs: Inputs) -> Blueprint:
@@ -119,32 +118,38 @@ class ARIMA(Model):
                 Matrices(Z, whole[None], arma.Q, arma.H, R, d, c, np.zeros(m), P1, diffuse, names)
             )
 
+        known = ["mean"] * self._mean + betas
+        joints = tuple(constraint(names, group.endswith("ma")) for group, names in self._names.items() if names)
+
         def starts(y: Floats, fixed: Params) -> list[Params]:
             linear, w = self._least_squares(y[:, 0], X)
-            known = ["mean"] * self._mean + betas
             base = dict(zip(known, linear, strict=False)) | {"variance": step_variance(w[:, None])}
-            return [base | start for start in self._arma_starts(w, fixed)]
+            return admissible([base | start for start in self._arma_starts(w, fixed)], joints, fixed)
 
-        coefficients = [name for group in self._names.values() for name in group] + ["mean"] * self._mean + betas
+        coefficients = [name for group in self._names.values() for name in group] + known
         regressors = tuple(range(size + lags, m))
         return Blueprint(
             (*map(Parameter, coefficients), Parameter("variance", lower=0)),
             build,
             starts,
-            joints=tuple(constraint(names, group.endswith("ma")) for group, names in self._names.items() if names),
+            joints=joints + (orthogonal(known, self._design(X, len(X) - lags)) if betas else ()),
             scale=("variance",),
             components={"regression": Part(regressors, 0)} if in_state else {},
             coefficients=regressors,
         )
 
+    def _design(self, X: Floats, rows: int) -> Floats:
+        """The constant, if there is a mean, and the differenced regressors."""
+        return np.column_stack([np.ones(max(rows, 0))] * self._mean + [filtered(self._differences, x) for x in X.T])
+
     def _least_squares(self, y: Floats, X: Floats) -> tuple[list[float], Floats]:
         """The mean and coefficients of the differenced series, and its residuals, with gaps as zeros."""
         w = filtered(self._differences, y)
         seen = ~np.isnan(w)
-        columns = [np.ones(len(w))] * self._mean + [filtered(self._differences, x) for x in X.T]
+        columns = self._mean + X.shape[1]
         if not columns or not seen.any():
-            return [0.0] * len(columns), np.nan_to_num(w) if seen.any() else np.nan_to_num(y)
-        design = np.column_stack(columns)
+            return [0.0] * columns, np.nan_to_num(w) if seen.any() else np.nan_to_num(y)
+        design = self._design(X, len(w))
         units = np.maximum(np.abs(design).max(axis=0), 1e-300)
         coefficients = np.linalg.lstsq(design[seen] / units, w[seen])[0] / units
         return coefficients.tolist(), np.nan_to_num(w - design @ coefficients)

@@ -13,8 +13,7 @@ from ssm._checks import choice, count, number
 from ssm._errors import InputError
 from ssm._estimation.blueprint import Inputs
 from ssm._estimation.parameters import Parameter, Params
-from ssm._gaussian.start import stationary_variance
-from ssm._models.polynomials import from_partials, lag_polynomial
+from ssm._models.polynomials import ar_variance, from_partials, lag_polynomial
 from ssm_kernels.compile import Floats
 
 
@@ -104,7 +103,8 @@ class Seasonal(Component):
     """A pattern that repeats every `period` times, and changes with variance `var_seasonal` if `stochastic`.
 
     `kind` is "dummy", or "trigonometric": a sum of the first `harmonics` sine waves, by default all.
-    A fractional period or a number of harmonics implies the second.
+    A fractional period or a number of harmonics implies the second. So does a shorter seasonal in the
+    same model with some of the same waves, as a day has of a week: those are left to the shorter one.
     """
 
     period: float
@@ -126,24 +126,32 @@ class Seasonal(Component):
     def _waves(self) -> bool:
         return self.harmonics is not None or self.period % 1 != 0
 
-    def _block(self, inputs: Inputs) -> Block:
-        name = self.name or "seasonal"
-        if not self._waves and self.kind != "trigonometric":
+    def _frequencies(self) -> Floats:
+        return np.arange(1, int(self.harmonics or self.period // 2) + 1) / self.period
+
+    def _block(self, inputs: Inputs, others: Sequence["Seasonal"] = ()) -> Block:
+        name, frequencies = self.name or "seasonal", self._frequencies()
+        own = np.ones(len(frequencies), bool)
+        for other in others:
+            if other.period < self.period:
+                own &= ~np.isclose(frequencies[:, None], other._frequencies(), rtol=1e-12, atol=0).any(axis=1)
+        if self.kind == "dummy" or (self.kind is None and not self._waves and own.all()):
             size = int(self.period) - 1
             Z, T, roots, shocked = np.eye(1, size), np.eye(size, k=-1), np.ones(size + 1), range(1)
             T[0] = -1
             states = [name] + [f"{name}_lag_{lag}" for lag in range(1, size)]
         else:
-            waves = int(self.harmonics or self.period // 2)
-            size = 2 * waves - (2 * waves == self.period)  # At the highest frequency the sine is zero.
+            harmonics = (np.flatnonzero(own) + 1).tolist()
+            waves = len(harmonics)
+            size = 2 * waves - (2 * harmonics[-1] == self.period)  # At the highest frequency the sine is zero.
             T, roots = np.zeros((2 * waves, 2 * waves)), np.ones(1)
             for j in range(waves):
-                T[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = rotation(2 * math.pi * (j + 1) / self.period)
+                T[2 * j : 2 * j + 2, 2 * j : 2 * j + 2] = rotation(2 * math.pi * harmonics[j] / self.period)
                 roots = np.convolve(roots, [1, -2 * T[2 * j, 2 * j], 1] if 2 * j + 1 < size else [1, 1])
             if size == self.period - 1:
                 roots = np.ones(size + 1)  # The same, without the rounding.
             Z, T, shocked = np.tile([[1.0, 0]], waves)[:, :size], T[:size, :size], range(size)
-            states = [f"{name}_{('cos', 'sin')[j % 2]}_{j // 2 + 1}" for j in range(size)]
+            states = [f"{name}_{('cos', 'sin')[j % 2]}_{harmonics[j // 2]}" for j in range(size)]
         return Block(name, states, Z, T, dict.fromkeys(shocked if self.stochastic else (), f"var_{name}"), roots)
 
 
@@ -213,7 +221,7 @@ class AR(Component):
 
         def fill(values: list[float], views: Views) -> None:
             views.T[0], views.P1[0, 0] = values[:size], values[-1]
-            views.P1[...] = stationary_variance(views.T, views.P1)
+            views.P1[...] = ar_variance(views.T, views.P1, names)
             if self.mean:
                 views.a1[...], views.c[0] = values[size], values[size] * (1 - sum(values[:size]))
 

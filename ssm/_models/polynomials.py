@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssm._errors import InputError
+from ssm._errors import InputError, NumericalError
 from ssm._estimation.parameters import Joint
+from ssm._gaussian.start import stationary_variance
 from ssm_kernels.compile import Floats
 
 
@@ -41,6 +42,16 @@ def constraint(names: Sequence[str], moving_average: bool = False) -> Joint:
         return partials
 
     return Joint(tuple(names), lambda partials: [sign * value for value in from_partials(partials)], reduce)
+
+
+def ar_variance(T: Floats, RQR: Floats, names: Sequence[str]) -> Floats:
+    """The stationary variance, or an error that names the coefficients."""
+    try:
+        return stationary_variance(T, RQR)
+    except NumericalError:
+        raise NumericalError(
+            f"{', '.join(names)}: a root is on or inside the unit circle; expected a stationary autoregression"
+        ) from None
 
 
 def shrunk(coefficients: Floats) -> list[float]:

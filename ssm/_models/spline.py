@@ -1,5 +1,6 @@
 """The cubic smoothing spline as a state space model (Wecker and Ansley 1983)."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,10 @@ class Spline(Model):
 
 
 def _as_times(name: str, labels: Any) -> Floats:
+    if isinstance(labels, list | tuple) and labels and isinstance(labels[0], datetime.date):
+        import pandas as pd
+
+        labels = pd.to_datetime(list(labels))
     labels = labels.to_timestamp() if hasattr(labels, "to_timestamp") else labels
     if getattr(getattr(labels, "dtype", None), "kind", "") == "M":
         labels = (labels - labels.min()) / np.timedelta64(1, "D")

@@ -11,7 +11,7 @@ from ssm._checks import finite
 from ssm._errors import InputError
 from ssm._estimation.blueprint import Blueprint, Inputs, Part
 from ssm._estimation.model import Model
-from ssm._estimation.parameters import Parameter, Params
+from ssm._estimation.parameters import Parameter, Params, admissible
 from ssm._families.base import Family
 from ssm._gaussian.matrices import Matrices
 from ssm._models.components import Block, Component, Intervention, Level, Regression, Seasonal, Trend, Views
@@ -42,6 +42,8 @@ class Structural(Model):
             raise InputError(f"components is {components!r}; expected one or more, such as ssm.Level()")
         if family is not None and not isinstance(family, Family):
             raise InputError(f"family is {family!r}; expected a family object such as ssm.Poisson()")
+        if prior is not None and not isinstance(prior, Mapping):
+            raise InputError(f"prior is {prior!r}; expected a mapping from a state's name to (mean, variance)")
         self._components, self._family, self._irregular = components, family, bool(irregular)
         self._prior = {name: _mean_and_variance(name, pair) for name, pair in (prior or {}).items()}
 
@@ -66,7 +68,10 @@ class Structural(Model):
         for i, item in enumerate(components):
             if several and isinstance(item, Seasonal) and item.name is None:
                 components[i] = dataclasses.replace(item, name=f"seasonal_{item.period:g}")
-        return [item._block(inputs) for item in components]
+        seasonals = [item for item in components if isinstance(item, Seasonal)]
+        return [
+            item._block(inputs, seasonals) if isinstance(item, Seasonal) else item._block(inputs) for item in components
+        ]
 
     def _anchors(self, inputs: Inputs) -> dict[str, int]:
         return {str(item.at): item._position(inputs) for item in self._components if isinstance(item, Intervention)}
@@ -168,16 +173,17 @@ class _Layout:
             elif block.name == "level" and not block.shocks and not block.parameters:
                 coefficients.append(states[-1])  # Of a straight line, only the slope is constant.
         searching = any(block.stationary for block in self.blocks)
+        joints = tuple(
+            constraint([name + self.tags[i] for name in block.autoregressive])
+            for block, i, _ in self.placed
+            if block.autoregressive
+        )
         return Blueprint(
             (*(Parameter(name, lower=0) for name in self.variances), *self.others),
             self.build,
-            self.starts,
+            lambda y, fixed: admissible(self.starts(y, fixed), joints, fixed),
             climbs=(2 if self.family else 8) if searching else 1,
-            joints=tuple(
-                constraint([name + self.tags[i] for name in block.autoregressive])
-                for block, i, _ in self.placed
-                if block.autoregressive
-            ),
+            joints=joints,
             scale=tuple(self.variances) if self.prior is None else (),
             components=parts,
             coefficients=tuple(coefficients),
