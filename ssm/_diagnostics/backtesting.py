@@ -82,7 +82,8 @@ def _filtered(fit: Fit, y: Observations, exog: Observations | None, origin: int)
 
 def _stepped(fit: Fit, y: Observations, exog: Observations | None, t: int, options: dict[str, Any]) -> Moments:
     if t > len(fit._method.data.values):
-        fit = fit.model.fit(_head(y, t), _head(exog, t), **(options | {"start": None, "fixed": fit.params}))
+        held: dict[str, Any] = options | {"start": None, "fixed": fit.params}
+        fit = fit.model.fit(_head(y, t), _head(exog, t), **held)
     index = None if y.index is None else y.index[t : t + 1]
     forecast = fit.forecast(1, exog and exog.values[t : t + 1], index=index).obs
     return Moments(forecast._mean, forecast.cov)

@@ -122,7 +122,7 @@ def orthogonal(names: Sequence[str], design: Floats) -> tuple[Joint, ...]:
     correlated that a search along each in turn would take the likelihood for flat."""
     if not 1 < len(names) <= len(design):
         return ()
-    R = np.linalg.qr(design, mode="r")
+    R = np.asarray(np.linalg.qr(design, mode="r"))
     if not (np.abs(R.diagonal()) > 1e-10 * np.linalg.norm(R, axis=0)).all():
         return ()  # Truly collinear, which the fit reports.
     inverse = np.linalg.inv(R)

@@ -170,10 +170,11 @@ class Cycle(Component):
     name: str = "cycle"
 
     def __post_init__(self) -> None:
-        if np.shape(self.period) not in ((), (2,)):
+        given = np.asarray(self.period)
+        if given.shape not in ((), (2,)):
             raise InputError(f"period is {self.period!r}; expected a number or (lowest, highest)")
-        if np.ndim(self.period):
-            object.__setattr__(self, "period", tuple(np.asarray(self.period).tolist()))
+        if given.ndim:
+            object.__setattr__(self, "period", tuple(given.tolist()))
         for value in () if self.period is None else np.ravel(self.period).tolist():
             if number("period", value) < 2:
                 raise InputError(f"period is {self.period}; expected at least 2")

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import ssm
+from tests.oracles.series import MATURITIES, MSFT, NILE, YIELDS
+
+WALK = ssm.ARIMA((0, 1, 0))
+
+
+def test_a_random_walk_forecasts_the_last_value():
+    y = NILE.mask(NILE.index == 1960)
+    result, errors = ssm.backtest(WALK, y, train=80), (y - y.ffill().shift()).loc[1951:]
+    assert result.errors["flow"].to_dict() == approx(errors.to_dict(), nan_ok=True)
+    assert (result.bias, result.mae, result.rmse) == approx(
+        (errors.mean(), errors.abs().mean(), (errors**2).mean() ** 0.5)
+    )
+    variance = np.mean(np.diff(NILE.loc[:1950]) ** 2)
+    assert result.forecast.std["flow"].loc[[1960, 1961]].tolist() == approx(np.sqrt([variance, 2 * variance]), rel=1e-4)
+
+
+@pytest.mark.parametrize(("refit", "window"), [(None, None), (1, None), (7, None), (7, 40), (1, 40)])
+def test_refitted_regressions_equal_least_squares(refit, window):
+    y, X = MSFT["MSFT"].to_numpy(), np.c_[np.ones(131), MSFT["SP500"]]
+    result = ssm.backtest(ssm.ARIMA(mean=True), y, X[:, 1], train=115, refit=refit, window=window)
+    origins = range(115, 131, refit or 99)
+    assert result.params.index.tolist() == list(origins)
+    for t in range(115, 131):
+        origin = max(each for each in origins if each <= t)
+        used = slice(origin - (window or origin), origin)
+        assert result.forecast.mean[t - 115, 0] == approx(X[t] @ np.linalg.lstsq(X[used], y[used])[0], abs=1e-5)
+
+
+def test_coefficients_in_the_state_keep_learning_and_a_window_keeps_positions():
+    y, model = NILE.to_numpy(), ssm.Structural(ssm.Level(stochastic=False), ssm.Intervention(28))
+    result = ssm.backtest(model, y, train=60, window=40)
+    assert result.forecast.mean[:, 0] == approx([y[28:t].mean() for t in range(60, 100)])
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "options"),
+    [
+        (
+            ssm.CoxIngersollRoss(MATURITIES[::3]),
+            YIELDS[["m3", "m60"]][:40],
+            {"fixed": {"kappa": 0.2, "theta": 0.06, "sigma": 0.07, "lambda": 0, "var_noise_1": 0, "var_noise_2": 1e-4}},
+        ),
+        (ssm.StochasticVolatility(), MSFT[["MSFT"]][:40], {"method": "qml", "fixed": {"phi": 0.9, "sigma_eta": 0.3}}),
+    ],
+)
+def test_each_forecast_is_that_of_a_fit_that_ends_before_it(model, y, options):
+    result = ssm.backtest(model, y, train=36, **options)
+    fixed = model.fit(y[:36], **options).params
+    for t in range(36, 40):
+        truth = model.fit(y[:t], **options | {"fixed": fixed}).forecast(1).obs
+        assert result.forecast.mean.loc[y.index[t]].tolist() == approx(truth.mean.iloc[0].tolist())
+        assert result.forecast.cov[t - 36] == approx(truth.cov[0])
+    assert np.size(result.rmse) == y.shape[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"train": 100}, "train is 100"), ({"train": 0.8}, "whole number"), ({"train": 50, "refit": 0}, "refit is 0")],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ssm.InputError, match=message):
+        ssm.backtest(WALK, NILE, **options)

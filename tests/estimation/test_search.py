@@ -1,0 +1,148 @@
+import itertools
+import warnings
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+
+import ssm
+from benchmarks import optima
+from ssm import InputError, Model, Parameter, StateSpace
+from tests.oracles.series import GDP, NILE, NILE_ESTIMATES, SEARCH_PRECISION
+
+LEVEL = ssm.Structural(ssm.Level())
+
+
+def level(p):
+    return StateSpace(Z=1, T=1, H=p["h"], Q=p["q"])
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 6, 7, 12, 16, 161])
+def test_the_optimum_is_no_worse_than_statsmodels(seed):
+    case = optima.simulated(seed)
+    fit, margin = optima.compare(case, optima.peer_estimate(case))
+    assert fit.converged and margin > -optima.TOLERANCE
+
+
+@pytest.mark.parametrize(("unit", "shift"), [(1e-12, 0), (1e15, 0), (1, 1e8), (-3, 50)])
+def test_other_units_give_the_same_answer(unit, shift):
+    plain, moved = LEVEL.fit(NILE), LEVEL.fit(unit * NILE + shift)
+    for name, value in plain.params.items():
+        assert moved.params[name] / unit**2 == approx(value, abs=2 * SEARCH_PRECISION * plain.stderr[name])
+    plain, moved = (ssm.ARIMA((1, 0, 1), mean=True).fit(y) for y in (NILE, unit * NILE + shift))
+    assert moved.loglik == approx(plain.loglik - 100 * np.log(abs(unit)), abs=1e-6)
+    assert moved.params["mean"] - shift == approx(unit * plain.params["mean"], rel=1e-4, abs=0)
+    assert moved.stderr["mean"] == approx(abs(unit) * plain.stderr["mean"], rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("start", [(1, 1), (1e4, 0), (1e12, 1e-12), (1e-12, 1e12)])
+def test_a_poor_start_does_not_end_on_a_bound(start):
+    fit = LEVEL.fit(NILE, start=dict(zip(NILE_ESTIMATES, start, strict=True)))
+    assert fit.params == approx(NILE_ESTIMATES, rel=1e-3)
+
+
+def test_default_starts_match_the_moments():
+    model, truth = (
+        ssm.Structural(ssm.Level(), ssm.Seasonal(4)),
+        {"var_irregular": 1, "var_level": 0.5, "var_seasonal": 2},
+    )
+    y = model.system(truth).simulate(200_000, seed=0).y
+    blueprint = model.fit(y[:20], fixed=truth)._method.blueprint
+    assert blueprint.starts(y, {})[0] == approx(truth, abs=0.1)
+
+
+def test_any_subset_can_be_fixed():
+    model = ssm.ARIMA((2, 0, 0), mean=True)
+    best = model.fit(NILE)
+    for held in itertools.chain.from_iterable(itertools.combinations(best.params, size) for size in range(1, 5)):
+        fit = model.fit(NILE, fixed={name: best.params[name] for name in held})
+        assert fit.fixed == held and fit.converged and all(fit.stderr[name] == 0 for name in held)
+        assert fit.params == approx(best.params, rel=1e-3)
+
+
+def test_with_one_variance_fixed_the_other_maximises_the_likelihood():
+    truth = minimize_scalar(lambda q: -level({"h": 1e4, "q": q}).loglik(NILE), bounds=(0, 1e4))
+    assert LEVEL.fit(NILE, fixed={"var_irregular": 1e4}).params["var_level"] == approx(truth.x, rel=1e-3)
+
+
+def test_a_list_of_starts_gives_the_best_of_their_optima():
+    model = ssm.ARIMA((1, 0, 1), mean=True)
+    y, starts = optima.simulated(161).y, [{"ar_1": 0.3, "ma_1": -0.4}, {"ar_1": 0.95, "ma_1": -0.995}]
+    low, high = (model.fit(y, start=start).loglik for start in starts)
+    assert low < high - 0.5 and model.fit(y, start=starts).loglik == approx(high)
+
+
+@pytest.mark.parametrize("n", range(1, 17))
+def test_a_short_series_is_fitted_or_refused(n):
+    for model in ssm.Structural(ssm.Trend(), ssm.Seasonal(4)), ssm.ARIMA((1, 1, 0), (0, 1, 1, 4)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ssm.SSMWarning)
+            if n <= 5:
+                with pytest.raises(InputError, match=r"expected more|too few observations"):
+                    model.fit(NILE[:n])
+            else:
+                fit = model.fit(NILE[:n])
+                assert np.isfinite([fit.loglik, *fit.params.values()]).all()
+
+
+class TestUserModels:
+    def test_variances_start_on_the_scale_of_the_data(self):
+        fit = Model(level, [Parameter("h", lower=0), Parameter("q", lower=0)]).fit(NILE)
+        assert list(fit.params.values()) == approx(list(NILE_ESTIMATES.values()), rel=2e-4)
+
+    def test_unbounded_parameters_from_a_mapping(self):
+        fit = Model(lambda p: level({name: np.exp(value) for name, value in p.items()}), {"h": 0, "q": 0}).fit(NILE)
+        assert fit.loglik == approx(-633.46456, abs=1e-5)
+
+    @pytest.mark.parametrize("bounds", [{"lower": 2000}, {"lower": 0, "upper": 1000}, {"upper": 1000}])
+    def test_a_bound_that_binds_is_reported(self, bounds):
+        start = 5000 if "upper" not in bounds else 500
+        fit = Model(level, [Parameter("h", lower=0), Parameter("q", start, **bounds)]).fit(NILE)
+        assert fit.at_bound == ("q",) and fit.params["q"] == approx(bounds.get("upper", 2000))
+
+    def test_regressors_reach_build(self):
+        def build(p, exog):
+            return StateSpace(Z=0, T=0, Q=0, H=p["h"], d=exog * p["beta"])
+
+        x = np.arange(100.0)
+        fit = Model(build, [Parameter("beta"), Parameter("h", lower=0)]).fit(NILE, x)
+        assert fit.forecast(1, [100]).obs.mean.iloc[0, 0] == approx(100 * (x @ NILE) / (x @ x), rel=1e-4)
+
+    def test_a_step_to_a_unit_root_is_rejected(self):
+        tried = []
+
+        def build(p):
+            tried.append(p["phi"])
+            return StateSpace(Z=1, T=p["phi"], H=0, Q=p["q"])
+
+        y = GDP - GDP.mean()
+        fit = Model(build, [Parameter("phi", 0.5), Parameter("q", lower=0)]).fit(y)
+        assert max(tried) >= 1 > fit.params["phi"] and fit.converged
+        assert fit.loglik == approx(ssm.ARIMA((1, 0, 0)).fit(y).loglik, abs=1e-4)
+
+    def test_a_likelihood_without_a_maximum_does_not_converge(self):
+        with pytest.warns(ssm.SSMWarning) as caught:
+            fit = Model(level, [Parameter("h", lower=0), Parameter("q", lower=0)]).fit(np.ones(50))
+        assert not fit.converged and "Not converged" in fit.summary() and "did not converge" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: LEVEL.fit(NILE, fixed={"level": 1}), "unknown name 'level'; expected names from: var_irregular"),
+        (lambda: LEVEL.fit(NILE, start={"var_level": -1}), "start: var_level is -1"),
+        (lambda: LEVEL.fit(NILE, start=[1, 2]), "expected a mapping"),
+        (lambda: LEVEL.fit(NILE, covariance="robust"), "'hessian', 'opg', 'sandwich'"),
+        (lambda: LEVEL.fit(NILE, method="nais"), "'kalman'"),
+        (lambda: LEVEL.fit([1, np.inf, 2]), r"y\[1\] is inf"),
+        (lambda: LEVEL.system({"var_level": 1}), "lacks var_irregular"),
+        (lambda: Parameter("a", lower=1, upper=0), "lower < upper"),
+        (lambda: Parameter("a", 2, upper=1), "a is 2"),
+        (lambda: Model(level, [Parameter("h"), Parameter("h")]), "each name once"),
+        (lambda: Model(lambda p: 1, {"h": 1}).fit(NILE), "expected a StateSpace"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
