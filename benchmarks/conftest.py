@@ -1,7 +1,9 @@
 """The `race` fixture: our time beside a peer's in the same run, once both are seen to give the same answer."""
 
 import json
+import os
 import statistics
+import subprocess
 import time
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 
 import ssm
 
+ROOT = Path(__file__).parents[1]
 ROWS = []
 
 
@@ -28,6 +31,32 @@ def size(request):
 def returns():
     y = 100 * np.diff(np.log(ssm.datasets.load("sp500")["close"].to_numpy()))
     return y - y.mean()
+
+
+@pytest.fixture
+def outside(tmp_path):
+    """outside(peer, **arrays) is a function that runs a peer in its own environment; see peers/worker.py."""
+    workers = []
+
+    def start(peer, **arrays):
+        python = Path(os.environ.get(f"SSM_PYTHON_{peer.upper()}", ROOT / f".venv/peers/{peer}/bin/python"))
+        if not python.exists():
+            pytest.skip(f"{peer} is not installed: run `make bench`")
+        np.savez(path := tmp_path / f"{len(workers)}.npz", **arrays)
+        command = [python, ROOT / "benchmarks/peers/worker.py", peer, path]
+        worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        workers.append(worker)
+
+        def run():
+            print(file=worker.stdin, flush=True)
+            run.seconds, result = json.loads(worker.stdout.readline())
+            return result
+
+        return run
+
+    yield start
+    for worker in workers:
+        worker.communicate()
 
 
 def seconds(function):

@@ -90,6 +90,11 @@ def _parts(result: ssm.Fit, state: ssm.Estimate) -> dict[str, ssm.Estimate]:
     return components(result._method.blueprint.components, result.system._matrices, state)
 
 
+def _leading(result: ssm.Fit) -> list[int] | None:
+    """The first state of each component."""
+    return sorted({part.states[0] for part in result._method.blueprint.components.values()}) or None
+
+
 def smooth(options: Namespace) -> None:
     result, _, story = _fitted(options)
     smoothed = result.smooth()
@@ -98,7 +103,7 @@ def smooth(options: Namespace) -> None:
     output.figure(
         options,
         lambda: (
-            result.plot(level=options.level) if len(parts) == 1 else ssm.plots.components(parts, level=options.level)
+            result.plot(level=options.level) if len(parts) == 1 else ssm.plots.components(result, level=options.level)
         ),
     )
 
@@ -113,4 +118,4 @@ def filter(options: Namespace) -> None:
     _emit_paths(
         options, result, story, f"Filtered by {how} (log-likelihood {run.loglik:.3f})", parts, filter_loglik=run.loglik
     )
-    output.figure(options, lambda: ssm.plots.components(parts, level=options.level))
+    output.figure(options, lambda: ssm.plots.path(run.filtered, columns=_leading(result), level=options.level))

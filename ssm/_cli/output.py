@@ -89,6 +89,10 @@ def figure(options: Namespace, draw: Callable[[], Any]) -> None:
         import matplotlib
 
         matplotlib.use("Agg")
+        import matplotlib.pyplot as plt
+
         with matplotlib.rc_context({"text.parse_math": False}), atomic(options.plot) as file:
-            draw().savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
+            drawn = draw()
+            drawn.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
+            plt.close(drawn)
         print(f"ssm: wrote {options.plot}", file=sys.stderr)

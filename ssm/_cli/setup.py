@@ -112,7 +112,7 @@ def data(options: Namespace) -> tuple[Any, Any, str]:
             if (bad := values <= 0).any():
                 label = str(bad.idxmax()).removesuffix(" 00:00:00")
                 raise InputError(
-                    f"{name} is {values[bad].iloc[0]:g} at {label}; expected positive values for --transform {options.transform}"
+                    f"{name} is {values[bad].iloc[0]:g} at {label}; expected positive values, to take logarithms"
                 )
         y = np.log(y)
     if options.transform in ("diff", "returns"):

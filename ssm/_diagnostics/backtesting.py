@@ -86,6 +86,8 @@ def _stepped(fit: Fit, y: Observations, exog: Observations | None, t: int, optio
         fit = fit.model.fit(_head(y, t), _head(exog, t), **held)
     index = None if y.index is None else y.index[t : t + 1]
     forecast = fit.forecast(1, exog and exog.values[t : t + 1], index=index).obs
+    if forecast is None:
+        raise InputError("the family cannot draw observations; expected CustomFamily(..., draw=)")
     return Moments(forecast._mean, forecast.cov)
 
 

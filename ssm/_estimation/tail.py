@@ -142,9 +142,10 @@ class Tail:
         out = engine.filter_(system.window(0, drop + 1), np.vstack([y[:drop], y[:1] * np.nan]), first=drop)
         mean, cov = out.predicted.mean[0], out.predicted.cov[0]
         flat = np.isinf(diagonal(cov[None])[0])
+        unchanged = self.start is not None and np.array_equal(flat, self.start.diffuse)
         if not out.settled:  # Early diffuse steps are redone. Past those, only whole states can stay diffuse.
             same_prior = np.allclose(np.abs(np.linalg.det(system.T[:, flat][:, :, flat])), 1, rtol=1e-12)
-            if drop < max(_PATIENCE, 4 * len(mean)) or flat.sum() != out.unseen or not same_prior:
+            if (drop < max(_PATIENCE, 4 * len(mean)) and not unchanged) or flat.sum() != out.unseen or not same_prior:
                 return self
         start = Start(mean.copy(), np.where(flat[:, None] | flat, 0, cov), flat)
         return replace(self.last(keep), start=start, loglik=self.loglik + out.loglik)

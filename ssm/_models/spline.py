@@ -41,9 +41,9 @@ class Spline(Model):
             times = _as_times("the index of y", np.arange(inputs.n) if inputs.index is None else inputs.index)
         else:
             raise InputError("times is missing; expected Spline(times), or index=")
-        if len(times) < max(inputs.n or 0, 2):
-            raise InputError(f"times has {len(times)} values; expected {max(inputs.n or 0, 2)}")
-        gaps = np.diff(times, append=2 * times[-1] - times[-2])
+        if len(times) < (inputs.n or 1):
+            raise InputError(f"times has {len(times)} values; expected {inputs.n or 1}")
+        gaps = np.diff(times, append=2 * times[-1] - times[-2:][0])
         T, Q = np.tile(np.eye(2), (len(gaps), 1, 1)), np.empty((len(gaps), 2, 2))
         T[:, 0, 1], Q[:, 0, 0], Q[:, 0, 1], Q[:, 1, 0], Q[:, 1, 1] = (gaps, gaps**3 / 3, gaps**2 / 2, gaps**2 / 2, gaps)
         zeros = np.zeros((1, 1)), np.zeros((1, 2)), np.zeros(2), np.zeros((2, 2))

@@ -72,7 +72,7 @@ class Particles:
 
     def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Callable[[int], object]) -> list[Floats]:
         """Go through a plan's stages. Returns each time's log-likelihood, less constants; ESS; mean; covariance."""
-        origin, courses = self.time, []
+        origin, courses, extras = self.time, [], extras or self.extras(0, quantiles=False, history=False)
         if origin == 0:
             self._start(plan.mean, plan.cov)
         for stage in plan.stages:

@@ -5,4 +5,15 @@ from ssm.plots._paths import fit
 from ssm.plots._residuals import auxiliary, cusum, residuals
 from ssm.plots._simulation import ess, particle_paths, weights
 
-__all__ = ["auxiliary", "components", "cusum", "ess", "fit", "forecast", "particle_paths", "path", "residuals", "weights"]
+__all__ = [
+    "auxiliary",
+    "components",
+    "cusum",
+    "ess",
+    "fit",
+    "forecast",
+    "particle_paths",
+    "path",
+    "residuals",
+    "weights",
+]

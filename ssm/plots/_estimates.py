@@ -58,6 +58,10 @@ def forecast(forecast: Forecast, y: Any = None, *, ax: Any = None, levels: Seque
     """A fan of forecast intervals, one panel a series, after the data `y` if that is given."""
     required("forecast", forecast, Forecast, "a Forecast, such as fit.forecast(12)")
     obs, past = forecast.obs, None if y is None else observations(y)
+    if obs is None:
+        raise InputError(
+            "forecast has no observations; expected a CustomFamily with draw=, or plots.path(forecast.state)"
+        )
     if past is not None and past.values.shape[1] != obs._mean.shape[1]:
         raise InputError(f"y has {past.values.shape[1]} series; expected the {obs._mean.shape[1]} of the forecast")
     widest_first = sorted((number("levels", level, 0, 1) for level in np.ravel(levels).tolist()), reverse=True)

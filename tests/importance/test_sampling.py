@@ -217,6 +217,20 @@ def test_boat_race_likelihood_means_and_forecasts():
         )
 
 
+def test_a_backtest_of_the_boat_race_gives_the_exact_one_step_probabilities():
+    wins, fixed = ssm.datasets.load("boat_race")["cambridge_win"], {"mean": 0.5, "ar_1": 0.9, "var_ar": 0.05}
+    record = ssm.backtest(
+        ssm.Structural(ssm.AR(1, mean=True), family=ssm.Bernoulli()), wins, train=len(wins) - 3, fixed=fixed, seed=1
+    )
+    for year in 2013, 2014, 2015:
+        exact = integrate(
+            log_density("bernoulli"), [*wins.loc[: year - 1], np.nan], T=0.9, Q=0.05, c=0.05, span=(-4, 5), points=120
+        )
+        assert (wins[year] - record.errors.loc[year]).item() == pytest.approx(
+            exact.filtered[-1] @ stats.logistic.cdf(exact.points), abs=0.002
+        )
+
+
 def test_van_drivers():
     data = ssm.datasets.load("seatbelts")
     model = ssm.Structural(ssm.Level(), ssm.Seasonal(12, stochastic=False), ssm.Regression(), family=ssm.Poisson())

@@ -1,0 +1,43 @@
+"""statsmodels at its best: the bare representation, with no model class and only the output that is asked for."""
+
+import timeit
+
+import numpy as np
+from statsmodels.tsa.statespace import kalman_filter as flags
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+
+def representation(system, y, **settings):
+    (p, m), r = system.Z.shape, len(system.Q)
+    peer = SimulationSmoother(p, m, r)
+    peer.bind(np.array(y).reshape(len(y), p))
+    for name, array in zip(("design", "transition", "selection", "state_cov", "obs_cov"), "ZTRQH", strict=True):
+        peer[name] = np.array(getattr(system, array))
+    if system.diffuse.all():
+        peer.initialize_diffuse()
+    else:
+        peer.initialize_known(np.array(system.a1), np.array(system.P1))
+    for name, value in settings.items():
+        setattr(peer, name, value)
+    return peer
+
+
+def fastest(runs):
+    return min(runs, key=lambda run: min(timeit.repeat(run, number=1, repeat=2)))
+
+
+def loglik(system, y):
+    """The fastest of its filters that apply."""
+    methods = [flags.FILTER_CONVENTIONAL, flags.FILTER_UNIVARIATE]
+    if system.Z.shape[0] > system.Z.shape[1]:
+        methods += [method | flags.FILTER_COLLAPSED for method in methods]
+    if not system.diffuse.any() and not np.isnan(y).any():
+        methods.append(flags.FILTER_CONVENTIONAL | flags.FILTER_CHANDRASEKHAR)
+    runs = [representation(system, y, filter_method=method).loglike for method in methods]
+    return fastest([run for run in runs if np.isclose(run(), runs[0](), rtol=1e-7)])
+
+
+def smoother(system, y):
+    """States and disturbances with their variances, as ours gives; no autocovariances."""
+    peers = (representation(system, y, filter_univariate=flag, smoother_state_autocov=False) for flag in (False, True))
+    return fastest([peer.smooth for peer in peers])

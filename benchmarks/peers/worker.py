@@ -1,0 +1,61 @@
+"""Runs a peer whose dependencies clash with ours: `python worker.py PEER ARRAYS.npz`, in its own environment.
+
+For each line of input it does the job once, and prints [seconds, log-likelihood].
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+def particles(y, size, mu, phi, sigma_eta):
+    import particles as library
+    from particles import state_space_models as models
+
+    model = models.Bootstrap(ssm=models.StochVol(mu=float(mu), rho=float(phi), sigma=float(sigma_eta)), data=y)
+
+    def job():
+        run = library.SMC(fk=model, N=int(size), resampling="systematic", ESSrmin=1.0, collect="off")
+        run.run()
+        return run.logLt
+
+    return job
+
+
+def dynamax(y, Z, T, Q, H, P1):
+    """Jitted, in float64, and asked for the likelihood alone. It has no notion of a missing value, so a gap
+    is a zero row of Z, which adds a known constant."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.linear_gaussian_ssm import inference
+
+    p, m, gaps = y.shape[1], len(T), np.isnan(y)
+    constant = 0.5 * np.sum(gaps * np.log(2 * np.pi * np.diag(H)))
+    Z = np.where(gaps[:, :, None], 0, Z) if gaps.any() else Z
+    data, runs = jax.numpy.asarray(np.nan_to_num(y)), []
+    likelihood = jax.jit(lambda params, y: inference.lgssm_filter(params, y).marginal_loglik)
+    for noise in H, np.diag(H):  # A diagonal H takes another route; keep the faster.
+        params = inference.ParamsLGSSM(
+            inference.ParamsLGSSMInitial(np.zeros(m), P1),
+            inference.ParamsLGSSMDynamics(T, np.zeros(m), np.zeros((m, 0)), Q),
+            inference.ParamsLGSSMEmissions(Z, np.zeros(p), np.zeros((p, 0)), noise),
+        )
+        params = jax.tree.map(jax.numpy.asarray, params)
+        runs.append(lambda params=params: float(likelihood(params, data)) + constant)
+        runs[-1]()
+    return min(runs, key=lambda run: min(timed(run)[0] for _ in range(3)))
+
+
+def timed(job):
+    start = time.perf_counter()
+    result = float(job())
+    return time.perf_counter() - start, result
+
+
+if __name__ == "__main__":
+    work = {"particles": particles, "dynamax": dynamax}[sys.argv[1]](**np.load(sys.argv[2]))
+    for _ in sys.stdin:
+        print(json.dumps(timed(work)), flush=True)

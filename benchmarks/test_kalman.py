@@ -1,0 +1,91 @@
+"""Kalman filters and smoothers."""
+
+import numpy as np
+import pytest
+
+import ssm
+from benchmarks.peers import kalman as statsmodels
+from benchmarks.systems import LEVEL, SEASONAL, dense
+
+
+def same_number(ours, theirs):
+    assert ours == pytest.approx(theirs, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "n", "target"),
+    [("Local level", LEVEL, 100_000, 300), ("Trend + monthly seasonal", SEASONAL, 10_000, 10)],
+)
+def test_likelihood(race, size, name, system, n, target):
+    y = system.simulate(size(n, 200), seed=1).y
+    peers = {"statsmodels": statsmodels.loglik(system, y)}
+    race(f"{name} likelihood, n = {n:,}", lambda: system.loglik(y), peers, target=target, check=same_number)
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "n", "target"),
+    [("Local level", LEVEL, 100_000, 100), ("Trend + monthly seasonal", SEASONAL, 10_000, 10)],
+)
+def test_smoother(race, size, name, system, n, target):
+    def check(ours, theirs):
+        np.testing.assert_allclose(ours.state.mean, theirs.smoothed_state.T, rtol=1e-6, atol=1e-5)
+        np.testing.assert_allclose(ours.state.cov, theirs.smoothed_state_cov.T, atol=1e-6)
+
+    y = system.simulate(size(n, 200), seed=1).y
+    peers = {"statsmodels": statsmodels.smoother(system, y)}
+    race(f"{name} smoother, n = {n:,}", lambda: system.smooth(y), peers, target=target, check=check)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize(("p", "m", "target"), [(20, 4, 5), (100, 10, 5), (5, 50, 1)])
+def test_dense_likelihood(race, size, outside, p, m, target, gaps):
+    system, y = dense(p, m, size(2000, 30), gaps)
+    arrays = {name: getattr(system, name) for name in ("Z", "T", "Q", "H", "P1")}
+    peers = {"statsmodels": statsmodels.loglik(system, y), "dynamax": outside("dynamax", y=y, **arrays)}
+    work = f"Likelihood of {p} series on {m} dense states, n = 2,000{', 10% missing' * bool(gaps)}"
+    race(work, lambda: system.loglik(y), peers, target=target, check=same_number)
+
+
+def test_simulation_smoother(race, size):
+    y, draws, theirs = LEVEL.simulate(size(1000, 50), seed=1).y, size(2000, 200), 100
+    smoother, exact = statsmodels.representation(LEVEL, y).simulation_smoother(), LEVEL.smooth(y).state
+
+    def peer():
+        return np.array([smoother.simulate() or smoother.simulated_state.T.copy() for _ in range(theirs)])
+
+    def check(ours, other):
+        for paths in ours.state, other:
+            assert np.std((paths - exact.mean) / exact.std) == pytest.approx(1, abs=0.1)
+
+    work = "Simulation smoother per draw, local level, n = 1,000, 2,000 draws"
+    race(
+        work,
+        lambda: LEVEL.sample(y, draws, seed=1),
+        {"statsmodels": peer},
+        target=200,
+        check=check,
+        per=(draws, theirs),
+    )
+
+
+def test_panel_smoothing(race, size):
+    simdkalman = pytest.importorskip("simdkalman")
+    system, y = (
+        ssm.StateSpace(Z=1, T=1, H=1, Q=0.1, P1=10),
+        np.random.default_rng(0).normal(size=(size(10_000, 20), 200)).cumsum(axis=1),
+    )
+    y[np.random.default_rng(1).random(y.shape) < 0.05] = np.nan
+    peer, columns = simdkalman.KalmanFilter([[1.0]], [[0.1]], [[1.0]], [[1.0]]), y.T.copy()
+
+    def check(ours, theirs):
+        np.testing.assert_allclose(ours.mean.T, theirs.states.mean[:, :, 0], atol=1e-9)
+        np.testing.assert_allclose(ours.std.T**2, theirs.states.cov[:, :, 0, 0], atol=1e-9)
+
+    peers = {"simdkalman": lambda: peer.smooth(y, initial_value=[0.0], initial_covariance=[[10.0]], observations=False)}
+    race(
+        "Smoothing 10,000 local level series of 200, 5% missing",
+        lambda: ssm.smooth_panel(system, columns),
+        peers,
+        target=10,
+        check=check,
+    )

@@ -1,0 +1,194 @@
+"""The command line, as a user drives it."""
+
+import csv
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssm
+from ssm._cli import main
+
+NILE = "nile --model level --fix var_irregular=15099 --fix var_level=1469.1"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder; the name of a data set stands for its file."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(command, status=0):
+        words = [str(ssm.datasets.path(word)) if word in ssm.datasets.names() else word for word in command.split()]
+        try:
+            code = main(words)
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return out, "".join(line for line in err.splitlines(True) if "compiling" not in line)
+
+    return call
+
+
+def test_the_main_job(run, tmp_path):
+    out, err = run(
+        "fit sp500 --model sv-t --column close --transform returns --particles 2e4 --plot v.png --format json"
+    )
+    result = json.loads(out)
+    assert result["params"] == pytest.approx({"mu": -0.205, "phi": 0.98608, "sigma_eta": 0.1728, "nu": 11.47}, rel=0.01)
+    assert result["particle_loglik"] == pytest.approx(-3425.045, abs=0.8)
+    assert "less the mean" in result["data"]
+    assert "particle filter: 100%" in err
+    assert (tmp_path / "v.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_text_csv_and_json_agree(run):
+    text, err = run("fit nile --model level")
+    assert err == ""
+    assert "-633.465" in text
+    table = pd.read_csv(io.StringIO(run("fit nile --model level --format csv")[0]), index_col=0)
+    record = json.loads(run("fit nile --model level --format json")[0])
+    assert table["estimate"].to_dict() == pytest.approx(record["params"])
+    assert record["params"] == pytest.approx({"var_irregular": 15099, "var_level": 1469.1}, rel=2e-4)
+
+
+def test_smooth_filter_and_forecast(run):
+    run(f"smooth {NILE} --output smooth.csv --level 0.9")
+    first = pd.read_csv("smooth.csv", index_col="year").loc[1871]
+    assert (first["level"], first["level_upper"]) == pytest.approx(
+        (1111.66832, 1111.66832 + 1.644854 * 4032.15794**0.5)
+    )
+    assert json.loads(run(f"filter {NILE} --format json")[0])["table"][-1]["level"] == pytest.approx(798.37029)
+    particles = json.loads(run(f"filter {NILE} --format json --particles 100000")[0])
+    assert particles["filter_loglik"] == pytest.approx(-633.46456, abs=0.15)
+    row = json.loads(run(f"forecast {NILE} --steps 2 --format json")[0])["table"][0]
+    assert (row["year"], row["flow_std"] ** 2) == pytest.approx((1971, 5501.25794 + 15099))
+
+
+def test_a_saved_fit_forecasts_the_same(run):
+    options = "--steps 3 --format csv"
+    direct = run(
+        f"forecast airline --model arima --order 0,1,1 --seasonal-order 0,1,1,12 --transform log --save a.ssm {options}"
+    )
+    assert run(f"forecast --load a.ssm {options} --plot fan.svg")[0] == direct[0]
+    assert direct[0].splitlines()[1].startswith("1961-01,6.11")
+
+
+def test_future_regressors(run, tmp_path):
+    command = "forecast seatbelts --model level --column drivers --exog law --steps 2 --format csv"
+    assert "--future" in run(command, 1)[1]
+    (tmp_path / "next.csv").write_text("month,law\n1985-01,1\n1985-02,0\n")
+    rows = pd.read_csv(io.StringIO(run(command + " --future next.csv")[0]))
+    assert rows["drivers"][1] - rows["drivers"][0] > 100
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "airline --model trend --seasonal 12 --harmonics 3 --transform log",
+        "nile --model smooth --cycle",
+        "nile --model constant --ar 1",
+        "nile --model spline",
+        "boat_race --model level --family bernoulli --draws 50",
+        "seatbelts --model level --column VanKilled --family poisson --draws 50",
+        "us_gdp --model clark --transform log --scale 100",
+        "gbpusd --model sv --column ret_pct --method qml",
+        "treasury_yields --model vasicek --maturities 0.25,0.5,1,5 --scale 0.01",
+    ],
+)
+@pytest.mark.parametrize("command", ["forecast", "smooth", "filter"])
+def test_every_command_on_every_kind_of_model(run, command, model):
+    out, _ = run(f"{command} {model} --format csv" + " --plot out.png" * ("airline" in model or "boat" in model))
+    table = pd.read_csv(io.StringIO(out), index_col=0)
+    assert len(table) == (12 if command == "forecast" else len(ssm.datasets.load(model.split()[0])))
+    assert np.isfinite(table.iloc[-1]).all()
+
+
+def test_names_stay_text_in_a_spreadsheet(run, tmp_path):
+    (tmp_path / "odd.csv").write_text("@t,=1+1,-x\n" + "".join(f"{2000 + t},{t % 5},{t % 3}\n" for t in range(30)))
+    for command in "forecast odd.csv --model level --column =1+1", "fit odd.csv --model level --exog=-x":
+        cells = [cell for row in csv.reader(io.StringIO(run(command + " --format csv")[0])) for cell in row[:2]]
+        assert {"'@t", "'=1+1", "'-x"} & set(cells)
+        assert not {"@t", "=1+1", "-x"} & set(cells)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "COMMAND"),
+        ("fit nowhere.csv --model level", "nowhere.csv"),
+        ("fit nile", "--model is missing"),
+        ("fit nile --model magic", "invalid choice"),
+        ("fit sp500 --model sv", "--column"),
+        ("fit sp500 --model sv --column close", "--transform returns"),
+        ("fit sp500 --model sv --column clothes", "clothes"),
+        ("fit gbpusd --model sv --column ret_pct --transform returns", "ret_pct is -0.38241 at 1981-10-02"),
+        ("fit nile --model arima", "--order is missing"),
+        ("fit nile --model arima --order 1,1", "expected (p, d, q)"),
+        ("fit nile --model sv --seasonal 4", "does not go with"),
+        ("fit nile --model level --family bernoulli", "expected 0 or 1"),
+        ("fit nile --model level --fix var=1", "unknown name 'var'"),
+        ("fit nile --model level --fix var_level", "NAME=NUMBER"),
+        ("fit nile --model level --particles 0", "at least 1"),
+        ("fit nile --model level --output nile", "already in use"),
+        ("fit nile --model level --plot no/such/folder.png", "folder that exists"),
+        ("fit nile --model level --plot picture.doc", ".png"),
+        ("forecast nile --model level --steps 1e15", "GB of memory"),
+        ("forecast --load nile", "not saved by ssm"),
+    ],
+)
+def test_errors_are_one_line(run, command, message):
+    usage = message in ("COMMAND", "invalid choice", "NAME=NUMBER", "at least 1")
+    out, err = run(command, 2 if usage else 1)
+    assert out == ""
+    assert err.startswith("ssm: error: ")
+    assert err.count("\n") == 1
+    assert message in err
+
+
+@pytest.mark.parametrize("command", ["fit", "forecast", "smooth", "filter"])
+def test_the_examples_in_the_help_run(run, command):
+    examples = [line.strip()[4:] for line in run(f"{command} --help")[0].split("examples:\n")[1].splitlines()]
+    run("fit airline --model level --save airline.ssm")
+    assert len(examples) > 1
+    for example in examples:
+        for name in ssm.datasets.names():
+            example = example.replace(f"{name}.csv", name)
+        out, _ = run(example.replace("100000", "100") + " --draws 100")
+        assert out or "--output" in example
+
+
+def test_a_second_process_compiles_nothing():
+    script = """
+import numpy as np, ssm, warnings
+from ssm_kernels.compile import on_first_compile
+from tests.live.cases import gaussian_cases
+from tests.oracles.families import FAMILIES, case, in_two_states
+warnings.simplefilter("ignore")
+with on_first_compile(lambda: print("compiling")):
+    for model, y, exog, options in gaussian_cases().values():
+        fit = model.fit(y, exog, **options)
+        fit.smooth(), fit.filter(), fit.diagnostics(), fit.system.simulate(3)
+    for name in set(FAMILIES) - {"custom", "custom, scalar"}:
+        system, y, _ = case(name)
+        for form in system, in_two_states(system):
+            ssm.importance_sample(form, y, quantiles=True), ssm.particle_filter(form, y, 100, "twisted")
+    ssm.StochasticVolatility("t").fit(y, draws=20).filter(particles=100, smooth=True)
+"""
+    printed = [
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+        for _ in range(2)
+    ]
+    assert printed[1] == ""
+
+
+def test_a_first_run_says_that_it_compiles(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    command = [sys.executable, "-m", "ssm", "fit", ssm.datasets.path("nile"), "--model", "level"]
+    cold, warm = (subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2))
+    assert ("compiling" in cold.stderr, warm.stderr, warm.stdout) == (True, "", cold.stdout)
+    assert [path.name.split("-")[0] for path in tmp_path.rglob("*.nbi")] == ["scalar.scalar_filter"]
