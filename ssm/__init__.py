@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ssm import datasets
+from ssm._bayes.posterior import Posterior
 from ssm._conversions import from_dlm, from_ssfpack
 from ssm._diagnostics import backtest, describe, diagnose, trend_test
 from ssm._errors import InputError, NumericalError, SSMWarning, UnidentifiedError
@@ -61,6 +62,7 @@ __all__ = [
     "Online",
     "Parameter",
     "Poisson",
+    "Posterior",
     "Regression",
     "SSMWarning",
     "Seasonal",

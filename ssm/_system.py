@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm._assemble import assemble
+from ssm._bayes import ffbs
 from ssm._buffers import require_memory
-from ssm._checks import Seed, count, generator
+from ssm._checks import Seed, choice, count, generator
 from ssm._errors import InputError, NumericalError, SSMWarning
 from ssm._estimate import Estimate
 from ssm._families.base import Family
@@ -162,12 +163,17 @@ class StateSpace:
             raise NumericalError(f"the simulation overflowed; expected a T less explosive, or n below {n}")
         return Simulation(y, paths.state, paths.signal)
 
-    def sample(self, y: ArrayLike, draws: int, seed: Seed = None) -> Draws:
-        """Joint draws of the states, signal and disturbances given y, by simulation smoothing."""
+    def sample(self, y: ArrayLike, draws: int, seed: Seed = None, *, method: str = "smoother") -> Draws:
+        """Joint draws of the states, signal and disturbances given y.
+
+        method : "smoother" for simulation smoothing, or "ffbs" for forward filtering, backward sampling.
+            The distribution is the same.
+        """
+        sample = ffbs.sample if choice("method", method, ("smoother", "ffbs")) == "ffbs" else sampling.sample
         system, data, draws = self._gaussian("sample"), self._data(y), count("draws", draws)
         per_time = sum(system.R.shape[1:]) + system.Q.shape[1] + 2 * system.Z.shape[1]
         require_memory(draws * len(data.values) * per_time, f"draws={draws:,}")
-        return Draws(*sampling.sample(system, data.values, draws, generator(seed)))
+        return Draws(*sample(system, data.values, draws, generator(seed)))
 
     def online(self, particles: int | None = None, **options: Any) -> "Online":
         """A filter that takes data as it arrives: Kalman's, or a bootstrap filter if there is a family or

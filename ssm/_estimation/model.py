@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssm._bayes import engine as bayes
+from ssm._bayes.posterior import Posterior
 from ssm._checks import Seed, choice, count, generator
 from ssm._errors import InputError, SSMWarning
 from ssm._estimation.blueprint import Blueprint, Inputs, regressors
@@ -117,6 +119,41 @@ class Model:
             optimum = maximise(chosen, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
             return Fit(self, chosen, inputs, optimum, covariance or chosen.covariance)
 
+    def sample(
+        self,
+        y: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        priors: Mapping[str, Any] | None = None,
+        seed: Seed = None,
+        warmup: int = 1000,
+        start: Values | Sequence[Values] | None = None,
+        fixed: Values | None = None,
+        method: str | None = None,
+        particles: int | None = None,
+        paths: int = 1000,
+        threads: int | None = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw from the posterior of the parameters by Markov chain Monte Carlo. Ctrl-C keeps the draws so far.
+
+        draws : kept from each chain, after `warmup` iterations that tune it. By default 5,000 from a
+            compiled sampler and 2,000 from the others.
+        priors : scipy.stats distributions by parameter name, on the natural scale. The rest get defaults.
+        seed : fixes the result, whatever `threads` and `executor` are.
+        start : starting values for some or all parameters, or a list of such, one for each chain.
+        fixed : values of parameters that are known.
+        method : "gibbs", "metropolis", "volatility", "nais" or "particle". By default the first that suits.
+        particles : the draws or particles behind each likelihood of the last two. By default a pilot run decides.
+        paths : how many draws of the states stand behind the result's `smooth()` and `forecast()`.
+        executor : an object with `submit`, as in `concurrent.futures`, to run each chain as a task.
+        """
+        request = bayes.Request(draws, chains, warmup, paths, method, particles, threads, executor, progress)
+        return bayes.sample(self, *_checked_data(y, exog), priors, start, fixed, seed, request)
+
     def score(self, params: Values, y: ArrayLike, exog: ArrayLike | None = None) -> dict[str, float]:
         """The slope of a Gaussian model's log-likelihood in each parameter.
 
@@ -172,6 +209,7 @@ class Model:
         return Simulated(blueprint, data, name, count("draws", 200 if draws is None else draws), common)
 
     _non_gaussian_methods: tuple[str, ...] = METHODS
+    _dedicated_sampler = ""
 
 
 def warned(fit: Fit) -> Fit:

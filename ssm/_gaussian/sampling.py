@@ -65,7 +65,7 @@ class SimulationSmoother:
 
 def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:
     """Draws of everything given y, each of shape (draws, n, .)."""
-    (p, m), plain = system.Z.shape[1:], system.without_G()
+    plain = system.without_G()
     smoothed = general.smooth(plain, y)
     smoother = SimulationSmoother(plain, y, states=True, shocks=system.G is None)
     lanes = min(padded(draws, PAIR), _BLOCK)
@@ -76,15 +76,23 @@ def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) ->
         for out, error in (state, errors.state), (shock, errors.shock):
             out[rows] = error.transpose(2, 0, 1)[: len(out[rows])]
     state += smoothed.state.mean
+    if system.G is not None:
+        return completed(system, y, state, shock, rng)
+    state_noise = times(smoother.root_Q, shock)
+    state_noise += times(system.Q @ system.R.mT, smoothed.r[1:])
+    return completed(system, y, state, state_noise, rng)
+
+
+def completed(system: Matrices, y: Floats, state: Floats, state_noise: Floats, rng: np.random.Generator) -> Paths:
+    """Everything, from draws of the states and shocks of `system.without_G()`."""
+    p, m = system.Z.shape[1:]
     signal = times(system.Z, state[:, :, :m])
     signal += system.d
     if system.G is not None:
         return Paths(state[:, :, :m], signal, state[:, :, m : m + p], state[:, :, m + p :])
-    state_noise = times(smoother.root_Q, shock)
-    state_noise += times(system.Q @ system.R.mT, smoothed.r[1:])
     obs_noise = y - signal
     gaps, H, J = engine.noise_regression(system.H, np.isnan(y))
     if len(gaps):
-        fresh = times(square_root(H), rng.standard_normal((draws, len(gaps), p)))
+        fresh = times(square_root(H), rng.standard_normal((len(state), len(gaps), p)))
         obs_noise[:, gaps] = fresh + times(J, np.nan_to_num(obs_noise[:, gaps] - fresh))
     return Paths(state, signal, obs_noise, state_noise)

@@ -39,6 +39,7 @@ class StochasticVolatility(Model):
     """
 
     _non_gaussian_methods = ("nais", "spdk", "qml")
+    _dedicated_sampler = "volatility"
 
     def __init__(self, errors: str = "normal") -> None:
         self._errors = choice("errors", errors, ("normal", "t"))

@@ -1,5 +1,6 @@
 """Plots. Each takes `ax`, one axes or as many as it has panels, and returns the figure."""
 
+from ssm.plots._chains import chains
 from ssm.plots._estimates import components, forecast, path
 from ssm.plots._paths import fit
 from ssm.plots._residuals import auxiliary, cusum, residuals
@@ -7,6 +8,7 @@ from ssm.plots._simulation import ess, particle_paths, weights
 
 __all__ = [
     "auxiliary",
+    "chains",
     "components",
     "cusum",
     "ess",

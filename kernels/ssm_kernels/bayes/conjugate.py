@@ -1,0 +1,190 @@
+"""The distribution of variances and coefficients given the states.
+
+Given the states, each of the p + m equations of `Equations` is a regression. A draw from the conjugate
+posterior is put to a Metropolis-Hastings test for whatever that leaves out: the rest of a prior, bounds,
+and the density of alpha_1. With none of those the test always passes.
+"""
+
+import math
+from typing import NamedTuple
+
+from ssm_kernels.bayes.dice import Dice, accept, gamma, normal
+from ssm_kernels.bayes.ffbs import Equations, solve_lower, solve_upper
+from ssm_kernels.bayes.priors import log_prior
+from ssm_kernels.bayes.walk import Walk
+from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.gaussian.factor import square_roots
+from ssm_kernels.simd.memory import at
+
+
+class Linear(NamedTuple):
+    """How k parameters, of which c are coefficients, enter a system whose S is the identity."""
+
+    base: Equations  # The system at theta = 0.
+    terms: Ints  # (terms, 3): position in `coefficients`, equation and column; in order of equation
+    weights: Floats  # (terms, 1 or n): the slope of that entry of `rows`
+    coefficients: Ints  # (c,): their positions in theta
+    owner: Ints  # (p + m,): the parameter that an equation's variance is a multiple of, or -1
+    multiple: Floats  # (p + m, 1 or n)
+    start: Floats  # (k or 0, m + 1, m): the slopes of P1 and a1, if there are any
+    conjugate: Floats  # (k, 2): a normal prior's mean and precision, or an inverse gamma's shape and scale
+
+
+class Scratch(NamedTuple):
+    normal: Floats  # (2, c, c): X'X and its root
+    first: Floats  # (2, m, m): P1 and its root
+    rows: Floats  # (3, the larger of c and m)
+
+
+@kernel
+def fill(linear: Linear, theta: Floats, system: Equations) -> None:
+    """Write the system at theta."""
+    for term in range(linear.terms.shape[0]):
+        e, column = linear.terms[term, 1], linear.terms[term, 2]
+        for t in range(system.rows.shape[2]):
+            system.rows[e, column, t] = linear.base.rows[e, column, t]
+    for term in range(linear.terms.shape[0]):
+        value, e, column = (
+            theta[linear.coefficients[linear.terms[term, 0]]],
+            linear.terms[term, 1],
+            linear.terms[term, 2],
+        )
+        for t in range(system.rows.shape[2]):
+            system.rows[e, column, t] += value * linear.weights[term, t]
+    for e in range(linear.owner.size):
+        if linear.owner[e] >= 0:
+            for t in range(system.noise.shape[1]):
+                system.noise[e, t] = theta[linear.owner[e]] * linear.multiple[e, t]
+    if linear.start.shape[0]:
+        for i in range(system.start.shape[0]):
+            for j in range(system.start.shape[1]):
+                system.start[i, j] = _start(linear, theta, i, j)
+
+
+@inline
+def _start(linear: Linear, theta: Floats, i: int, j: int) -> float:
+    value = linear.base.start[i, j]
+    for a in range(theta.size):
+        value += theta[a] * linear.start[a, i, j]
+    return value
+
+
+@kernel
+def first_density(linear: Linear, theta: Floats, alpha: Floats, scratch: Scratch) -> float:
+    """log N(alpha; a1, P1) over the states that have a variance, up to a constant."""
+    if not linear.start.shape[0]:
+        return 0.0
+    m, gap, root = alpha.size, scratch.rows[0], scratch.first[1]
+    for i in range(m):
+        gap[i] = alpha[i] - _start(linear, theta, m, i)
+        for j in range(m):
+            scratch.first[0, i, j] = _start(linear, theta, i, j)
+    square_roots(scratch.first[:1], scratch.first[1:], scratch.rows[1][:m])
+    solve_lower(root, gap, m)
+    value = 0.0
+    for i in range(m):
+        if root[i, i] > 0.0:
+            value -= math.log(root[i, i]) + 0.5 * gap[i] ** 2
+    return value
+
+
+@inline
+def _residual(y: Floats, system: Equations, state: Floats, t: int, e: int) -> float:
+    """The error of equation e at time t; NaN if its left side is missing."""
+    (n, p), m = y.shape, state.shape[1]
+    value = y[t, e] if e < p else state[t + 1, e - p] if t + 1 < n else math.nan
+    for j in range(m):
+        value -= at(system.rows[e, j], t) * state[t, j]
+    return value - at(system.rows[e, m], t)
+
+
+@inline
+def _test(linear: Linear, walk: Walk, ratio: float, alpha: Floats, scratch: Scratch, dice: Dice) -> None:
+    if ratio > -math.inf:
+        ratio += first_density(linear, walk.trial, alpha, scratch) - first_density(linear, walk.theta, alpha, scratch)
+    if accept(dice, ratio):
+        for j in range(walk.theta.size):
+            walk.theta[j] = walk.trial[j]
+
+
+@kernel
+def draw_coefficients(
+    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, dice: Dice
+) -> None:
+    """All coefficients b at once. With residuals u, regressors x, variances h and the prior N(b0, 1 / k0),
+
+    A = k0 + sum x x' / h       b' - b ~ N(A^-1 (k0 (b0 - b) + sum x u / h), A^-1).
+    """
+    c, (n, m), terms = linear.coefficients.size, state.shape, linear.terms
+    A, root, x, change = scratch.normal[0], scratch.normal[1], scratch.rows[0], scratch.rows[2]
+    for i in range(c):
+        j = linear.coefficients[i]
+        for a in range(i):
+            A[i, a] = 0.0
+        A[i, i], change[i] = linear.conjugate[j, 1], linear.conjugate[j, 1] * (linear.conjugate[j, 0] - walk.theta[j])
+    first = 0
+    while first < terms.shape[0]:
+        e, stop = terms[first, 1], first
+        while stop < terms.shape[0] and terms[stop, 1] == e:
+            stop += 1
+        for t in range(n):
+            u = _residual(y, system, state, t, e)
+            if math.isnan(u):
+                continue
+            for term in range(first, stop):
+                x[terms[term, 0]] = 0.0
+            for term in range(first, stop):
+                column = terms[term, 2]
+                x[terms[term, 0]] += at(linear.weights[term], t) * (state[t, column] if column < m else 1.0)
+            precision = 1.0 / at(system.noise[e], t)
+            # Each term adds its own share of its coefficient's row, so the cost is in the terms alone.
+            for term in range(first, stop):
+                i, column = terms[term, 0], terms[term, 2]
+                share = precision * at(linear.weights[term], t) * (state[t, column] if column < m else 1.0)
+                change[i] += share * u
+                for other in range(first, term + 1):
+                    a = terms[other, 0]
+                    if other == first or a != terms[other - 1, 0]:
+                        A[i, a] += share * x[a]
+        first = stop
+    square_roots(scratch.normal[:1], scratch.normal[1:], scratch.rows[1][:c])
+    solve_lower(root, change, c)
+    for i in range(c):
+        if root[i, i] == 0.0:
+            return  # Nothing here tells these coefficients apart; the random walk moves them.
+        change[i] += normal(dice)
+    solve_upper(root, change, c)
+    for j in range(walk.theta.size):
+        walk.trial[j] = walk.theta[j]
+    ratio = 0.0
+    for i in range(c):
+        j = linear.coefficients[i]
+        old, mean, precision = walk.theta[j], linear.conjugate[j, 0], linear.conjugate[j, 1]
+        new = walk.trial[j] = old + change[i]
+        ratio += log_prior(walk.priors[j], new) - log_prior(walk.priors[j], old)
+        ratio += 0.5 * precision * ((new - mean) ** 2 - (old - mean) ** 2)
+    _test(linear, walk, ratio, state[0], scratch, dice)
+
+
+@kernel
+def draw_variances(
+    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, dice: Dice
+) -> None:
+    """Each variance in turn: IG(shape + N / 2, scale + sum u^2 / (2 multiple)) over its N residuals u."""
+    for j in range(walk.theta.size):
+        count, squares = 0, 0.0
+        for e in range(linear.owner.size):
+            if linear.owner[e] == j:
+                for t in range(state.shape[0]):
+                    u, multiple = _residual(y, system, state, t, e), at(linear.multiple[e], t)
+                    if multiple > 0.0 and not math.isnan(u):
+                        count, squares = count + 1, squares + u * u / multiple
+        if count == 0:
+            continue
+        for i in range(walk.theta.size):
+            walk.trial[i] = walk.theta[i]
+        old, shape, scale = walk.theta[j], linear.conjugate[j, 0], linear.conjugate[j, 1]
+        new = walk.trial[j] = (scale + 0.5 * squares) / gamma(dice, shape + 0.5 * count)
+        ratio = log_prior(walk.priors[j], new) - log_prior(walk.priors[j], old)
+        ratio += (shape + 1.0) * math.log(new / old) + scale * (1.0 / new - 1.0 / old)
+        _test(linear, walk, ratio, state[0], scratch, dice)

@@ -1,0 +1,1 @@
+"""Bayesian inference: priors, Markov chains, and what is made of their draws."""

@@ -1,0 +1,79 @@
+"""Forward filtering, backward sampling: a system in the kernels' form, and draws from it."""
+
+import math
+
+import numpy as np
+
+from ssm._buffers import aligned, require_memory, streams
+from ssm._checks import is_diagonal
+from ssm._errors import NumericalError
+from ssm._gaussian import general
+from ssm._gaussian.forward import Forward
+from ssm._gaussian.matrices import Matrices, diagonal, square_root, times
+from ssm._gaussian.outcome import require_identified
+from ssm._gaussian.sampling import Paths, completed
+from ssm_kernels.bayes.dice import POOL, Dice
+from ssm_kernels.bayes.ffbs import Equations, Record, filter_forwards, sample_many, take_roots
+from ssm_kernels.compile import Floats
+from ssm_kernels.gaussian.factor import decorrelate
+
+_CHUNK = 2**22  # Draws times the work of one, between returns to Python, where Ctrl-C is heard.
+
+
+def new_dice(rng: np.random.Generator) -> Dice:
+    return Dice(streams(rng, 1)[0], aligned(2, POOL), np.zeros(2, np.int64))
+
+
+def equations(system: Matrices, S: Floats, variances: Floats) -> Equations:
+    """A system with a diagonal H and no G, whose R Q R' is S diag(variances) S'. `variances` is (1 or n, r)."""
+    p, m = system.Z.shape[1:]
+    rows = np.empty((max(map(len, (system.Z, system.d, system.T, system.c))), p + m, m + 1))
+    rows[:, :p, :m], rows[:, :p, m], rows[:, p:, :m], rows[:, p:, m] = system.Z, system.d, system.T, system.c
+    noise = np.empty((max(len(system.H), len(variances)), p + S.shape[2]))
+    noise[:, :p], noise[:, p:] = diagonal(system.H), variances
+    start, diffuse = np.vstack([system.P1, system.a1]), np.flatnonzero(system.diffuse)
+    return Equations(rows.transpose(1, 2, 0).copy(), noise.T.copy(), S.copy(), start, diffuse, np.zeros((m, m)))
+
+
+def anchor(form: Equations, system: Matrices, y: Floats) -> None:
+    """Check that y determines the diffuse states, and centre their flat prior where y puts them.
+
+    That changes no distribution, but keeps the filter's sums of squares small.
+    """
+    run = Forward(system, y)
+    require_identified(run.unidentified)
+    if len(form.diffuse):
+        form.spread[...] = run.start - system.P1
+        form.start[-1, form.diffuse] = general.smooth(system, y).state.mean[0, form.diffuse]
+
+
+def new_record(form: Equations, n: int) -> Record:
+    (m, r), k = form.S.shape[1:], len(form.diffuse)
+    require_memory(n * m * (4 * m + k + 1), f"sampling {m} states backwards over {n:,} times")
+    shapes = (n + 1, m, k + 1), (2, n, m, m), (2, n, m, m), (2, k + 1, k + 1), (m, m), (4, max(m + 1, r))
+    return Record(*map(np.zeros, shapes))
+
+
+def _independent(system: Matrices, y: Floats) -> tuple[Matrices, Floats]:
+    if is_diagonal(system.H):
+        return system, y
+    (n, p), y = y.shape, y - system.d
+    Z, h = np.broadcast_to(system.Z, (n, *system.Z.shape[1:])).copy(), np.zeros((n, p))
+    decorrelate(y, system.H, Z, h, np.zeros((p, p)))
+    return system._replace(Z=Z, H=h[:, :, None] * np.eye(p), d=np.zeros((1, p))), y
+
+
+def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:
+    """Draws of everything given y, each of shape (draws, n, .)."""
+    plain, data = _independent(system.without_G(), y)
+    n, (m, r), root_Q = len(y), plain.R.shape[1:], square_root(plain.Q)
+    form = equations(plain, plain.R @ root_Q, np.ones((1, r)))
+    anchor(form, plain, data)
+    record, dice = new_record(form, n), new_dice(rng)
+    if not math.isfinite(filter_forwards(data, form, record)):
+        raise NumericalError("the diffuse states are too nearly collinear for 'ffbs'; expected method='smoother'")
+    take_roots(record)
+    state, shock, step = np.empty((draws, n, m)), np.empty((draws, n, r)), _CHUNK // (n * m * m) + 1
+    for first in range(0, draws, step):
+        sample_many(form, record, dice, state[first : first + step], shock[first : first + step])
+    return completed(system, y, state, times(root_Q, shock), rng)

@@ -1,0 +1,76 @@
+"""State paths that go with draws of the parameters, and their continuations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ssm._bayes.chain import Path
+from ssm._checks import number
+from ssm._errors import NumericalError
+from ssm._estimate import Estimate
+from ssm._gaussian import sampling
+from ssm._gaussian.matrices import Matrices, sandwich, times
+from ssm._results import Result
+from ssm._system import StateSpace
+from ssm_kernels.compile import Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sampled(Estimate):
+    """An `Estimate` made of `draws`, shape (paths, n, k). Its intervals are their quantiles."""
+
+    draws: Floats = field(kw_only=True)
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval that holds `level` of the draws."""
+        tail = (1 - number("level", level, 0, 1)) / 2
+        lower, upper = np.quantile(self.draws, [tail, 1 - tail], axis=0)
+        return self._label(lower), self._label(upper)
+
+    def __repr__(self) -> str:
+        paths, n, k = self.draws.shape
+        return f"Estimate({n} times x {k}: mean, cov, std, interval(level), {paths:,} draws)"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PosteriorPaths(Result):
+    """The states given the data, with the parameters integrated out."""
+
+    state: Sampled
+    signal: Sampled
+    params: dict[str, Floats] = field(repr=False)
+    """The value of each free parameter that goes with each path."""
+
+    def __repr__(self) -> str:
+        return f"PosteriorPaths\n  state: {self.state}\n  signal: {self.signal}\n  params: {', '.join(self.params)}"
+
+
+def sampled(draws: Floats, index: Any, names: Sequence[Any] | None) -> Sampled:
+    mean = draws.mean(axis=0)
+    centred = (draws - mean).transpose(1, 0, 2)
+    draws.flags.writeable = False
+    return Sampled(mean, centred.mT @ centred / max(len(draws) - 1, 1), index, names, draws=draws)
+
+
+def signal_of(system: Matrices, state: Floats) -> Floats:
+    return system.d + times(system.Z, state)
+
+
+def continued(future: StateSpace, path: Path, steps: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    """One draw of the states, signal and observations that follow `path`."""
+    n, system = len(path.state), future._matrices
+    last = system.window(n - 1, n)
+    a, P = last.c[0] + last.T[0] @ path.state[-1], sandwich(last.R, last.Q)[0]
+    if path.shock is not None:
+        a, P = a + last.R[0] @ path.shock, np.zeros_like(P)
+    ahead = sampling.simulate(system.window(n, n + steps)._replace(a1=a, P1=P), steps, rng)
+    if future.family is None:
+        obs = ahead.signal + ahead.obs_noise
+    else:  # A family may vary in time, so it draws for all times.
+        whole = np.concatenate([signal_of(system.window(0, n), path.state), ahead.signal])
+        obs = future.family._draw(whole, rng)[n:]
+    if not np.isfinite(obs).all() or not np.isfinite(ahead.state).all():
+        raise NumericalError(f"a forecast overflowed; expected priors that rule out explosion, or steps below {steps}")
+    return ahead.state, ahead.signal, obs
