@@ -35,7 +35,6 @@ class Output(NamedTuple):
 class Path(NamedTuple):
     state: Floats  # (n, m)
     shock: Floats | None = None  # (r,): the last eta, if the data says something about it
-    ess: float = np.inf  # Of the importance sample that it was picked from, if that is an approximation.
 
 
 class Sampler(ABC):

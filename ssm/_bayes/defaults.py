@@ -12,6 +12,8 @@ from ssm._gaussian.matrices import Matrices, diagonal, sandwich
 from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
 
+_WIDE = 1e6  # Bounds this far apart guard against overflow, and say nothing of the likely size.
+
 
 def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y: Floats, volatility: bool) -> Any:
     """`typical` holds the model's own starting values."""
@@ -24,12 +26,12 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
     if system.family is not None:
         if name == "nu" and math.isfinite(lower):
             return stats.expon(lower, 10)
-        y = system.family._rough_signal(y)
+        y = np.where(np.isnan(y), np.nan, system.family._between(0, len(y))._guess(y))
     for joint in blueprint.joints:
         if name in joint.names:  # No coefficient of a stable polynomial exceeds the binomial one.
             reach = math.comb(len(joint.names), joint.names.index(name) + 1)
             return stats.uniform(-reach, 2 * reach)
-    if math.isfinite(lower) and math.isfinite(upper):
+    if upper - lower < _WIDE:
         return stats.uniform(lower, upper - lower)
     if lower == 0 and (scale := _variance_scale(name, blueprint.build, system._matrices, typical, y)):
         return stats.betaprime(0.5, 0.5, scale=scale)  # The square of a half-Cauchy variable.
@@ -37,7 +39,7 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
         return stats.halfcauchy(lower, typical[name] - lower or 1)
     if math.isfinite(upper):
         return stats.cauchy(upper, upper - typical[name] or 1)
-    size = math.sqrt(float(np.nansum(y * y)) / max(np.count_nonzero(~np.isnan(y)), 1))
+    size = math.sqrt(np.nanmean(y * y))
     return stats.norm(0, 10 * max(1, abs(typical[name]), size))
 
 

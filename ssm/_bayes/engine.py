@@ -59,8 +59,8 @@ def sample(
         raise InputError(f"start has {len(start)} entries; expected one mapping, or one for each of {chains} chains")
     pilot_seed, path_seed, *seeds = rng.integers(2**63, size=2 + chains).tolist()
     with np.errstate(all="ignore"):
-        target = Target(model, data, inputs, priors, fixed)
         asked = start if isinstance(start, list | tuple) else [start]
+        target = Target(model, data, inputs, priors, fixed, asked[0])
         points = [target.start(values) for values in asked]
         sampler = _sampler(target, _centre(target, points[0]) if any(asked) else points[0], request, pilot_seed)
     draws = request.draws or (5000 if sampler.compiled else 2000)

@@ -5,17 +5,15 @@ import math
 import numpy as np
 
 from ssm._buffers import aligned, require_memory, streams
-from ssm._checks import is_diagonal
 from ssm._errors import NumericalError
 from ssm._gaussian import general
-from ssm._gaussian.forward import Forward
+from ssm._gaussian.forward import Forward, independent_errors
 from ssm._gaussian.matrices import Matrices, diagonal, square_root, times
 from ssm._gaussian.outcome import require_identified
 from ssm._gaussian.sampling import Paths, completed
 from ssm_kernels.bayes.dice import POOL, Dice
 from ssm_kernels.bayes.ffbs import Equations, Record, filter_forwards, sample_many, take_roots
 from ssm_kernels.compile import Floats
-from ssm_kernels.gaussian.factor import decorrelate
 
 _CHUNK = 2**22  # Draws times the work of one, between returns to Python, where Ctrl-C is heard.
 
@@ -54,18 +52,11 @@ def new_record(form: Equations, n: int) -> Record:
     return Record(*map(np.zeros, shapes))
 
 
-def _independent(system: Matrices, y: Floats) -> tuple[Matrices, Floats]:
-    if is_diagonal(system.H):
-        return system, y
-    (n, p), y = y.shape, y - system.d
-    Z, h = np.broadcast_to(system.Z, (n, *system.Z.shape[1:])).copy(), np.zeros((n, p))
-    decorrelate(y, system.H, Z, h, np.zeros((p, p)))
-    return system._replace(Z=Z, H=h[:, :, None] * np.eye(p), d=np.zeros((1, p))), y
-
-
 def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:
     """Draws of everything given y, each of shape (draws, n, .)."""
-    plain, data = _independent(system.without_G(), y)
+    plain = system.without_G()
+    data, d, Z, h = independent_errors(plain, y)
+    plain = plain._replace(d=d, Z=Z, H=h[:, :, None] * np.eye(h.shape[1]))
     n, (m, r), root_Q = len(y), plain.R.shape[1:], square_root(plain.Q)
     form = equations(plain, plain.R @ root_Q, np.ones((1, r)))
     anchor(form, plain, data)

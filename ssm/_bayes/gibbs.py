@@ -1,5 +1,7 @@
 """Setting up the compiled Gibbs sampler."""
 
+import copy
+
 import numpy as np
 
 from ssm._bayes import ffbs
@@ -8,7 +10,6 @@ from ssm._bayes.linear import linear_form
 from ssm._bayes.target import Target
 from ssm._errors import NumericalError
 from ssm_kernels.bayes.conjugate import Scratch
-from ssm_kernels.bayes.ffbs import Equations
 from ssm_kernels.bayes.gibbs import Workspace, run_gibbs
 from ssm_kernels.compile import Floats
 
@@ -29,7 +30,7 @@ class Gibbs(Sampler):
         n, m, c = len(y), base.start.shape[1], len(self.linear.coefficients)
         single = y.shape[1] == m == 1
         return Workspace(
-            Equations(*(part.copy() for part in base)),
+            copy.deepcopy(base),
             ffbs.new_record(base, 0 if single else n),
             Scratch(np.zeros((2, c, c)), np.zeros((2, m, m)), np.zeros((3, max(c, m)))),
             state=np.zeros((n, m)),

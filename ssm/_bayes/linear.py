@@ -36,7 +36,8 @@ def linear_form(target: Target, theta: Floats) -> Linear:
         there = _equations(target, theta + step * np.eye(k)[j], here)
         for part in _PARTS:
             slopes[part][j] = (getattr(there, part) - getattr(here, part)) / step
-    base = here._replace(**{part: _intercept(getattr(here, part), slopes[part], theta) for part in _PARTS})
+    rows, noise, start = (_intercept(getattr(here, part), slopes[part], theta) for part in _PARTS)
+    base = here._replace(rows=rows, noise=noise, start=start)
     for point in _probes(target, theta):
         there = _equations(target, point, here)
         for part in _PARTS:
@@ -79,8 +80,8 @@ def _probes(target: Target, theta: Floats) -> Floats:
 
 
 def _classified(target: Target, here: Equations, base: Equations, rows: Floats, noise: Floats, start: Floats) -> Linear:
-    in_rows, in_noise = rows.any(axis=3), noise.any(axis=2)
-    variance = in_noise.any(axis=1)
+    in_rows, in_noise = np.asarray(rows.any(axis=3)), np.asarray(noise.any(axis=2))
+    variance = np.asarray(in_noise.any(axis=1))
     for j, prior in enumerate(target.priors):
         if variance[j] == in_rows[j].any():
             raise UnsuitableError(f"{prior.name} is not simply a variance or a coefficient")
@@ -106,7 +107,7 @@ def _classified(target: Target, here: Equations, base: Equations, rows: Floats, 
         owner=np.where(in_noise.any(axis=0), in_noise.argmax(axis=0), -1),
         multiple=noise.sum(axis=0),
         start=start if start.any() else start[:0],
-        conjugate=np.array([_conjugate(*pair) for pair in zip(target.priors, variance, strict=True)], float),
+        conjugate=np.array([_conjugate(*pair) for pair in zip(target.priors, variance, strict=True)], np.float64),
     )
 
 

@@ -1,5 +1,9 @@
 """Metropolis-Hastings on an unbiased estimate of the likelihood, which leaves the posterior exact
-(Andrieu and Roberts 2009; Andrieu, Doucet and Holenstein 2010)."""
+(Andrieu and Roberts 2009; Andrieu, Doucet and Holenstein 2010).
+
+A chain keeps the seed of each estimate that it accepts. Of the paths behind that estimate, one picked by
+weight is a draw from the posterior, so paths are made again when they are wanted rather than stored.
+"""
 
 import math
 from abc import abstractmethod
@@ -13,14 +17,13 @@ from ssm._errors import NumericalError
 from ssm._importance.approximation import Approximation, Problem
 from ssm._importance.engine import NODES
 from ssm._importance.sampler import Sampler as Draws
-from ssm._particle.engine import particle_filter
-from ssm_kernels.compile import Floats, Streams
-from ssm_kernels.gaussian.simulate import Errors
+from ssm._importance.sampler import Wanted
+from ssm._particle.engine import ParticleResult, particle_filter
+from ssm_kernels.compile import Floats
 
 _PILOTS = 24  # Estimates behind each measurement of the noise.
 _TOO_NOISY = 1.7  # A standard deviation of the log-likelihood at which chains stick.
 _ROUGH = 0.05  # Any iterate of NAIS is a valid density, and further ones gain little.
-_PATH_DRAWS = 1024
 
 
 class _Simulated(Metropolis):
@@ -34,10 +37,10 @@ class _Simulated(Metropolis):
         super().__init__(target, theta)
         self.threaded = target.y.size > 500
         rng, self.size = np.random.default_rng(seed), size or self.fewest
-        self.noise = self._pilot(rng)
+        self.noise = self._first_pilot(rng)
         while size is None and self.noise > self.goal and self.size < self.most:
             # The variance falls like 1 / size at best.
-            self.size = min(self.size * min(math.ceil(min(self.noise / self.goal, 2) ** 2), 4), self.most)
+            self.size = min(self.size * math.ceil(min(self.noise / self.goal, 2) ** 2), self.most)
             self.noise = self._pilot(rng)
         self.label = f"{self.title} with {self.size:,} {self.unit}"
         self.notes.append(f"The log-likelihood has standard deviation {self.noise:.2g} at the posterior mode.")
@@ -49,6 +52,9 @@ class _Simulated(Metropolis):
 
     @abstractmethod
     def loglik(self, theta: Floats, ticket: int) -> float: ...
+
+    def _first_pilot(self, rng: np.random.Generator) -> float:
+        return self._pilot(rng)
 
     def _pilot(self, rng: np.random.Generator) -> float:
         try:
@@ -64,26 +70,51 @@ class Importance(_Simulated):
 
     def loglik(self, theta: Floats, ticket: int) -> float:
         """The log of the plain mean weight: a bias correction or a fitted control would bias the likelihood."""
-        problem, found = _density(self.target, theta)
-        logs = _log_weights(Draws(problem, found, (self.size + 1) // 2, states=False), ticket)
+        problem, found, draws = self._weigh(theta, ticket, None)
+        logs = draws.log_weights
         return found.offset() + problem.constant + logs.max() + math.log(np.exp(logs - logs.max()).mean())
 
     def path(self, theta: Floats, ticket: int, rng: np.random.Generator) -> Path:
-        """One of the draws behind the accepted estimate, picked by weight, is exactly from the posterior."""
-        return Path(_resampled(self.target, theta, self.size, ticket, rng).state)
+        _, found, draws = self._weigh(theta, ticket, Wanted(last=len(self.target.y)))
+        weights = np.exp(draws.log_weights - draws.log_weights.max()).ravel()
+        mirrored, pair = divmod(int(rng.choice(len(weights), p=weights / weights.sum())), len(weights) // 2)
+        return Path(found.state().mean + (1 - 2 * mirrored) * draws.last_errors[:, :, pair])
+
+    def _weigh(self, theta: Floats, ticket: int, wanted: Wanted | None) -> tuple[Problem, Approximation, Draws]:
+        problem = Problem(self.target.system(theta), self.target.y)
+        found = problem.nais(NODES, _ROUGH)
+        draws = Draws(problem, found, (self.size + 1) // 2, wanted)
+        draws.run(np.random.default_rng(ticket), 1, lambda done: None)
+        return problem, found, draws
 
 
 class Particle(_Simulated):
-    name, title, unit = "particle", "particle Metropolis-Hastings", "particles"
+    name, title = "particle", "particle Metropolis-Hastings"
     fewest, most, goal = 64, 65_536, 1.0
 
     def loglik(self, theta: Floats, ticket: int) -> float:
-        system = self.target.system(theta)
-        return particle_filter(system, self.target.y, self.size, seed=ticket, threads=1, progress=False).loglik
+        return self._filter(theta, ticket, False).loglik
 
     def path(self, theta: Floats, ticket: int, rng: np.random.Generator) -> Path:
-        """The filter keeps no ancestry, so the path is resampled from a fresh importance sample."""
-        return _resampled(self.target, theta, _PATH_DRAWS, int(rng.integers(2**63)), rng)
+        result = self._filter(theta, ticket, True)
+        assert result.paths is not None
+        return Path(result.paths[rng.choice(self.size, p=result.weights)].copy())
+
+    def _first_pilot(self, rng: np.random.Generator) -> float:
+        """Twisting is nearly always far better, but not if the normal approximation misses a mode."""
+        noises = {}
+        for kind in "twisted", "bootstrap":
+            self.kind = kind
+            noises[kind] = self._pilot(rng)
+            if noises[kind] <= self.goal:
+                break
+        self.kind = min(noises, key=noises.__getitem__)
+        self.unit = f"{self.kind} particles"
+        return noises[self.kind]
+
+    def _filter(self, theta: Floats, ticket: int, paths: bool) -> ParticleResult:
+        system, y = self.target.system(theta), self.target.y
+        return particle_filter(system, y, self.size, self.kind, seed=ticket, threads=1, paths=paths, progress=False)
 
 
 def simulated(target: Target, theta: Floats, method: str | None, size: int | None, seed: int) -> Metropolis:
@@ -95,42 +126,3 @@ def simulated(target: Target, theta: Floats, method: str | None, size: int | Non
         return first
     second = Particle(target, theta, size, seed)
     return second if second.noise < first.noise else first
-
-
-def _density(target: Target, theta: Floats) -> tuple[Problem, Approximation]:
-    problem = Problem(target.system(theta), target.y)
-    return problem, problem.nais(NODES, _ROUGH)
-
-
-def _log_weights(draws: Draws, ticket: int) -> Floats:
-    draws.run(np.random.default_rng(ticket), 1, lambda done: None)
-    return draws.log_weights
-
-
-class _Watched(Draws):
-    """Keeps the error in the states of one pair of draws."""
-
-    def __init__(self, problem: Problem, found: Approximation, pairs: int, wanted: int) -> None:
-        super().__init__(problem, found, pairs, states=True)
-        draw, self._wanted = self._source.draw, wanted
-
-        def watched(stream: Streams, buffers: list[Floats]) -> Errors:
-            errors = draw(stream, buffers)
-            if 0 <= self._wanted < self._lanes:
-                self.error = errors.state[:, :, self._wanted].copy()
-            self._wanted -= self._lanes
-            return errors
-
-        self._source.draw = watched  # type: ignore[method-assign]
-
-
-def _resampled(target: Target, theta: Floats, size: int, ticket: int, rng: np.random.Generator) -> Path:
-    """Weigh all the draws, pick one, and make it again: that takes less memory than keeping them."""
-    (problem, found), pairs = _density(target, theta), (size + 1) // 2
-    logs = _log_weights(Draws(problem, found, pairs, states=False), ticket).ravel()
-    weights = np.exp(logs - logs.max())
-    weights /= weights.sum()
-    mirrored, pair = divmod(int(rng.choice(len(weights), p=weights)), pairs)
-    again = _Watched(problem, found, pairs, pair)
-    _log_weights(again, ticket)
-    return Path(found.state().mean + (-again.error if mirrored else again.error), ess=1 / float(weights @ weights))

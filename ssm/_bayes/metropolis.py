@@ -12,7 +12,7 @@ from ssm._bayes.chain import Chain, Sampler, Task
 from ssm._bayes.linear import UnsuitableError
 from ssm._bayes.target import Target
 from ssm._estimation.parameters import Parameter, Params, Space
-from ssm._estimation.search import Surface, begin, climb, finish
+from ssm._estimation.search import Summit, Surface, begin, climb, finish
 from ssm_kernels.bayes.priors import log_line_prior, log_prior
 from ssm_kernels.bayes.walk import LOG_STEP, TUNED
 from ssm_kernels.compile import Flags, Floats
@@ -51,7 +51,7 @@ def _normal_approximation(target: Target, theta: Floats) -> tuple[Floats, Floats
         return target.log_density(target.from_line(np.array(list(x.values()))), target.loglik)
 
     others = sorted(target.guesses[1:], key=lambda guess: -target.log_density(guess, target.loglik))
-    tops = []
+    tops: list[tuple[Surface, Summit]] = []
     for guess in [theta, target.guesses[0], *others][: 1 + min(target.blueprint.climbs, _CLIMBS)]:
         x = dict(zip(target.names, target.to_line(guess).tolist(), strict=True))
         surface = Surface(Space(axes, (), x, x, {}), density, noisy=not target.gaussian)

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm._bayes.chain import Path
-from ssm._checks import number
 from ssm._errors import NumericalError
 from ssm._estimate import Estimate
 from ssm._gaussian import sampling
@@ -19,15 +18,9 @@ from ssm_kernels.compile import Floats
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sampled(Estimate):
-    """An `Estimate` made of `draws`, shape (paths, n, k). Its intervals are their quantiles."""
+    """An `Estimate` made of `draws`, shape (paths, n, k). Its quantiles and intervals are theirs."""
 
     draws: Floats = field(kw_only=True)
-
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and upper ends of the central interval that holds `level` of the draws."""
-        tail = (1 - number("level", level, 0, 1)) / 2
-        lower, upper = np.quantile(self.draws, [tail, 1 - tail], axis=0)
-        return self._label(lower), self._label(upper)
 
     def __repr__(self) -> str:
         paths, n, k = self.draws.shape
@@ -47,11 +40,19 @@ class PosteriorPaths(Result):
         return f"PosteriorPaths\n  state: {self.state}\n  signal: {self.signal}\n  params: {', '.join(self.params)}"
 
 
+class _Empirical(NamedTuple):
+    draws: Floats
+
+    def at(self, probability: float) -> Floats:
+        return np.quantile(self.draws, probability, axis=0, method="inverted_cdf")  # So that counts stay whole.
+
+
 def sampled(draws: Floats, index: Any, names: Sequence[Any] | None) -> Sampled:
     mean = draws.mean(axis=0)
     centred = (draws - mean).transpose(1, 0, 2)
     draws.flags.writeable = False
-    return Sampled(mean, centred.mT @ centred / max(len(draws) - 1, 1), index, names, draws=draws)
+    cov = centred.mT @ centred / max(len(draws) - 1, 1)
+    return Sampled(mean, cov, index, names, _Empirical(draws), draws=draws)
 
 
 def signal_of(system: Matrices, state: Floats) -> Floats:
@@ -66,11 +67,8 @@ def continued(future: StateSpace, path: Path, steps: int, rng: np.random.Generat
     if path.shock is not None:
         a, P = a + last.R[0] @ path.shock, np.zeros_like(P)
     ahead = sampling.simulate(system.window(n, n + steps)._replace(a1=a, P1=P), steps, rng)
-    if future.family is None:
-        obs = ahead.signal + ahead.obs_noise
-    else:  # A family may vary in time, so it draws for all times.
-        whole = np.concatenate([signal_of(system.window(0, n), path.state), ahead.signal])
-        obs = future.family._draw(whole, rng)[n:]
+    family = future.family and future.family._between(n, n + steps)
+    obs = ahead.signal + ahead.obs_noise if family is None else family._draw(ahead.signal, rng)
     if not np.isfinite(obs).all() or not np.isfinite(ahead.state).all():
         raise NumericalError(f"a forecast overflowed; expected priors that rule out explosion, or steps below {steps}")
     return ahead.state, ahead.signal, obs

@@ -1,6 +1,5 @@
 """`Posterior`: draws of the parameters, and what can be done with them."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,13 +12,10 @@ from ssm._bayes.diagnostics import statistics
 from ssm._bayes.paths import PosteriorPaths, continued, sampled, signal_of
 from ssm._buffers import require_memory
 from ssm._checks import Seed, count, generator, is_pandas
-from ssm._errors import SSMWarning
 from ssm._estimation.summary import Summary
 from ssm._results import Forecast
 from ssm._runs import progress_bar
 from ssm_kernels.compile import Floats, Ints
-
-_LEAST_PATH_ESS = 10
 
 
 def spaced(paths: int, chains: int, draws: int) -> list[Ints]:
@@ -160,11 +156,4 @@ class Posterior:
             for point, ticket in zip(theta, tickets.tolist(), strict=True):
                 paths.append(self._sampler.path(point, ticket, rng))
                 advance(1)
-        if (ess := np.median([path.ess for path in paths])) < _LEAST_PATH_ESS:
-            warnings.warn(
-                f"the state paths are picked from importance samples whose effective size is only {ess:.1f}, "
-                "so they lean towards the normal approximation; the draws of the parameters are not affected",
-                SSMWarning,
-                stacklevel=4,
-            )
         return theta, paths

@@ -106,9 +106,11 @@ def _kind(distribution: Any) -> tuple[str, dict[str, Any]]:
     """scipy's name for a distribution, and its shapes, loc and scale. The name is empty for anything else."""
     from scipy import stats
 
-    if isinstance(distribution, getattr(stats, "Normal", ())):
+    if type(distribution).__name__ in ("Normal", "StandardNormal") and type(distribution).__module__.startswith(
+        "scipy"
+    ):
         return "norm", {"loc": distribution.mu, "scale": distribution.sigma}
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     if family is None or type(family) is not type(getattr(stats, family.name, None)):
         return "", {}
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 class Target:
     """It pickles if the model does. `guesses` are the model's own starting points, the best first."""
 
-    def __init__(self, model: "Model", data: Observations, inputs: Inputs, priors: Any, fixed: Any) -> None:
+    def __init__(self, model: "Model", data: Observations, inputs: Inputs, priors: Any, fixed: Any, start: Any) -> None:
         self.model, self.data, self.inputs, self.y = model, data, inputs, data.values
         parameters = self.blueprint.parameters
         self.fixed = checked_values("fixed", fixed, parameters)
@@ -38,7 +38,12 @@ class Target:
         starts = self.blueprint.starts(self.y, self.fixed)
         first = {item.name: item._first_value(self.y) for item in parameters if item.name not in starts[0]}
         self._typical = first | starts[0] | self.fixed
-        self.gaussian = self.blueprint.build(self._typical).family is None
+        try:
+            system = self.blueprint.build(self._typical)
+        except ValueError:  # The model rejects its own starting values, so the user's must do.
+            self._typical |= checked_values("start", start, parameters) | self.fixed
+            system = self.blueprint.build(self._typical)
+        self.gaussian = system.family is None
         self.defaulted = [name for name in self.names if name not in given]
         volatility = model._dedicated_sampler == "volatility"
         self.priors = [
@@ -46,7 +51,7 @@ class Target:
             for item in self.free
         ]
         self.table = np.array([prior.row for prior in self.priors])
-        self.guesses = np.array([self._allowed(self._typical | start) for start in starts])
+        self.guesses = np.array([self._allowed(self._typical | guess) for guess in [{}, *starts[1:]]])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("blueprint", "method")}

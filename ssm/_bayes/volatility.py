@@ -54,7 +54,9 @@ class _VolatilityChain(Chain):
         super().__init__(task)
         n, size = returns.n, len(returns.log_square)
         self._returns, self._dice, self._rows = returns, new_dice(self.rng), aligned(8, size)
-        self._mixture = Mixture(*aligned(3, size), aligned(2, size), aligned(COMPONENTS, size))
+        self._mixture = Mixture(
+            aligned(size), aligned(size), aligned(size), aligned(2, size), aligned(COMPONENTS, size)
+        )
         self._mixture.target[:], self._mixture.observed[:n] = returns.log_square, ~np.isnan(self.target.y[:, 0])
         self._is_nu = np.arange(len(self.walk.theta)) == returns.slot[NU]
         self._tails = self.walk._replace(root=np.diag(self._is_nu * 1.0), tuning=np.zeros(2))
