@@ -24,7 +24,7 @@ def test_effective_draws_of_volatility(race, size):
         ours,
         {"a baseline filter of 1,000 particles": lambda: plain_filter(y, 1000, *table["mean"], rng)},
         target=5,
-        per=(table.loc["sigma_eta", "ess_bulk"], 1),
+        per=(float(table.loc["sigma_eta", "ess_bulk"]), 1),
         note="one chain; stochvol makes about one effective draw in the baseline's time",
     )
 

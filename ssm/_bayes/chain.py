@@ -93,12 +93,11 @@ class Chain(ABC):
         while self.done < last:
             stop = min(end for end in (*self._windows, warmup, last) if end > self.done)
             with np.errstate(all="ignore"):
-                moves = self._run(self.done, stop, stop <= warmup)
+                self._moves += self._run(self.done, stop, stop <= warmup) * (stop > warmup)
+                self.done = stop
                 if stop in self._windows:
                     window = self.trace[self._windows[self._windows.index(stop) - 1] : stop]
                     self._adapt(self.target.to_line(window[:, 0]) * window[:, 1])
-            self._moves += moves * (stop > warmup)
-            self.done = stop
 
     def output(self) -> Output:
         kept = slice(self.task.warmup, self.done)

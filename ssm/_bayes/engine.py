@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _EXACT: dict[str, type[Sampler]] = {"gibbs": Gibbs, "metropolis": Metropolis, "volatility": VolatilitySampler}
 _SIMULATED = Importance.name, Particle.name
+_MOST_STATES = 8  # Backward sampling costs m^3 a step, and the sparse Kalman likelihood m^2.
 
 
 class Request(NamedTuple):
@@ -114,7 +115,9 @@ def _sampler(target: Target, theta: Floats, request: Request, seed: int) -> Samp
         except UnsuitableError as reason:
             raise InputError(f"method is {method!r}, but {reason}; expected another method, or None") from None
     best, note = "gibbs" if target.gaussian else target.model._dedicated_sampler, ""
-    if best and size is None:
+    if best == "gibbs" and len(target.system(theta).a1) > max(_MOST_STATES, len(theta)):
+        note = "With so many states and so few parameters, this is faster than 'gibbs'."
+    elif best and size is None:
         try:
             return _EXACT[best](target, theta)
         except UnsuitableError as reason:

@@ -22,7 +22,8 @@ from ssm._particle.engine import ParticleResult, particle_filter
 from ssm_kernels.compile import Floats
 
 _PILOTS = 24  # Estimates behind each measurement of the noise.
-_TOO_NOISY = 1.7  # A standard deviation of the log-likelihood at which chains stick.
+_TOO_NOISY = 1.7  # Times the noise aimed at: chains may stick.
+_MANY_DRAWS = 256  # If NAIS needs more, its weights are heavy-tailed, and resampling may do better.
 _ROUGH = 0.05  # Any iterate of NAIS is a valid density, and further ones gain little.
 
 
@@ -44,7 +45,7 @@ class _Simulated(Metropolis):
             self.noise = self._pilot(rng)
         self.label = f"{self.title} with {self.size:,} {self.unit}"
         self.notes.append(f"The log-likelihood has standard deviation {self.noise:.2g} at the posterior mode.")
-        if self.noise > _TOO_NOISY:
+        if self.noise > _TOO_NOISY * self.goal:
             self.doubts.append(
                 f"the simulated log-likelihood is so noisy (sd {self.noise:.2g}) that chains may stick; "
                 f"use particles= above {self.size:,}"
@@ -122,7 +123,7 @@ def simulated(target: Target, theta: Floats, method: str | None, size: int | Non
     if method == Particle.name:
         return Particle(target, theta, size, seed)
     first = Importance(target, theta, size, seed)
-    if method is not None or first.noise <= Particle.goal:
+    if method is not None or (first.noise <= first.goal and first.size <= (size or _MANY_DRAWS)):
         return first
     second = Particle(target, theta, size, seed)
-    return second if second.noise < first.noise else first
+    return min(first, second, key=lambda sampler: sampler.size * sampler.noise**2)

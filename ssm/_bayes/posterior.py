@@ -50,6 +50,7 @@ class Posterior:
         quantities = self.draws | {f"|{name}|": np.abs(self.draws[name]) for name in self.ambiguous}
         self._rows = {name: statistics(values) for name, values in quantities.items()}
         self._doubts = [*self._sampler.doubts, *report.poor_mixing(self._rows, len(outputs))]
+        self._doubts += report.collapse(self._sampler, self._rows)
         if self.ambiguous:
             self._doubts.append(report.ambiguity(self.ambiguous))
         if interrupted:

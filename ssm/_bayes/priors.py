@@ -110,8 +110,8 @@ def _kind(distribution: Any) -> tuple[str, dict[str, Any]]:
         "scipy"
     ):
         return "norm", {"loc": distribution.mu, "scale": distribution.sigma}
-    family: Any = getattr(distribution, "dist", None)
-    if family is None or type(family) is not type(getattr(stats, family.name, None)):
+    family = distribution.dist if hasattr(distribution, "dist") else None
+    if family is None or not isinstance(getattr(stats, family.name, None), type(family)):
         return "", {}
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, distribution.args, strict=False)) | distribution.kwds

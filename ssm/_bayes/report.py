@@ -24,6 +24,17 @@ def poor_mixing(rows: Rows, chains: int) -> list[str]:
     )
 
 
+def collapse(sampler: Sampler, rows: Rows) -> list[str]:
+    """A variance of data that the model fits exactly has a likelihood without limit at 0."""
+    fallen = [
+        prior.name
+        for prior, centre in zip(sampler.target.priors, sampler.centre, strict=True)
+        if rows[prior.name]["97.5%"] - prior.lower < 1e-20 * (centre - prior.lower)
+    ]
+    doubt = f"the draws of {', '.join(fallen)} have fallen onto their bound, so the posterior may be improper"
+    return [f"{doubt}: does the model fit y exactly?"] * bool(fallen)
+
+
 def ambiguity(names: Sequence[str]) -> str:
     return (
         f"the sign of {', '.join(names)} is not identified: the likelihood is the same with it reversed, so the "

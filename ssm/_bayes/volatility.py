@@ -11,6 +11,7 @@ from ssm._bayes.target import Target
 from ssm._buffers import aligned, padded
 from ssm._families.volatility import log_square
 from ssm._importance.approximation import Problem
+from ssm._system import StateSpace
 from ssm_kernels.bayes.mixture import COMPONENTS, Mixture
 from ssm_kernels.bayes.volatility import BETA, MU, NU, SIGNAL, STATE, Returns, run_volatility
 from ssm_kernels.compile import Floats
@@ -63,23 +64,22 @@ class _VolatilityChain(Chain):
         self.walk.root[self._is_nu] = 0
         self._keep = np.full(self.total, -1)
         self._keep[task.warmup + task.keep] = np.arange(len(task.keep))
-        signal, offset = self._expand(self.walk.theta)
-        self._rows[SIGNAL, :n], self._rows[STATE, :n] = signal, signal - offset
+        self._expand(task.sampler.centre)  # Not at the start, from which any return might look extreme.
+        system = self.target.system(self.walk.theta)
+        self._rows[SIGNAL, :n] = self._mode(system)
+        self._rows[STATE, :n] = self._rows[SIGNAL, :n] - system._matrices.d[:, 0]
 
-    def _expand(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Give the returns beyond the mixture's reach their Taylor expansions at the mode of the signal.
+    def _mode(self, system: StateSpace) -> Floats:
+        return Problem(system, self.target.y).mode(1e-3)[0].state().mean[:, 0] + system._matrices.d[:, 0]
 
-        Returns that mode, and the regression in it.
-        """
-        system, n, mixture = self.target.system(theta), self._returns.n, self._mixture
-        problem = Problem(system, self.target.y)
-        signal = problem.mode(1e-3)[0].state().mean[:, 0] + system._matrices.d[:, 0]
+    def _expand(self, theta: Floats) -> None:
+        """Give the returns beyond the mixture's reach their Taylor expansions at the mode of the signal."""
+        signal, n, mixture = self._mode(self.target.system(theta)), self._returns.n, self._mixture
         x, seen = self._returns.log_square[:n] - signal, mixture.observed[:n] > 0
         student = self._is_nu.any() or math.isfinite(self._returns.fixed[NU])  # Then tau takes up an outlier.
         mixture.mixed[:n] = (x > _LOWEST) & (student | (x < _HIGHEST))
         curvature = np.where(mixture.mixed[:n], 0, 0.5 * np.exp(np.minimum(x, 50)))
         mixture.quadratic[:, :n] = seen * (curvature - 0.5 + curvature * signal), curvature
-        return signal, system._matrices.d[:, 0]
 
     def _run(self, first: int, stop: int, tune: bool) -> int:
         parts = self._returns, self._mixture, self.walk, self._tails, self._rows, self._dice
@@ -87,7 +87,8 @@ class _VolatilityChain(Chain):
         return run_volatility(*parts, tune, exact, self.trace[first:stop], self._keep[first:stop], self.paths)
 
     def _adapt(self, x: Floats) -> None:
-        self._expand(self.target.from_line(np.median(x, axis=0)))
+        if self.done >= int(_SEARCH * self.task.warmup):
+            self._expand(self.target.from_line(np.median(x, axis=0)))
         super()._adapt(x)
 
     def _reshape(self, covariance: Floats) -> None:

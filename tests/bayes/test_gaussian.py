@@ -172,3 +172,18 @@ def test_gibbs_is_not_picked_on_trust(reason):
     assert reason in " ".join(posterior.summary().split())
     with pytest.raises(ssm.InputError, match=f"method is 'gibbs', but .*{reason}"):
         model.sample(lab_data(), priors=priors, method="gibbs")
+
+
+@pytest.mark.usefixtures("short_runs")
+def test_many_states_go_to_metropolis_unless_gibbs_is_asked_for():
+    model, options = ssm.Structural(ssm.Level(), ssm.Seasonal(12)), {"draws": 10, "warmup": 0, "chains": 1, "seed": 0}
+    assert [model.sample(lab_data(), method=name, **options).method for name in (None, "gibbs")] == [
+        "metropolis",
+        "gibbs",
+    ]
+
+
+@pytest.mark.usefixtures("short_runs")
+def test_an_improper_posterior_is_warned_of():
+    with pytest.warns(ssm.SSMWarning, match="var_irregular, var_level have fallen onto their bound"):
+        ssm.Structural(ssm.Level()).sample(np.ones(30), draws=500, chains=1, seed=0)

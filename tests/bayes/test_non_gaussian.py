@@ -133,11 +133,27 @@ def test_a_ticket_gives_the_same_weights_when_paths_are_kept(method):
 
 @pytest.mark.usefixtures("short_runs")
 def test_the_number_of_draws_follows_the_noise():
-    model, fixed = ssm.StochasticVolatility(), {"mu": 0, "phi": 0.3}
-    y = model.system(fixed | {"sigma_eta": 2.5}).simulate(600, seed=7).y
-    options = {"fixed": fixed, "draws": 2, "warmup": 0, "chains": 1, "seed": 8}
-    chosen = model.sample(y, method="nais", **options)._sampler
-    assert chosen.size > 32
-    assert np.std([chosen.loglik(chosen.centre, ticket) for ticket in range(40)]) < 1.2
+    def build(params):
+        return ssm.StateSpace(Z=1, T=0.3, Q=params["shock"], family=ssm.Volatility())
+
+    model, samplers = ssm.Model(build, [ssm.Parameter("shock", 3, lower=0)]), []
+    options = {"draws": 2, "warmup": 0, "chains": 1, "seed": 8}
+    for n in 10, 1500:
+        y = build({"shock": 6}).simulate(n, seed=7).y
+        samplers.append(model.sample(y, **options)._sampler)
+    easy, hard = samplers
+    assert (easy.name, hard.name) == ("nais", "particle")
+    assert hard.size > hard.fewest
+    noise = np.std([hard.loglik(hard.centre, ticket) for ticket in range(40)])
+    assert noise < 1 + 3 * np.hypot(48**-0.5, 80**-0.5)  # The errors of the pilot's sd and of this one.
     with pytest.warns(ssm.SSMWarning, match="so noisy"):
-        model.sample(y, method="particle", particles=2, **options)
+        model.sample(y, method="nais", particles=2, **options)
+
+
+@pytest.mark.parametrize(
+    "start", [{"mu": 20, "phi": -0.9, "sigma_eta": 1e-6}, {"mu": -20, "phi": 0.999, "sigma_eta": 5}]
+)
+def test_volatility_from_a_far_start(start):
+    y, model = ssm.datasets.load("gbpusd")["ret_pct"][:200], ssm.StochasticVolatility()
+    far, near = (model.sample(y, start=given, draws=10_000, chains=1, seed=9).table() for given in (start, None))
+    np.testing.assert_array_less(abs(far["mean"] - near["mean"]), SIGMAS * np.hypot(far["mcse"], near["mcse"]))
