@@ -8,6 +8,7 @@ from ssm._bayes import ffbs
 from ssm._bayes.chain import Chain, Sampler, Task
 from ssm._bayes.linear import linear_form
 from ssm._bayes.target import Target
+from ssm._buffers import aligned, padded
 from ssm._errors import NumericalError
 from ssm_kernels.bayes.conjugate import Scratch
 from ssm_kernels.bayes.gibbs import Workspace, run_gibbs
@@ -32,7 +33,7 @@ class Gibbs(Sampler):
         return Workspace(
             copy.deepcopy(base),
             ffbs.new_record(base, 0 if single else n),
-            Scratch(np.zeros((2, c, c)), np.zeros((2, m, m)), np.zeros((3, max(c, m)))),
+            Scratch(np.zeros((2, c, c)), np.zeros((2, m, m)), np.zeros((3, max(c, m))), aligned(c + 2, padded(n))),
             state=np.zeros((n, m)),
             shock=np.zeros((n, m)),
             single=y.ravel()[: n * single],

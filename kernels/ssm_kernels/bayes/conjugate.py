@@ -14,14 +14,15 @@ from ssm_kernels.bayes.priors import log_prior
 from ssm_kernels.bayes.walk import Walk
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.gaussian.factor import square_roots
-from ssm_kernels.simd.memory import at
+from ssm_kernels.simd.memory import at, load
+from ssm_kernels.simd.vector import LANES, splat, total
 
 
 class Linear(NamedTuple):
     """How k parameters, of which c are coefficients, enter a system whose S is the identity."""
 
     base: Equations  # The system at theta = 0.
-    terms: Ints  # (terms, 3): position in `coefficients`, equation and column; in order of equation
+    terms: Ints  # (terms, 3): position in `coefficients`, equation and column; sorted by equation, then position
     weights: Floats  # (terms, 1 or n): the slope of that entry of `rows`
     coefficients: Ints  # (c,): their positions in theta
     owner: Ints  # (p + m,): the parameter that an equation's variance is a multiple of, or -1
@@ -34,6 +35,7 @@ class Scratch(NamedTuple):
     normal: Floats  # (2, c, c): X'X and its root
     first: Floats  # (2, m, m): P1 and its root
     rows: Floats  # (3, the larger of c and m)
+    series: Floats  # (c + 2, N): the regressors of one equation, its residuals and their precisions, padded with 0
 
 
 @kernel
@@ -89,13 +91,24 @@ def first_density(linear: Linear, theta: Floats, alpha: Floats, scratch: Scratch
 
 
 @inline
-def _residual(y: Floats, system: Equations, state: Floats, t: int, e: int) -> float:
-    """The error of equation e at time t; NaN if its left side is missing."""
+def _residuals(y: Floats, system: Equations, state: Floats, e: int, out: Floats) -> None:
+    """The errors of equation e; NaN where its left side is missing."""
     (n, p), m = y.shape, state.shape[1]
-    value = y[t, e] if e < p else state[t + 1, e - p] if t + 1 < n else math.nan
+    for t in range(n):
+        out[t] = (y[t, e] if e < p else state[t + 1, e - p] if t + 1 < n else math.nan) - at(system.rows[e, m], t)
     for j in range(m):
-        value -= at(system.rows[e, j], t) * state[t, j]
-    return value - at(system.rows[e, m], t)
+        slope = system.rows[e, j]
+        if slope.size > 1 or slope[0] != 0.0:
+            for t in range(n):
+                out[t] -= at(slope, t) * state[t, j]
+
+
+@inline
+def _weighted_dot(weight: Floats, first: Floats, second: Floats) -> float:
+    products = splat(0.0)
+    for t in range(0, weight.size, LANES):
+        products += load(weight, t) * load(first, t) * load(second, t)
+    return total(products)
 
 
 @inline
@@ -116,7 +129,8 @@ def draw_coefficients(
     A = k0 + sum x x' / h       b' - b ~ N(A^-1 (k0 (b0 - b) + sum x u / h), A^-1).
     """
     c, (n, m), terms = linear.coefficients.size, state.shape, linear.terms
-    A, root, x, change = scratch.normal[0], scratch.normal[1], scratch.rows[0], scratch.rows[2]
+    A, root, change = scratch.normal[0], scratch.normal[1], scratch.rows[2]
+    x, u, precision = scratch.series, scratch.series[c], scratch.series[c + 1]
     for i in range(c):
         j = linear.coefficients[i]
         for a in range(i):
@@ -127,25 +141,22 @@ def draw_coefficients(
         e, stop = terms[first, 1], first
         while stop < terms.shape[0] and terms[stop, 1] == e:
             stop += 1
+        _residuals(y, system, state, e, u)
         for t in range(n):
-            u = _residual(y, system, state, t, e)
-            if math.isnan(u):
+            seen = not math.isnan(u[t])
+            u[t], precision[t] = u[t] if seen else 0.0, seen / at(system.noise[e], t)
+        for term in range(first, stop):
+            i, column = terms[term, 0], terms[term, 2]
+            more = term > first and terms[term - 1, 0] == i
+            for t in range(n):
+                value = at(linear.weights[term], t) * (state[t, column] if column < m else 1.0)
+                x[i, t] = x[i, t] + value if more else value
+            if term + 1 < stop and terms[term + 1, 0] == i:
                 continue
-            for term in range(first, stop):
-                x[terms[term, 0]] = 0.0
-            for term in range(first, stop):
-                column = terms[term, 2]
-                x[terms[term, 0]] += at(linear.weights[term], t) * (state[t, column] if column < m else 1.0)
-            precision = 1.0 / at(system.noise[e], t)
-            # Each term adds its own share of its coefficient's row, so the cost is in the terms alone.
-            for term in range(first, stop):
-                i, column = terms[term, 0], terms[term, 2]
-                share = precision * at(linear.weights[term], t) * (state[t, column] if column < m else 1.0)
-                change[i] += share * u
-                for other in range(first, term + 1):
-                    a = terms[other, 0]
-                    if other == first or a != terms[other - 1, 0]:
-                        A[i, a] += share * x[a]
+            change[i] += _weighted_dot(precision, x[i], u)
+            for other in range(first, term + 1):
+                if other == first or terms[other, 0] != terms[other - 1, 0]:
+                    A[i, terms[other, 0]] += _weighted_dot(precision, x[i], x[terms[other, 0]])
         first = stop
     square_roots(scratch.normal[:1], scratch.normal[1:], scratch.rows[1][:c])
     solve_lower(root, change, c)
@@ -175,8 +186,9 @@ def draw_variances(
         count, squares = 0, 0.0
         for e in range(linear.owner.size):
             if linear.owner[e] == j:
+                _residuals(y, system, state, e, scratch.series[0])
                 for t in range(state.shape[0]):
-                    u, multiple = _residual(y, system, state, t, e), at(linear.multiple[e], t)
+                    u, multiple = scratch.series[0, t], at(linear.multiple[e], t)
                     if multiple > 0.0 and not math.isnan(u):
                         count, squares = count + 1, squares + u * u / multiple
         if count == 0:
