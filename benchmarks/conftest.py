@@ -97,7 +97,7 @@ def race(benchmark, request):
         name = min(times, key=lambda name: statistics.median(times[name]))
         own, other = benchmark.stats["median"], statistics.median(times[name])
         row = {"work": work, "ours": own, "peer": name, "theirs": other, "target": target, "note": note}
-        benchmark.extra_info.update(row, ratio=(other / per[1]) / (own / per[0]))
+        benchmark.extra_info.update(row, ratio=float((other / per[1]) / (own / per[0])))
         return ROWS.append(dict(benchmark.extra_info))
 
     return run
