@@ -28,6 +28,7 @@ from ssm._models.spline import Spline
 from ssm._models.structural import Structural
 from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
+from ssm._panel_smoothing import smooth_panel
 from ssm._particle.engine import particle_filter
 from ssm._particle.nonlinear import Nonlinear
 from ssm._saving.records import load
@@ -93,6 +94,7 @@ __all__ = [
     "read_series",
     "replicate",
     "simulate_cycle",
+    "smooth_panel",
     "study",
     "trend_test",
 ]

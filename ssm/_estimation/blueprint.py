@@ -9,6 +9,7 @@ import numpy as np
 from ssm._checks import first_position
 from ssm._errors import InputError
 from ssm._estimation.parameters import Joint, Parameter, Params
+from ssm._gaussian.outcome import Likelihood
 from ssm._observations import Observations, observations
 from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
@@ -95,6 +96,8 @@ class Blueprint:
     # Data and fixed values to starting points, the most promising first. What they leave out has a default.
     starts: Callable[[Floats, Params], list[Params]] = lambda y, fixed: [{}]
     climbs: int = 100  # How many of them, the likeliest first, to search from.
+    # Data to a faster likelihood, right up to a constant, if there is one. A fit checks it where it ends.
+    shortcut: Callable[[Floats], Callable[[Params], Likelihood] | None] = lambda y: None
     joints: tuple[Joint, ...] = ()
     # Parameters that, multiplied together by s, multiply every variance of the system by s.
     scale: tuple[str, ...] = ()

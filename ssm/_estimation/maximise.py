@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ssm._errors import InputError
 from ssm._estimation.methods import Kalman, Method
 from ssm._estimation.parameters import Params, Space
 from ssm._estimation.search import Summit, Surface, begin, climb, finish
+from ssm._gaussian.outcome import Likelihood
 from ssm_kernels.compile import Floats
 
 
@@ -37,25 +40,50 @@ class Optimum:
 
 
 def maximise(method: Method, starts: Sequence[Params], climbs: int, typical: Params, fixed: Params) -> Optimum:
-    """Climb from the `climbs` likeliest starts, and finish from the highest point reached."""
+    """Climb from the `climbs` likeliest starts, and finish from the highest point reached.
+
+    A shortcut works from autocovariances, which lose digits near a unit root. Its optimum stands only if
+    the Kalman filter finds the same sum of squares there.
+    """
+    search = partial(_search, method, starts, climbs, typical, fixed)
+    if not isinstance(method, Kalman):
+        return search(None, False)
+    if len(fixed) < len(typical) and (shortcut := method.blueprint.shortcut(method.data.values)):
+        with suppress(InputError):
+            found = search(shortcut, False)
+            quick, exact = shortcut(found.params), method.likelihood(found.params)
+            if not found.problem and abs(quick.squares - exact.squares) < 1e-8 + 1e-12 * exact.squares:
+                return found
+    return search(method.likelihood, True)
+
+
+def _search(
+    method: Method,
+    starts: Sequence[Params],
+    climbs: int,
+    typical: Params,
+    fixed: Params,
+    likelihood: Callable[[Params], Likelihood] | None,
+    scores: bool,
+) -> Optimum:
     blueprint = method.blueprint
-    scalable = isinstance(method, Kalman) and not any(fixed.get(name) for name in blueprint.scale)
-    scale = [name for name in blueprint.scale if scalable and name not in fixed]
+    scalable = not any(fixed.get(name) for name in blueprint.scale)
+    scale = [name for name in blueprint.scale if likelihood and scalable and name not in fixed]
+    loglik = method.loglik if likelihood is None else lambda params: likelihood(params).value
 
     def surface_at(start: Params, concentrate: bool) -> Surface:
         held = fixed | {scale[0]: start[scale[0]]} if concentrate else fixed
         space = Space(blueprint.parameters, blueprint.joints, start, typical, held)
-        if concentrate:
-            return Surface(space, lambda params: rescaled(params)[0], method.noisy)
-        return Surface(space, method.loglik, method.noisy, method.score(start))
+        if concentrate and likelihood:
+            return Surface(space, lambda params: likelihood(params).concentrated(), method.noisy)
+        return Surface(space, loglik, method.noisy, method.score(start) if scores else None)
 
     def rescaled(params: Params) -> tuple[float, Params]:
         """The log-likelihood and the parameters, at the best common scale of the variances."""
-        if not (scale and isinstance(method, Kalman)):
-            return method.loglik(params), params
-        likelihood = method.likelihood(params)
-        factor = likelihood.best_scale()
-        return likelihood.concentrated(), params | {name: params[name] * factor for name in scale}
+        if not (scale and likelihood):
+            return loglik(params), params
+        result = likelihood(params)
+        return result.concentrated(), params | {name: params[name] * result.best_scale() for name in scale}
 
     ranked, failures = [], []
     for start in starts:

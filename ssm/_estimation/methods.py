@@ -79,12 +79,19 @@ class Method:
 
 class Kalman(Method):
     name, label = "kalman", "exact maximum likelihood"
+    _latest: tuple[Params, Likelihood] | None = None
 
     def linear(self, params: Params) -> tuple[Matrices, Floats]:
         """The Gaussian system and the data that the filter runs on."""
         return self.system(params)._gaussian("fit"), self.data.values
 
     def likelihood(self, params: Params) -> Likelihood:
+        latest = self._latest  # A fit asks twice for its last point.
+        if latest is None or latest[0] != params:
+            latest = self._latest = dict(params), self._likelihood(params)
+        return latest[1]
+
+    def _likelihood(self, params: Params) -> Likelihood:
         return engine.likelihood(*self.linear(params))
 
     def loglik(self, params: Params) -> float:

@@ -66,7 +66,7 @@ def smooth(system: Matrices, y: Floats) -> Posterior:
 
 def noise_regression(H: Floats, missing: Flags) -> tuple[Any, Floats, Floats]:
     """The times with a missing value; H at those times; and J with E(eps | its observed part) = J eps."""
-    gaps = np.flatnonzero(missing.any(axis=1))
+    gaps = np.unique(np.flatnonzero(missing) // missing.shape[1])
     p, seen = H.shape[1], ~missing[gaps]
     H = H[gaps] if len(H) > 1 else H
     J = np.zeros((len(gaps), p, p))

@@ -10,11 +10,11 @@ from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.diffuse import prepare
 from ssm_kernels.gaussian.factor import decorrelate
 from ssm_kernels.gaussian.filter import run_filter
-from ssm_kernels.gaussian.types import Belief, Form, Scratch, Snapshots, Trace
+from ssm_kernels.gaussian.types import Belief, Form, Scratch, Snapshots, Steady, Trace
 
 _EMPTY_2, _EMPTY_3 = np.empty((0, 0)), np.empty((0, 0, 0))
 _NO_SNAPSHOTS = Snapshots(0, _EMPTY_2, _EMPTY_3, _EMPTY_3, _EMPTY_3, _EMPTY_2)
-_NO_TRACE = Trace(_EMPTY_3, _EMPTY_2, _EMPTY_3, _EMPTY_2, _EMPTY_2)
+_NO_TRACE = Trace(_EMPTY_3, _EMPTY_2, _EMPTY_3, np.empty(0, bool), _EMPTY_2, _EMPTY_2)
 _NEVER = np.iinfo(np.int64).max
 
 
@@ -40,7 +40,7 @@ def _kernel_form(system: Matrices, y: Floats) -> tuple[Floats, Form]:
 
 def scratch(m: int, width: int) -> Scratch:
     size = padded(m)
-    return Scratch(aligned(2, size, size), aligned(m, width), aligned(4, max(size, width)))
+    return Scratch(aligned(3, size, size), aligned(m, width), aligned(4, max(size, width)))
 
 
 class Forward:
@@ -69,11 +69,14 @@ class Forward:
         if stored or gains:
             require_memory(stored * m * m + n * p * size * gains, f"keeping {m} states over {n:,} times")
         y, self.form = _kernel_form(system, y)
-        tall = aligned(2 * m + width + 1, width)
-        X, B, U, D = tall[:m], tall[m : 2 * m], tall[2 * m : -1], tall[-1]
-        self.belief = Belief(X, aligned(size, size), U, D, B, np.full(k, _NEVER))
-        X[diffuse, np.arange(k)], X[:, k], self.belief.P[:m, :m] = 1.0, system.a1, system.P1
-        self.scratch = scratch(m, width)
+        tall, wide = aligned(3 * m + width + 1, width), aligned(5 * size + 2 * p, size)  # Few calls, for small fits.
+        X, B, columns, U, D = tall[:m], tall[m : 2 * m], tall[2 * m : 3 * m], tall[3 * m : -1], tall[-1]
+        squares, rows = wide[: 5 * size].reshape(5, size, size), wide[5 * size :]
+        self.belief = Belief(X, squares[0], U, D, B, np.full(k, _NEVER))
+        X[diffuse, np.arange(k)], X[:, k], squares[0, :m, :m] = 1.0, system.a1, system.P1
+        self.scratch = Scratch(squares[1:3], columns, aligned(4, max(size, width)))
+        constant = max(len(self.form.Z.value), len(self.form.h), len(system.T), len(self.form.RQR.value)) == 1
+        steady = Steady(rows[:p], np.empty(p), rows[p : p + p * constant], squares[3], squares[4])
 
         self.unknown = np.zeros((0 if since is None else n, 2, m), bool)
         seen = self.seen = prepare(y, self.form, self.belief, self.scratch, self.unknown) if k else 0
@@ -84,16 +87,16 @@ class Forward:
         if gains or innovations:
             kept = n * gains
             records = np.zeros((kept, p, size)), np.zeros((kept, p)), np.zeros((kept * (k > 0), p, width))
-            self.trace = Trace(*records, np.full((n, p), np.nan), np.full((n, p), np.nan))
+            self.trace = Trace(*records, np.zeros(kept, bool), np.full((n, p), np.nan), np.full((n, p), np.nan))
         if since is not None:
             self.predicted, self.filtered = (_snapshots(since, n - since, m, k, True) for _ in range(2))
         elif predicted:
             self.predicted = _snapshots(0, n, m, k, False)
-        status, self.folded, value, squares, terms = run_filter(
-            y, self.form, self.belief, self.scratch, self.trace, self.predicted, self.filtered
+        status, self.folded, value, total, terms = run_filter(
+            y, self.form, self.belief, self.scratch, steady, self.trace, self.predicted, self.filtered
         )
         check_status(status, self.folded)
-        self.likelihood = Likelihood(value, squares, terms)
+        self.likelihood = Likelihood(value, total, terms)
 
     def delta(self) -> tuple[Floats, Floats, Floats]:
         """Given the data before `folded`, (delta, 1) = estimate + C xi with xi standard normal.

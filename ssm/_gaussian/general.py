@@ -83,6 +83,7 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         u=np.zeros((n, p)),
         D=np.zeros((n, p)),
         shock=np.zeros((n + 1, shocks)),
+        repeats=np.zeros(n, bool),
     )
     fixed = run.form.Z, sparse(system.T.mT), sparse(system.R.mT), run.trace
     r, N, work = aligned(m, LANES), aligned(size, size), scratch(m, LANES + 2 * half)
@@ -107,7 +108,7 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         return result
 
     def smooth_states(part: slice) -> None:
-        smooth_state(mean[part], cov[part], out.r[part], out.N[part], work.squares, work.rows)
+        smooth_state(mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], work.squares, work.rows)
 
     smooth_states(slice(folded, n))
     step = max(1, 2**20 // (m * m))  # Keeps the temporary arrays small.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.gaussian.factor import square_roots
-from ssm_kernels.gaussian.rows import Sparse, compress
+from ssm_kernels.gaussian.rows import Sparse, compress, sparse_sandwich
 
 TIME_VARYING = ("Z", "T", "Q", "H", "R", "G", "d", "c")
 
@@ -69,7 +69,7 @@ class Matrices(NamedTuple):
 def sparse(dense: Floats) -> Sparse:
     times, rows, columns = dense.shape
     room = rows * columns if times == 1 else np.count_nonzero(dense.any(axis=0))
-    out = Sparse(np.empty(rows + 1, np.int64), np.empty(room, np.int64), np.empty((times, room)))
+    out = Sparse(np.empty(rows + 1, np.uint32), np.empty(room, np.uint32), np.empty((times, room)))
     compress(np.ascontiguousarray(dense), *out)
     return out
 
@@ -95,6 +95,9 @@ def sandwich(A: Floats, V: Floats) -> Floats:
     (i, j), n = A.shape[1:], len(V)
     if j == 1:
         return A * V * A.mT
+    if n > 500 and V.flags.carray and int((rows := sparse(A)).start[-1]) ** 2 < i * j * j / 2:
+        sparse_sandwich(rows, V, out := np.empty((n, i, i)))
+        return out
     if len(A) > 1 or n == 1:
         return A @ V @ A.mT
     half = (V.reshape(-1, j) @ A[0].T).reshape(n, j, i)  # Two large products beat n small ones.
@@ -108,5 +111,6 @@ def diagonal(S: Floats) -> Floats:
 
 def tidy(S: Floats) -> Floats:
     """Raise to zero, in place, the variances that rounding took below it."""
-    np.maximum(diagonal(S), 0.0, out=diagonal(S))
+    if diagonal(S).min(initial=0) < 0:
+        np.maximum(diagonal(S), 0.0, out=diagonal(S))
     return S

@@ -1,5 +1,7 @@
 """Draws from a Gaussian system, with and without data."""
 
+import threading
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +11,12 @@ from ssm._gaussian import engine, general
 from ssm._gaussian.forward import Forward
 from ssm._gaussian.matrices import Matrices, sparse, square_root, times
 from ssm._gaussian.outcome import require_identified
+from ssm._runs import in_order, thread_count
 from ssm_kernels.compile import Floats, Streams
 from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_errors
 from ssm_kernels.simd.random import PAIR
 
-_BLOCK = 32  # Draws made together.
+_BLOCK = 64  # Draws made together.
 
 
 class Paths(NamedTuple):
@@ -69,18 +72,29 @@ def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) ->
     smoothed = general.smooth(plain, y)
     smoother = SimulationSmoother(plain, y, states=True, shocks=system.G is None)
     lanes = min(padded(draws, PAIR), _BLOCK)
-    buffers = smoother.buffers(lanes)
-    state, shock = (np.empty((draws, *buffer.shape[:2])) for buffer in buffers[1:3])
-    for block, stream in enumerate(streams(rng, -(-draws // lanes))):
-        errors, rows = smoother.draw(stream, buffers), slice(block * lanes, (block + 1) * lanes)
-        for out, error in (state, errors.state), (shock, errors.shock):
-            out[rows] = error.transpose(2, 0, 1)[: len(out[rows])]
-    state += smoothed.state.mean
-    if system.G is not None:
-        return completed(system, y, state, shock, rng)
-    state_noise = times(smoother.root_Q, shock)
-    state_noise += times(system.Q @ system.R.mT, smoothed.r[1:])
-    return completed(system, y, state, state_noise, rng)
+    shock_mean = times(plain.Q @ plain.R.mT, smoothed.r[1:]) if system.G is None else None
+    (p, m), r, local = system.Z.shape[1:], system.Q.shape[1], threading.local()
+    out = Paths(*(np.empty((draws, len(y), size)) for size in (m, p, p, r)))
+
+    def work(task: tuple[int, Streams]) -> None:
+        """A block is finished while it is in cache."""
+        start, stream = task
+        if not hasattr(local, "buffers"):
+            local.buffers = smoother.buffers(lanes)
+        own = np.random.default_rng(stream[0, 0]) if gaps else rng
+        errors = smoother.draw(stream, local.buffers)
+        state, shock = (
+            np.ascontiguousarray(x.transpose(2, 0, 1)[: draws - start]) for x in (errors.state, errors.shock)
+        )
+        state += smoothed.state.mean
+        shock = shock if shock_mean is None else times(smoother.root_Q, shock) + shock_mean
+        for whole, part in zip(out, completed(system, y, state, shock, own), strict=True):
+            whole[start : start + lanes] = part
+
+    starts, gaps = range(0, draws, lanes), bool(np.isnan(y).any())
+    threads = thread_count(None) if len(starts) > 2 and y.size > 200 else 1
+    deque(in_order(work, zip(starts, streams(rng, len(starts)), strict=True), threads), maxlen=0)
+    return out
 
 
 def completed(system: Matrices, y: Floats, state: Floats, state_noise: Floats, rng: np.random.Generator) -> Paths:

@@ -9,12 +9,16 @@ from ssm_kernels.gaussian import scalar as kernels
 from ssm_kernels.status import UNIDENTIFIED
 
 
+def form_of(system: Matrices) -> kernels.ScalarForm:
+    arrays = system.d, system.Z, system.H, system.c, system.T, sandwich(system.R, system.Q)
+    return kernels.ScalarForm(*[array.ravel() for array in arrays])
+
+
 class Forward:
     """One run of the filter."""
 
     def __init__(self, system: Matrices, y: Floats, record: bool) -> None:
-        arrays = system.d, system.Z, system.H, system.c, system.T, sandwich(system.R, system.Q)
-        self.form = kernels.ScalarForm(*[array.ravel() for array in arrays])
+        self.form = form_of(system)
         self.y, self.record = y.ravel(), np.empty((6, len(y) if record else 0))
         P1 = np.inf if system.diffuse[0] else system.P1[0, 0]
         status, t, *likelihood = kernels.scalar_filter(self.y, self.form, system.a1[0], P1, self.record)

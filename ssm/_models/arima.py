@@ -1,6 +1,7 @@
 """Seasonal ARIMA models, and regression with ARIMA errors."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from ssm._estimation.methods import Kalman, Method
 from ssm._estimation.model import Model
 from ssm._estimation.parameters import Parameter, Params, admissible, orthogonal, step_variance
 from ssm._gaussian import engine
+from ssm._gaussian.arma import Stationary
 from ssm._gaussian.matrices import Matrices
 from ssm._gaussian.outcome import Likelihood
 from ssm._models.polynomials import ar_variance, companion, constraint, filtered, from_partials, lag_polynomial, shrunk
 from ssm._observations import Observations
 from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
+
+_NO_REGRESSORS = np.zeros((1, 0))
 
 
 class ARIMA(Model):
@@ -79,8 +83,12 @@ class ARIMA(Model):
 
     def _polynomial(self, params: Params, kind: str) -> Floats:
         sign = -1 if kind == "ar" else 1
-        short, long = ([sign * params[name] for name in self._names[group]] for group in (kind, f"seasonal_{kind}"))
-        return np.convolve(lag_polynomial(short), lag_polynomial(long, self._period)) if long else lag_polynomial(short)
+        short, long = self._names[kind], self._names[f"seasonal_{kind}"]
+        out = [0.0] * (len(short) + self._period * len(long) + 1)  # Plain lists, as a search asks many times.
+        for j, outer in enumerate([1.0] + [sign * params[name] for name in long]):
+            for i, inner in enumerate([1.0] + [sign * params[name] for name in short]):
+                out[i + self._period * j] += inner * outer
+        return np.array(out)
 
     def _arma(self, params: Params) -> Matrices:
         """The system of w_t - mean, in Harvey's form."""
@@ -93,7 +101,7 @@ class ARIMA(Model):
     def _blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one")
-        X = np.zeros((1, 0)) if inputs.exog is None else inputs.exog.values
+        X = _NO_REGRESSORS if inputs.exog is None else inputs.exog.values
         in_state = inputs.exog_names if self._regression == "state" else ()
         betas = [] if in_state else [f"beta_{name}" for name in inputs.exog_names]
         # The states: those of w_t, then e_{t-1}, e_{t-2}, ..., then any coefficients.
@@ -132,10 +140,27 @@ class ARIMA(Model):
             (*map(Parameter, coefficients), Parameter("variance", lower=0)),
             build,
             starts,
+            shortcut=lambda y: None if in_state else self._shortcut(y[:, 0], X, betas),
             joints=joints + (orthogonal(known, self._design(X, len(X) - lags)) if betas else ()),
             scale=("variance",),
             components={"regression": Part(regressors, 0)} if in_state else {},
             coefficients=regressors,
+        )
+
+    def _residuals(self, y: Floats, X: Floats, betas: list[str]) -> Callable[[Params], Floats]:
+        """Gives w_t - mean at any parameters."""
+        w, known = filtered(self._differences, y), ["mean"] * self._mean + betas
+        if not known:
+            return lambda params: w
+        design = self._design(X, len(w))
+        return lambda params: w - design @ [params[name] for name in known]
+
+    def _shortcut(self, y: Floats, X: Floats, betas: list[str]) -> Callable[[Params], Likelihood] | None:
+        if np.isnan(y).any() or len(y) < len(self._differences):
+            return None
+        residuals, series = self._residuals(y, X, betas), Stationary(self._size)
+        return lambda params: series.of_arma(
+            residuals(params), -self._polynomial(params, "ar")[1:], self._polynomial(params, "ma"), params["variance"]
         )
 
     def _design(self, X: Floats, rows: int) -> Floats:
@@ -222,17 +247,15 @@ class _Differenced(Kalman):
 
     def __init__(self, blueprint: Blueprint, data: Observations, model: ARIMA, inputs: Inputs) -> None:
         super().__init__(blueprint, data)
-        self._arma, self._w = model._arma, filtered(model._differences, data.values[:, 0])[:, None]
-        columns = () if inputs.exog is None else inputs.exog.values.T
-        self._x = {
-            f"beta_{name}": filtered(model._differences, x)[:, None]
-            for name, x in zip(inputs.exog_names, columns, strict=True)
-        }
-        self._diffuse_terms = -0.5 * math.log(2 * math.pi) * (len(data.values) - len(self._w))
+        X, betas = (
+            _NO_REGRESSORS if inputs.exog is None else inputs.exog.values,
+            [f"beta_{name}" for name in inputs.exog_names],
+        )
+        self._arma, self._residuals = model._arma, model._residuals(data.values[:, 0], X, betas)
+        self._diffuse_terms = -0.5 * math.log(2 * math.pi) * (len(model._differences) - 1)
 
-    def likelihood(self, params: Params) -> Likelihood:
-        w = self._w - params.get("mean", 0.0) - sum(params[name] * x for name, x in self._x.items())
-        value, squares, terms = engine.likelihood(self._arma(params), w)
+    def _likelihood(self, params: Params) -> Likelihood:
+        value, squares, terms = engine.likelihood(self._arma(params), self._residuals(params)[:, None])
         return Likelihood(value + self._diffuse_terms, squares, terms)
 
     def assess(self, params: Params) -> tuple[float, float, str]:

@@ -1,11 +1,15 @@
-"""Starting values for structural models, by the method of moments."""
+"""The autocovariances of a structural model: starting values by the method of moments, and a fast likelihood."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm._estimation.parameters import Params, step_variance
+from ssm._gaussian.arma import Stationary
+from ssm._gaussian.outcome import Likelihood
 from ssm._models.components import Block
 from ssm._models.polynomials import filtered
 from ssm_kernels.compile import Floats
@@ -13,7 +17,7 @@ from ssm_kernels.compile import Floats
 _MOST_STARTS = 60
 
 
-def series_starts(blocks: Sequence[Block], y: Floats, irregular: bool, rough: bool) -> list[Params]:
+def series_starts(blocks: Sequence[Block], form: "Reduced", y: Floats, irregular: bool, rough: bool) -> list[Params]:
     """Starts for one series. If `rough`, y is only a noisy guess at a signal that has no irregular."""
     if np.isnan(y).all():
         y = np.zeros(2)
@@ -26,7 +30,7 @@ def series_starts(blocks: Sequence[Block], y: Floats, irregular: bool, rough: bo
     even = {name: total / (len(sizes) * size) for name, size in sizes.items()}
     slow = {name for block in blocks for name in block.shocks.values() if not block.stationary}
     quiet = {name: value * (0.01 if name in slow else 1) for name, value in even.items()}
-    variances = [quiet | _moments(blocks, y, irregular or rough), even, quiet]
+    variances = [quiet | _moments(form, y), even, quiet]
     if rough:
         variances.append({name: 0.1 * value for name, value in quiet.items()})
     starts = []
@@ -45,19 +49,19 @@ def _less_regression(blocks: Sequence[Block], y: Floats) -> Floats:
     return y - X @ np.linalg.lstsq(np.diff(X[seen], axis=0), np.diff(y[seen]))[0]
 
 
-def _moments(blocks: Sequence[Block], y: Floats, irregular: bool) -> Params:
-    """Differencing away the unit roots leaves a moving average whose autocovariances are linear in the
-    variances. Least squares matches them to the sample's; a negative estimate is raised above zero."""
+class Reduced(NamedTuple):
+    """Differencing away the unit roots leaves a moving average, whose autocovariances are linear in the variances."""
+
+    roots: Floats  # The lag polynomial that does it.
+    names: list[str]
+    design: Floats  # (lags, names)
+
+
+def reduced_form(blocks: Sequence[Block], irregular: bool) -> Reduced:
+    """Of the blocks that have unit roots."""
     blocks = [block for block in blocks if len(block.unit_roots) > 1]
-    roots = np.ones(1)
-    for block in blocks:
-        roots = np.convolve(roots, block.unit_roots)
-    x, lags = filtered(roots, y), len(roots)
-    seen = ~np.isnan(x)
-    if seen.sum() < 3 * lags or not blocks:
-        return {}
-    x = np.where(seen, x - x[seen].mean(), 0)
-    sample = np.correlate(np.concatenate([x, np.zeros(lags - 1)]), x) / seen.sum()
+    roots = reduce(np.convolve, [block.unit_roots for block in blocks] or [np.ones(1)])
+    lags = len(roots)
 
     def autocovariances(weights: Floats) -> Floats:
         return np.correlate(weights, weights, "full")[lags - 1 :]
@@ -70,8 +74,29 @@ def _moments(blocks: Sequence[Block], y: Floats, irregular: bool) -> Params:
             responses[lag] = responses[lag - 1] @ block.T
         for j, name in block.shocks.items():
             columns[name] = columns.get(name, 0) + autocovariances(np.convolve(responses[:, j], roots)[:lags])
-    if not columns or not 0 < sample[0] < np.inf:
+    return Reduced(roots, list(columns), np.array(list(columns.values())).T)
+
+
+def shortcut(blocks: Sequence[Block], form: Reduced, y: Floats) -> Callable[[Params], Likelihood] | None:
+    """The likelihood of the moving average, where that is the whole model and rounding is likely to allow it."""
+    plain = all(len(block.unit_roots) > 1 and not block.parameters for block in blocks) and not (form.roots % 1).any()
+    longest = 500 if any(block.shown for block in blocks) else 20_000  # A trend's root is double.
+    if not plain or not form.names or y.shape[1] > 1 or not len(form.roots) < len(y) <= longest or np.isnan(y).any():
+        return None
+    w, series = filtered(form.roots, y[:, 0]), Stationary(len(form.roots) - 1)
+    return lambda params: series.likelihood(w, form.design @ [params[name] for name in form.names])
+
+
+def _moments(form: Reduced, y: Floats) -> Params:
+    """Least squares matches the autocovariances to the sample's; a negative estimate is raised above zero."""
+    x, lags = filtered(form.roots, y), len(form.roots)
+    seen = ~np.isnan(x)
+    count = np.count_nonzero(seen)
+    if count < 3 * lags or lags == 1 or not form.names:
         return {}
-    design = np.array(list(columns.values())).T
-    least = 0.02 * sample[0] / design[0]
-    return dict(zip(columns, np.maximum(np.linalg.lstsq(design, sample)[0], least).tolist(), strict=True))
+    x = np.where(seen, x - x[seen].sum() / count, 0)
+    sample = np.correlate(np.concatenate([x, np.zeros(lags - 1)]), x) / count
+    if not 0 < sample[0] < np.inf:
+        return {}
+    estimates = np.maximum(np.linalg.lstsq(form.design, sample)[0], 0.02 * sample[0] / form.design[0])
+    return dict(zip(form.names, estimates.tolist(), strict=True))

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ssm._estimation.parameters import Parameter, Params, admissible
 from ssm._families.base import Family
 from ssm._gaussian.matrices import Matrices
 from ssm._models.components import Block, Component, Intervention, Level, Regression, Seasonal, Trend, Views
-from ssm._models.moments import series_starts
+from ssm._models.moments import Reduced, reduced_form, series_starts, shortcut
 from ssm._models.polynomials import constraint
 from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
@@ -147,6 +148,10 @@ class _Layout:
         matrices = Matrices(Z, T, Q, H, R, d, c, a1, P1, base.diffuse, base.state_names)
         return StateSpace._trusted(matrices, self.family and self.family._at(params))
 
+    @cached_property
+    def reduced(self) -> Reduced:
+        return reduced_form(self.blocks, bool(self.noise or self.family))
+
     def starts(self, y: Floats, fixed: Params) -> list[Params]:
         extra: Params = {}
         if self.family is not None:
@@ -154,7 +159,8 @@ class _Layout:
             y, extra = np.where(np.isnan(y), np.nan, self.family._guess(y)), self.family._starts(y)
             extra = {item.name: extra[item.name] for item in self.family._parameters() if item.name in extra}
         each = [
-            series_starts(self.blocks, y[:, i], bool(self.noise), self.family is not None) for i in range(y.shape[1])
+            series_starts(self.blocks, self.reduced, y[:, i], bool(self.noise), self.family is not None)
+            for i in range(y.shape[1])
         ]
         return [
             {name + tag: value for tag, start in zip(self.tags, together, strict=True) for name, value in start.items()}
@@ -183,6 +189,7 @@ class _Layout:
             self.build,
             lambda y, fixed: admissible(self.starts(y, fixed), joints, fixed),
             climbs=(2 if self.family else 8) if searching else 1,
+            shortcut=lambda y: None if self.prior else shortcut(self.blocks, self.reduced, y),
             joints=joints,
             scale=tuple(self.variances) if self.prior is None else (),
             components=parts,

@@ -1,5 +1,7 @@
 """Peers, published values, and the systems that break a plain Kalman filter."""
 
+import itertools
+
 import mpmath
 import numpy as np
 import pandas as pd
@@ -62,6 +64,33 @@ def test_the_scalar_path_and_its_steady_state_equal_the_general_path(arrays):
     fast, slow = (path.smooth(system._matrices, y) for path in (scalar, general))
     for got, expected in zip((*fast[:7], *fast.state), (*slow[:7], *slow.state), strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_steady_state_equals_the_full_recursions_also_after_a_gap(seed):
+    """Writing T once for each time keeps the same system off the steady path."""
+    rng, n, (p, m) = np.random.default_rng(seed), 4000, [(1, 1), (1, 13), (3, 2), (2, 9)][seed % 4]
+    arrays = random_system(rng, n, p, m, 2, varying=0, noise="diagonal", diffuse=0.3)
+    arrays |= {"c": rng.normal(size=(n, m))} if seed > 7 else {"T": 0.9 * arrays["T"]}
+    fast, full = (ssm.StateSpace(**(arrays | {"T": T})) for T in (arrays["T"], np.repeat(arrays["T"][None], n, 0)))
+    y = rng.normal(size=(n, p))
+    y[1500:1504] = y[2500, 0] = y[2517, -1] = np.nan
+    assert general.Forward(fast._matrices, y, gains=True).trace.repeats.mean() > 0.5
+    assert fast.loglik(y) == pytest.approx(full.loglik(y), rel=1e-12)
+    for method, names in ("filter", ["predicted", "filtered", "innovations"]), ("smooth", ["state", "state_noise"]):
+        results = [getattr(system, method)(y) for system in (fast, full)]
+        for name, field in itertools.product(names, ["mean", "cov"]):
+            got, expected = (getattr(getattr(result, name), field)[20:] for result in results)
+            np.testing.assert_allclose(got, expected, rtol=1e-10, atol=1e-10)
+    for got, expected in zip(*(general.smooth(x._matrices, y, False)[1:6] for x in (fast, full)), strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-10, atol=1e-10)
+
+
+def test_a_variance_that_cycles_is_not_taken_for_steady():
+    system = ssm.StateSpace(
+        Z=[1, 0, 0], T=linalg.block_diag(0.5, [[0, 1], [-1, 0]]), Q=np.diag([1, 0, 0]), H=1, P1=np.diag([1, 2, 3])
+    )
+    np.testing.assert_allclose(system.filter(np.zeros(200)).predicted.cov[:, 1, 1], np.resize([2, 3], 200))
 
 
 def test_default_starts():

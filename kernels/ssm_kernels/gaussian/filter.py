@@ -2,6 +2,8 @@
 
 import math
 
+from numba import int64
+
 from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.diffuse import fold_in, regress
 from ssm_kernels.gaussian.likelihood import LOG_2PI, contradicts, multiply
@@ -11,12 +13,14 @@ from ssm_kernels.gaussian.rows import (
     copy_rows,
     entries,
     scale,
+    sparse_row_dot,
     sparse_row_times,
     sparse_times,
     subtract_outer,
     whole,
 )
-from ssm_kernels.gaussian.types import Belief, Form, Scratch, Snapshots, Trace
+from ssm_kernels.gaussian.steady import LOOK_EVERY, coast, unchanged
+from ssm_kernels.gaussian.types import Belief, Form, Scratch, Snapshots, Steady, Trace
 from ssm_kernels.simd.memory import at
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
 
@@ -76,7 +80,14 @@ def _predict(form: Form, t: int, belief: Belief, k: int, scratch: Scratch) -> No
 
 @kernel
 def run_filter(
-    y: Floats, form: Form, belief: Belief, scratch: Scratch, trace: Trace, predicted: Snapshots, filtered: Snapshots
+    y: Floats,
+    form: Form,
+    belief: Belief,
+    scratch: Scratch,
+    steady: Steady,
+    trace: Trace,
+    predicted: Snapshots,
+    filtered: Snapshots,
 ) -> tuple[int, int, float, float, int]:
     """Take `belief` through y, shape (n, p). For each value that is not NaN,
 
@@ -91,15 +102,17 @@ def run_filter(
     n, p = y.shape
     X, P, reveals = belief.X, belief.P, belief.reveals
     m, k = X.shape[0], reveals.size
-    M, K, excess, before = scratch.rows[0], scratch.rows[1], scratch.rows[2], scratch.rows[3]
+    M, excess, before = scratch.rows[0], scratch.rows[2], scratch.rows[3]
     product, logs, squares, count = 1.0, 0.0, 0.0, 0
     seen, folded, next_try = 0, n if k else 0, n
-    for t in range(n):
+    t, calm, nearly = int64(0), 0, False  # Steps in a row that used every series; whether P seems to have converged.
+    while t < n:
         if k and t >= next_try:
             next_try *= 2
             if fold_in(form, t, belief, scratch):
-                k, folded = 0, t
+                k, folded = int64(0), t
         _snapshot(predicted, t, belief, k)
+        earlier = count
         if form.exact:
             for j in range(m):
                 before[j] = P[j, j]
@@ -110,9 +123,7 @@ def run_filter(
             sparse_row_times(M, form.Z, t, i, P, P.shape[1])
             sparse_row_times(excess, form.Z, t, i, X, width)
             excess[k] -= y[t, i] - d[i]
-            F = 0.0
-            for entry in entries(form.Z, i):
-                F += Z[entry] * M[form.Z.column[entry]]
+            F, K = sparse_row_dot(form.Z, t, i, M), steady.gain[i]
             if not math.inf > F:
                 return OVERFLOW, t, 0.0, 0.0, 0
             F = max(F, form.floor) + h[i]
@@ -151,14 +162,27 @@ def run_filter(
                 continue
             product, logs = multiply(product, logs, F)
             squares += excess[k] ** 2 / F
-            count += 1
+            count, steady.F[i] = count + 1, F
             if not squares < math.inf:
                 return OVERFLOW, t, 0.0, 0.0, 0
             if trace.innovation.shape[0]:
                 trace.innovation[t, i], trace.variance[t, i] = -excess[k], F
         _snapshot(filtered, t, belief, k)
+        if nearly:
+            copy_rows(steady.filtered, P, m, P.shape[1])
         _predict(form, t, belief, k, scratch)
+        t += 1
+        calm = calm + 1 if count - earlier == p and k == 0 and steady.Z.shape[0] else 0
+        if not (calm and (nearly or calm % LOOK_EVERY == 0) and unchanged(P, steady.earlier, m)):
+            nearly = False
+        elif nearly:
+            stop, more = coast(t, y, form, belief, steady, scratch.rows, trace, predicted, filtered)
+            for i in range(p):
+                logs += (stop - t) * math.log(abs(steady.F[i]))
+            t, squares, count, calm, nearly = stop, squares + more, count + (stop - t) * p, 0, False
+        else:
+            nearly = True
     for j in range(m):
-        if not P[j, j] + abs(X[j, k]) < math.inf:
+        if not P[j, j] + abs(X[j, k]) + squares < math.inf:
             return OVERFLOW, n - 1, 0.0, 0.0, 0
     return OK, folded, -0.5 * (count * LOG_2PI + logs + math.log(product) + squares), squares, count

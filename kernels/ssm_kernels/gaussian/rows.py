@@ -4,26 +4,33 @@ A padded matrix has rows whose length is a multiple of 8, with zeros in the padd
 matrix has that many rows too. `width` is how much of each row to use, a multiple of 8.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from ssm_kernels.compile import Floats, Ints, inline, kernel
-from ssm_kernels.simd.memory import at, load, store, transpose_tile
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.simd.memory import at, load, opaque, store, transpose_tile
 from ssm_kernels.simd.vector import LANES, splat, total
+
+# Unsigned, so that Numba does not test each for counting from the end.
+Places: TypeAlias = NDArray[np.uint32]
 
 
 class Sparse(NamedTuple):
     """A matrix by rows. Row i holds the entries start[i]:start[i + 1] of `column` and `value`."""
 
-    start: Ints  # (rows + 1,)
-    column: Ints  # (entries,), the same at all times
+    start: Places  # (rows + 1,)
+    column: Places  # (entries,), the same at all times
     value: Floats  # (1 or n, entries)
 
 
 @kernel
-def compress(dense: Floats, start: Ints, column: Ints, value: Floats) -> None:
+def compress(dense: Floats, start: Places, column: Places, value: Floats) -> None:
     """Write `dense`, shape (times, rows, columns), as the three arrays of a `Sparse`."""
     times, rows, columns = dense.shape
-    entries = start[0] = 0
+    entries, start[0] = 0, 0
     for i in range(rows):
         for j in range(columns):
             for t in range(times):
@@ -38,9 +45,22 @@ def compress(dense: Floats, start: Ints, column: Ints, value: Floats) -> None:
                 value[t, entry] = dense[t, i, column[entry]]
 
 
+@kernel
+def sparse_sandwich(A: Sparse, V: Floats, out: Floats) -> None:
+    """out_t = A_t V_t A_t', for symmetric V of shape (n, j, j), at a cost of the square of A's entries."""
+    for t in range(V.shape[0]):
+        value = at(A.value, t)
+        for i in range(out.shape[1]):
+            for j in range(i + 1):
+                result = 0.0
+                for entry in entries(A, i):
+                    result += value[entry] * sparse_row_dot(A, t, j, V[t, A.column[entry]])
+                out[t, i, j] = out[t, j, i] = result
+
+
 @inline
 def entries(matrix: Sparse, i: int) -> range:
-    return range(matrix.start[i], matrix.start[i + 1])
+    return range(uint64(matrix.start[uint64(i)]), uint64(matrix.start[uint64(i + 1)]))
 
 
 @inline
@@ -113,22 +133,52 @@ def row_times(out: Floats, x: Floats, matrix: Floats, rows: int, width: int) -> 
 
 
 @inline
+def sparse_row_dot(left: Sparse, t: int, i: int, x: Floats) -> float:
+    """left_t[i] x."""
+    value, entry, result = at(left.value, t), uint64(left.start[i]), 0.0
+    while entry != left.start[i + 1]:
+        result += value[entry] * x[left.column[entry]]
+        entry = opaque(entry + uint64(1))
+    return result
+
+
+@inline
 def sparse_row_times(out: Floats, left: Sparse, t: int, i: int, matrix: Floats, width: int) -> None:
     """out = left_t[i] matrix."""
     value = at(left.value, t)
-    for j in range(0, width - LANES, 2 * LANES):
-        low, high = splat(0.0), splat(0.0)
-        for entry in entries(left, i):
+    for low in range(0, width, 2 * LANES):
+        high, entry = min(low + LANES, width - LANES), uint64(left.start[i])
+        first = second = splat(0.0)
+        while entry != left.start[i + 1]:  # Most rows are too short to repay an unrolled loop.
             row = matrix[left.column[entry]]
-            low += value[entry] * load(row, j)
-            high += value[entry] * load(row, j + LANES)
-        store(out, j, low)
-        store(out, j + LANES, high)
-    if width & LANES:
-        rest = splat(0.0)
-        for entry in entries(left, i):
-            rest += value[entry] * load(matrix[left.column[entry]], width - LANES)
-        store(out, width - LANES, rest)
+            first += value[entry] * load(row, low)
+            second += value[entry] * load(row, high)
+            entry = opaque(entry + uint64(1))
+        store(out, low, first)
+        store(out, high, second)
+
+
+@inline
+def times(out: Floats, left: Floats, matrix: Floats, rows: int, inner: int, lower: bool) -> None:
+    """out = left matrix, where `left` is a flat (rows, inner) array and `matrix` is padded.
+
+    Blocks of four rows and two vectors stay in registers. If `lower`, vectors above the diagonal may be left out.
+    """
+    for first in range(0, rows, 4):
+        i, j, k, n = first, min(first + 1, rows - 1), min(first + 2, rows - 1), min(first + 3, rows - 1)
+        width = whole(n + 1) if lower else matrix.shape[1]
+        for low in range(0, width, 2 * LANES):
+            high = min(low + LANES, width - LANES)
+            a = b = c = d = e = f = g = h = splat(0.0)
+            for s in range(inner):
+                x, y = load(matrix[s], low), load(matrix[s], high)
+                one, two = left[uint64(i * inner + s)], left[uint64(j * inner + s)]
+                three, four = left[uint64(k * inner + s)], left[uint64(n * inner + s)]
+                a, b, c, d = a + one * x, b + one * y, c + two * x, d + two * y
+                e, f, g, h = e + three * x, f + three * y, g + four * x, h + four * y
+            for row, left_part, right_part in (i, a, b), (j, c, d), (k, e, f), (n, g, h):
+                store(out[uint64(row)], low, left_part)
+                store(out[uint64(row)], high, right_part)
 
 
 @inline
@@ -139,6 +189,15 @@ def sparse_times(out: Floats, left: Sparse, t: int, matrix: Floats, width: int) 
 
 
 @inline
+def _transition_times(out: Floats, T: Sparse, t: int, matrix: Floats, lower: bool) -> None:
+    m = T.start.size - 1
+    if T.start[m] == m * m:
+        times(out, at(T.value, t), matrix, m, m, lower)
+    else:
+        sparse_times(out, T, t, matrix, matrix.shape[1])
+
+
+@inline
 def congruence(P: Floats, T: Sparse, t: int, scratch: Floats) -> None:
     """P = T_t P T_t', exactly symmetric. `scratch` holds two padded matrices like P.
 
@@ -146,12 +205,11 @@ def congruence(P: Floats, T: Sparse, t: int, scratch: Floats) -> None:
     """
     m, width = T.start.size - 1, P.shape[1]
     TP, PT = scratch[0], scratch[1]
-    sparse_times(TP, T, t, P, width)
+    _transition_times(TP, T, t, P, False)
     for i in range(0, width, LANES):
         for j in range(0, width, LANES):
             transpose_tile(TP, i, j, PT)
-    for i in range(m):
-        sparse_row_times(P[i], T, t, i, PT, whole(i + 1))
+    _transition_times(P, T, t, PT, True)
     for i in range(0, width, LANES):
         for j in range(0, i, LANES):
             transpose_tile(P, i, j, P)

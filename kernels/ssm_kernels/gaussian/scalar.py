@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.likelihood import LOG_2PI, contradicts, multiply
-from ssm_kernels.simd.memory import at
+from ssm_kernels.simd.memory import at, load
+from ssm_kernels.simd.vector import LANES, lane_numbers, splat, total, where
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW, UNIDENTIFIED
 
 _STEADY = 2.0**-52  # P has converged when a step moves it by no more than rounding does.
@@ -33,6 +34,30 @@ def _keep(record: Floats, t: int, values: tuple[float, ...]) -> None:
     if record.shape[1]:
         for row in range(len(values)):
             record[row, t] = values[row]
+
+
+@inline
+def _sprint(y: Floats, t: int, a: float, z: float, d: float, L: float, TK: float, c: float) -> tuple[int, float, float]:
+    """The steady recursion a = L a + c + T K (y - d), for eight times at once: each lane moves eight steps.
+
+    It stops short of a missing value or the end. Returns the time, a there, and the sum of v^2.
+    """
+    if t + 4 * LANES > y.size:
+        return t, a, 0.0
+    means, squares, leap, first = splat(a), 0.0, 1.0, a
+    for j in range(LANES):
+        means = where(lane_numbers() == j, a, means)
+        a, leap = L * a + (c + TK * (y[t + j] - d)), leap * L
+    while t + 2 * LANES <= y.size:
+        v, push = load(y, t) - d - z * means, splat(0.0)
+        for j in range(LANES):
+            push = L * push + (c + TK * (load(y, t + j) - d))
+        later, more = leap * means + push, total(v * v)
+        if math.isnan(more + total(later)):
+            break
+        means, squares, t = later, squares + more, t + LANES
+        first = total(where(lane_numbers() == 0, means, 0.0))
+    return t, first, squares
 
 
 @kernel
@@ -79,6 +104,8 @@ def scalar_filter(
         if constant and regular and abs(P_next - P) <= _STEADY * P:
             K, start, sum_of_squares = P * z / F, t, 0.0
             L, TK = T * (h / F), T * K
+            if record.shape[1] == 0 and form.d.size == form.c.size == 1:
+                t, a, sum_of_squares = _sprint(y, t, a, z, d, L, TK, form.c[0])
             while t < n and not math.isnan(y[t]):
                 centred = y[t] - at(form.d, t)
                 v = centred - z * a

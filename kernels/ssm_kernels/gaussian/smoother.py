@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.compile import Flags, Floats, inline, kernel
 from ssm_kernels.gaussian.rows import (
     Sparse,
     add,
@@ -13,13 +13,16 @@ from ssm_kernels.gaussian.rows import (
     entries,
     row_times,
     scale,
+    sparse_row_dot,
     sparse_row_times,
     sparse_times,
     subtract_outer,
+    times,
 )
+from ssm_kernels.gaussian.steady import LOOK_EVERY, unchanged
 from ssm_kernels.gaussian.types import Scratch, Trace
 from ssm_kernels.simd.memory import at, load, store
-from ssm_kernels.simd.vector import LANES
+from ssm_kernels.simd.vector import LANES, splat
 
 
 class Cumulants(NamedTuple):
@@ -34,6 +37,7 @@ class Cumulants(NamedTuple):
     u: Floats  # (n, p): the smoothing errors, E(eps | y) / h
     D: Floats  # (n, p): their variances
     shock: Floats  # (n + 1, r): the diagonal of R_{t-1}' N R_{t-1}
+    repeats: Flags  # (n,): whether N, like the filter's P, has converged, and is that of the next time
 
 
 @inline
@@ -45,6 +49,24 @@ def absorb(r: Floats, u: Floats, Z: Sparse, t: int, i: int, K: Floats, spare: Fl
     value = at(Z.value, t)
     for entry in entries(Z, i):
         add(r[Z.column[entry]], value[entry], u, width)
+
+
+@inline
+def _absorb_variance(
+    N: Floats, Z: Sparse, t: int, i: int, K: Floats, precision: float, m: int, NK: Floats, z: Floats
+) -> float:
+    """N += z' D z - z' K' N - N K z. Returns D = 1 / F + K' N K. NK and z are scratch."""
+    size, value = N.shape[1], at(Z.value, t)
+    row_times(NK, K, N, m, size)
+    D = precision + dot(K, NK, size)
+    scale(z, 0.0, K, size)
+    for entry in entries(Z, i):
+        z[Z.column[entry]] = value[entry]
+    add(NK, -0.5 * D, z, size)
+    subtract_outer(N, NK, z, m, size)
+    for entry in entries(Z, i):
+        add(N[Z.column[entry]], -value[entry], NK, size)
+    return D
 
 
 @inline
@@ -79,31 +101,29 @@ def run_smoother(
     m, width = r.shape
     p, size = Z.start.size - 1, N.shape[1]
     u, spare, NK, z = scratch.rows[0], scratch.rows[1], scratch.rows[2], scratch.rows[3]
+    calm, nearly, settled = 0, False, False
     for t in range(first + errors.shape[0] - 1, first - 1, -1):
+        calm = calm + 1 if trace.repeats[t] and R_transposed.value.shape[0] == 1 else 0
+        settled &= calm > 0
         sparse_times(scratch.columns, T_transposed, t, r, width)
         copy_rows(r, scratch.columns, m, width)
-        congruence(N, T_transposed, t, scratch.squares)
+        if not settled:
+            congruence(N, T_transposed, t, scratch.squares)
         for i in range(p - 1, -1, -1):
             precision, K = trace.precision[t, i], trace.gain[t, i]
             if precision == 0.0:
                 continue
             if width == LANES:
-                scale(u, 0.0, K, LANES)
-                u[0] = precision * errors[t - first, i, 0]
+                store(u, 0, splat(precision * errors[t - first, i, 0]))
             else:
                 scale(u, precision, errors[t - first, i], width)
             absorb(r, u, Z, t, i, K, spare)
-            row_times(NK, K, N, m, size)
-            D = precision + dot(K, NK, size)
-            out.u[t, i], out.D[t, i] = u[0], D - _correction(u, width)
-            scale(z, 0.0, K, size)
-            value = at(Z.value, t)
-            for entry in entries(Z, i):
-                z[Z.column[entry]] = value[entry]
-            add(NK, -0.5 * D, z, size)
-            subtract_outer(N, NK, z, m, size)
-            for entry in entries(Z, i):
-                add(N[Z.column[entry]], -value[entry], NK, size)
+            out.u[t, i] = u[0]
+            out.D[t, i] = (
+                out.D[t + 1, i]
+                if settled
+                else _absorb_variance(N, Z, t, i, K, precision, m, NK, z) - _correction(u, width)
+            )
         for j in range(m):
             out.r[t, j] = r[j, 0]
         if out.N.shape[0]:
@@ -111,34 +131,40 @@ def run_smoother(
             if width > LANES:
                 for j in range(m):
                     copy(out.extra[t, j], r[j][LANES:], width - LANES)
-        if t > 0:
-            value = at(R_transposed.value, t - 1)
-            for j in range(out.shock.shape[1]):
-                sparse_row_times(NK, R_transposed, t - 1, j, N, size)
-                sparse_row_times(u, R_transposed, t - 1, j, r, width)
-                variance = -_correction(u, width)
-                for entry in entries(R_transposed, j):
-                    variance += value[entry] * NK[R_transposed.column[entry]]
-                out.shock[t, j] = variance
+        out.repeats[t] = settled
+        for j in range(out.shock.shape[1] if t > 0 else 0):
+            if settled:
+                out.shock[t, j] = out.shock[t + 1, j]
+                continue
+            sparse_row_times(NK, R_transposed, t - 1, j, N, size)
+            sparse_row_times(u, R_transposed, t - 1, j, r, width)
+            out.shock[t, j] = sparse_row_dot(R_transposed, t - 1, j, NK) - _correction(u, width)
+        if not settled:
+            same = calm > 0 and (nearly or calm % LOOK_EVERY == 0) and unchanged(N, scratch.squares[2], m)
+            settled, nearly = same and nearly, same and not nearly
 
 
 @kernel
-def smooth_state(mean: Floats, cov: Floats, r: Floats, N: Floats, squares: Floats, rows: Floats) -> None:
+def smooth_state(
+    mean: Floats, cov: Floats, r: Floats, N: Floats, repeats: Flags, squares: Floats, rows: Floats
+) -> None:
     """Turn predicted moments into smoothed ones in place: a_t += P_t r_{t-1}, P_t -= P_t N_{t-1} P_t.
 
-    mean, r : (n, m).  cov, N : (n, m, m).  squares : (2, M, M) and rows : (1, M) are scratch.
+    mean, r : (n, m).  cov, N : (n, m, m).  repeats : (n,), whether P and N are those of the next time.
+    squares : (3, M, M) and rows : (2, M) are scratch.
     """
-    m, size = mean.shape[1], squares.shape[2]
-    P, NP, row = squares[0], squares[1], rows[0]
-    for t in range(mean.shape[0]):
-        V = cov[t]
-        copy_rows(P, V, m, m)
+    (n, m), size = mean.shape, squares.shape[2]
+    P, NP, V, row, a = squares[0], squares[1], squares[2], rows[0], rows[1]
+    for t in range(n - 1, -1, -1):
+        if t == n - 1 or not repeats[t]:
+            copy_rows(P, cov[t], m, m)
+            times(NP, N[t].reshape(m * m), P, m, m, False)
+            times(V, cov[t].reshape(m * m), NP, m, m, False)
+            for i in range(m):
+                for j in range(0, size, LANES):
+                    store(V[i], j, load(P[i], j) - load(V[i], j))
+        copy_rows(cov[t], V, m, m)
+        copy(a, mean[t], m)
         row_times(row, r[t], P, m, size)
-        for i in range(m):
-            mean[t, i] += row[i]
-            row_times(NP[i], N[t, i], P, m, size)
-        for i in range(m):
-            row_times(row, P[i], NP, m, size)
-            for j in range(0, size, LANES):
-                store(row, j, load(P[i], j) - load(row, j))
-            copy(V[i], row, m)
+        add(row, 1.0, a, size)
+        copy(mean[t], row, m)

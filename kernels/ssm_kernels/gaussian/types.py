@@ -5,7 +5,7 @@ There are n times, p series, m states and k diffuse states. M is m and W is k + 
 
 from typing import NamedTuple
 
-from ssm_kernels.compile import Floats, Ints
+from ssm_kernels.compile import Flags, Floats, Ints
 from ssm_kernels.gaussian.rows import Sparse
 
 
@@ -42,9 +42,19 @@ class Belief(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    squares: Floats  # (2, M, M)
+    squares: Floats  # (2, M, M) for the filter, (3, M, M) for the smoother
     columns: Floats  # (m, W)
     rows: Floats  # (4, the larger of M and W)
+
+
+class Steady(NamedTuple):
+    """The latest step's gains, for when they have converged."""
+
+    gain: Floats  # (p, M)
+    F: Floats  # (p,)
+    Z: Floats  # (p, M), or (0, M) if the variances depend on time
+    filtered: Floats  # (M, M): P after the step's data
+    earlier: Floats  # (M, M): P when it was last looked at
 
 
 class Snapshots(NamedTuple):
@@ -64,5 +74,6 @@ class Trace(NamedTuple):
     gain: Floats  # (n, p, M): K = P z' / F
     precision: Floats  # (n, p): 1 / F given delta; left at 0 for an observation that is not used
     excess: Floats  # (n, p, W): z X - (0, y - d), written until delta is folded in
+    repeats: Flags  # (n,): whether the time has the gains and the P of the one before
     innovation: Floats  # (n, p): v given all earlier values; not written at a diffuse step
     variance: Floats  # (n, p): the variance of v

@@ -41,6 +41,16 @@ def at(_: Any, array: Any, t: Any) -> Any:
 
 
 @intrinsic
+def opaque(_: Any, counter: Any) -> Any:
+    """The same integer, through an empty instruction. LLVM cannot count, and so does not unroll, its loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.asm(ir.FunctionType(args[0].type, [args[0].type]), "", "=r,0", args, False)
+
+    return counter(counter), emit
+
+
+@intrinsic
 def load(_: Any, row: Any, start: Any) -> Any:
     """row[start : start + 8], from a contiguous array or a pointer."""
 
