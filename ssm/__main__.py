@@ -1,5 +1,3 @@
-import sys
+from ssm._cli import run
 
-from ssm._cli import main
-
-sys.exit(main())
+run()

@@ -1,5 +1,6 @@
 """The `ssm` command. Results go to standard output; progress, warnings and errors to standard error."""
 
+import gc
 import os
 import sys
 import warnings
@@ -29,3 +30,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("ssm: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def run() -> None:
+    """`main`, in a process of its own. Sweeping imported modules for garbage would take a third of a short run."""
+    gc.freeze()
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
