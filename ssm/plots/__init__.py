@@ -1,7 +1,7 @@
 """Plots. Each takes `ax`, one axes or as many as it has panels, and returns the figure."""
 
 from ssm.plots._chains import chains
-from ssm.plots._estimates import components, forecast, path
+from ssm.plots._estimates import compare, components, forecast, path
 from ssm.plots._paths import fit
 from ssm.plots._residuals import auxiliary, cusum, residuals
 from ssm.plots._simulation import ess, particle_paths, weights
@@ -9,6 +9,7 @@ from ssm.plots._simulation import ess, particle_paths, weights
 __all__ = [
     "auxiliary",
     "chains",
+    "compare",
     "components",
     "cusum",
     "ess",

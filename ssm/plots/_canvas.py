@@ -7,6 +7,8 @@ import numpy as np
 from ssm._errors import InputError
 
 LINE, DATA, ALERT = "#1f5fa8", "#6b6b6b", "#c4421a"
+COLOURS = LINE, ALERT, "#2e8b57", "#8a5fb0", "#b8860b", DATA
+_WIDEST = 3
 
 
 def panels(ax: Any, rows: int = 1, columns: int = 1, sharex: bool = False) -> tuple[Any, list[Any]]:
@@ -33,16 +35,34 @@ def times(index: Any, n: int, first: int = 0) -> Any:
     return index if index.dtype.kind in "iufM" else np.arange(first, first + n)
 
 
-def label_time(ax: Any, index: Any) -> None:
+def label_time(axes: Any, index: Any) -> None:
+    """Tick the time axis of one panel or a column of them, and name it below the last."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    kind, zone = times(index, 0).dtype.kind, getattr(index, "tz", None)
+    for ax in np.ravel(axes):
+        ax.margins(x=0.01)
+        if kind in "iu":
+            ax.locator_params(axis="x", integer=True)
+        elif kind == "M":  # Full dates would overlap in a narrow panel.
+            locator = AutoDateLocator(minticks=3, maxticks=max(7, round(3 + 10 * ax.get_position().width)), tz=zone)
+            ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=zone))
     ax.set_xlabel(getattr(index, "name", None) or "time")
-    ax.margins(x=0.01)
 
 
 def band(ax: Any, x: Any, middle: Any, lower: Any, upper: Any, label: str, level: float, colour: str = LINE) -> None:
-    """A line in its band, leaving out the times at which the band is infinite."""
+    """A line in its band, leaving out the times at which the band is infinite.
+
+    A filter's first bands may be far wider than the rest. They run off the panel rather than flatten it.
+    """
     known = np.isfinite(lower) & np.isfinite(upper)
     middle, lower, upper = (np.where(known, values, np.nan) for values in (middle, lower, upper))
+    limits, width = ax.dataLim.frozen(), upper - lower
     ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0, label=f"{100 * level:g}% band")
+    if known.any() and (usual := np.nanmedian(width)) > 0:
+        first = np.argmax(width <= _WIDEST * usual)
+        ax.dataLim.set(limits)
+        ax.update_datalim([(0, np.nanmin(lower[first:])), (0, np.nanmax(upper[first:]))], updatex=False)
     ax.plot(x, middle, color=colour, linewidth=1.2, label=label)
 
 

@@ -8,10 +8,9 @@ import numpy as np
 from ssm._bayes.posterior import Posterior
 from ssm._checks import choice
 from ssm._errors import InputError
-from ssm.plots._canvas import ALERT, LINE, legend, panels
+from ssm.plots._canvas import COLOURS, legend, panels
 from ssm_kernels.compile import Floats
 
-_COLOURS = LINE, ALERT, "#2e8b57", "#8a5fb0", "#b8860b", "#6b6b6b"
 _BINS, _POINTS = 400, 2000
 
 
@@ -28,7 +27,7 @@ def chains(posterior: Posterior, names: Sequence[str] | None = None, *, ax: Any 
         shown = np.arange(0, values.shape[1], -(-values.shape[1] // _POINTS))
         x, heights = _densities(values, name in posterior.ambiguous)
         for i, chain in enumerate(values):
-            colour = _COLOURS[i % len(_COLOURS)]
+            colour = COLOURS[i % len(COLOURS)]
             style = {"marker": ".", "markersize": 1, "linestyle": ""} if name in posterior.ambiguous else {}
             trace.plot(shown, chain[shown], color=colour, linewidth=0.4, alpha=0.6, **style)
             density.plot(x, heights[i], color=colour, linewidth=1.1, label=f"chain {i + 1}")
@@ -37,7 +36,7 @@ def chains(posterior: Posterior, names: Sequence[str] | None = None, *, ax: Any 
         density.set(xlabel=name, ylabel="density", yticks=[], ylim=(0, None))
         density.locator_params(axis="x", nbins=5)
     axes[-2].set_xlabel("draw")
-    if 1 < len(values) <= len(_COLOURS):
+    if 1 < len(values) <= len(COLOURS):
         legend(axes[1])
     return figure
 

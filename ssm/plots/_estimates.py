@@ -1,17 +1,17 @@
 """Any estimated path, the components of a fit, and forecasts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ssm._checks import number
+from ssm._checks import is_pandas, number
 from ssm._errors import InputError
 from ssm._estimate import Estimate
 from ssm._estimation.fit import Fit
 from ssm._observations import Observations, observations
 from ssm._results import Forecast
-from ssm.plots._canvas import DATA, LINE, band, dots, label_time, legend, panels, times
+from ssm.plots._canvas import COLOURS, DATA, LINE, band, dots, label_time, legend, panels, times
 from ssm.plots._choose import chosen, required
 
 
@@ -33,8 +33,51 @@ def path(estimate: Estimate, y: Any = None, *, columns: Any = None, ax: Any = No
             dots(each, times(index, n), data[:, i])
         band(each, times(index, n), lines[0, :, j], lines[1, :, j], lines[2, :, j], "estimate", level)
         each.set_ylabel(names[j])
-    label_time(axes[-1], index)
+    label_time(axes, index)
     legend(axes[0])
+    return figure
+
+
+def compare(
+    paths: Mapping[str, Any] | Any, y: Any = None, *, ylabel: str = "", ax: Any = None, level: float | None = None
+) -> Any:
+    """Several paths in one panel, each in its own colour, over the data `y` as dots.
+
+    paths : maps labels to an `Estimate`, a pandas object or an array, with time as the first axis. All the
+        columns of one entry share a colour. Arrays take the times of the first labelled path of their
+        length, or of y. One path may be given without a label.
+    level : gives each `Estimate` a band.
+    """
+    entries = dict(paths) if isinstance(paths, Mapping) else {"": paths}
+    lines = {label: _columns(f"paths[{label!r}]", item) for label, item in entries.items()}
+    if not lines:
+        raise InputError("paths is empty; expected a mapping from labels to paths")
+    ends = {label: item.interval(level) for label, item in entries.items() if level and isinstance(item, Estimate)}
+    data = None if y is None else _columns("y", y)
+    known = [index for _, index in [*lines.values(), *([data] if data else [])] if index is not None]
+
+    def placed(name: str, values: Any, index: Any) -> Any:
+        index = next((each for each in known if len(each) == len(values)), None) if index is None else index
+        if index is None and known:
+            raise InputError(f"{name} has {len(values)} times and no labels; expected {len(known[0])}, or pandas")
+        return times(index, len(values))
+
+    xs = {label: placed(f"paths[{label!r}]", *line) for label, line in lines.items()}
+    seen = data and (placed("y", *data), data[0])
+    figure, (ax,) = panels(ax)
+    if seen:
+        dots(ax, *seen, label="")
+    for i, (label, (values, _)) in enumerate(lines.items()):
+        colour, x, many = COLOURS[i % len(COLOURS)], xs[label], values.shape[1] > 1
+        if label in ends:
+            for lower, upper in zip(*(np.asarray(end).T for end in ends[label]), strict=True):
+                ax.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
+        width = 0.7 if many or len(x) > 500 else 1.2
+        ax.plot(x, values, color=colour, linewidth=width, alpha=0.55 if many else 1)[0].set_label(label)
+    ax.set_ylabel(ylabel)
+    label_time(ax, known[0] if known else None)
+    if any(lines):
+        legend(ax)
     return figure
 
 
@@ -49,7 +92,7 @@ def components(fit: Fit, kind: str = "smoothed", *, names: Any = None, ax: Any =
     for (name, _), (middle, lower, upper), each in zip(parts, lines, axes, strict=True):
         band(each, times(data.index, len(middle)), middle, lower, upper, kind, level)
         each.set_ylabel(name)
-    label_time(axes[-1], data.index)
+    label_time(axes, data.index)
     legend(axes[0])
     return figure
 
@@ -79,11 +122,20 @@ def forecast(forecast: Forecast, y: Any = None, *, ax: Any = None, levels: Seque
                 each.fill_between(after, lower, upper, linewidth=0, **style)
         each.plot(after, obs._mean[:, i], "o" if len(after) == 1 else "-", color=LINE, linewidth=1.2, label="forecast")
         each.set_ylabel(name)
-    if after.dtype.kind in "iu":
-        axes[-1].locator_params(axis="x", integer=True)
-    label_time(axes[-1], obs._index)
+    label_time(axes, obs._index if past is None or past.index is not None else None)
     legend(axes[0])
     return figure
+
+
+def _columns(name: str, item: Any) -> tuple[Any, Any]:
+    """The values of a path, (n, k) with NaN where it is undetermined, and its index."""
+    if isinstance(item, Estimate):
+        return np.where(np.isinf(item._std()), np.nan, item._mean), item._index
+    values = np.asarray(item)
+    if values.dtype.kind not in "biuf" or values.ndim not in (1, 2) or not values.size:
+        found = f"{type(item).__name__} of shape {values.shape}"
+        raise InputError(f"{name} is a {found}; expected an Estimate, or numbers of shape (n,) or (n, k)")
+    return np.where(np.isinf(values), np.nan, values).reshape(len(values), -1), item.index if is_pandas(item) else None
 
 
 def _names(estimate: Estimate) -> list[Any]:

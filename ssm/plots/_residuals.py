@@ -30,7 +30,6 @@ def residuals(fit: Fit | Diagnostics, *, series: Any = 0, ax: Any = None) -> Any
     _trace(over_time, times(report._index, len(e)), e)
     label_time(over_time, report._index)
     over_time.set_title(f"Standardised innovations of {report._series[which[0]]}", fontsize="medium")
-    _thin_dates(over_time, report._index)
 
     grid = np.linspace(min(ordered[0], -3.5), max(ordered[-1], 3.5), 400)
     histogram.hist(ordered, bins=min(round(n**0.5) + 2, 60), density=True, color=LINE, alpha=0.45)
@@ -68,7 +67,7 @@ def auxiliary(fit: Fit | Diagnostics, *, names: Any = None, ax: Any = None) -> A
         each.plot(x[marked], values[marked, j], "o", color=ALERT, markersize=4.5)
         each.set_title(f"{'Outliers' if j < p else 'Breaks'} in {labels[j]}", fontsize="medium")
         each.set_ylabel("t statistic")
-    label_time(axes[-1], report._index)
+    label_time(axes, report._index)
     return figure
 
 
@@ -85,7 +84,7 @@ def cusum(fit: Fit | Diagnostics, *, ax: Any = None) -> Any:
         each.plot(x, bands[seen, i], label=f"{100 * report.level:g}% band", **_GUIDE)
         each.plot(x, -bands[seen, i], **_GUIDE)
         each.set_ylabel(report._series[i])
-    label_time(axes[-1], report._index)
+    label_time(axes, report._index)
     legend(axes[0])
     return figure
 
@@ -102,12 +101,3 @@ def _trace(ax: Any, x: Any, values: Any) -> None:
     seen = np.pad(~np.isnan(values), 1)
     ax.plot(x, values, ".-", color=LINE, linewidth=0.9, markersize=3, markevery=seen[1:-1] & ~seen[:-2] & ~seen[2:])
     ax.axhline(0, color=DATA, linewidth=0.6)
-
-
-def _thin_dates(ax: Any, index: Any) -> None:
-    """Full dates overlap in a panel half as wide as the figure."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    if times(index, 0).dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))

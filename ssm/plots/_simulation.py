@@ -4,23 +4,26 @@ from typing import Any
 
 import numpy as np
 
+from ssm._checks import count
 from ssm._errors import InputError
 from ssm._importance.engine import ImportanceResult
 from ssm._particle.engine import ParticleResult
-from ssm.plots._canvas import ALERT, LINE, label_time, legend, panels, times
-
-
-def _expect(result: Any, kind: type, maker: str) -> None:
-    if not isinstance(result, kind):
-        raise InputError(f"result is a {type(result).__name__}; expected the result of {maker}")
+from ssm.plots._canvas import ALERT, COLOURS, LINE, label_time, legend, panels, times
+from ssm.plots._choose import chosen, required
 
 
 def ess(result: ParticleResult, *, ax: Any = None, label: str | None = None) -> Any:
     """A particle filter's effective sample size at each time. Draw several on one `ax`, each with a `label`."""
-    _expect(result, ParticleResult, "particle_filter")
+    required("result", result, ParticleResult, "the result of particle_filter")
     figure, (ax,) = panels(ax)
     index = getattr(result.ess, "index", None)
-    ax.plot(times(index, len(result.ess)), np.asarray(result.ess), linewidth=0.9, label=label)
+    ax.plot(
+        times(index, len(result.ess)),
+        np.asarray(result.ess),
+        color=COLOURS[len(ax.lines) % len(COLOURS)],
+        linewidth=0.9,
+        label=label,
+    )
     ax.set(ylabel="effective sample size", ylim=(0, max(1.03 * result.particles, ax.get_ylim()[1])))
     label_time(ax, index)
     if label:
@@ -28,17 +31,22 @@ def ess(result: ParticleResult, *, ax: Any = None, label: str | None = None) -> 
     return figure
 
 
-def particle_paths(result: ParticleResult, *, ax: Any = None, state: int = 0, most: int = 200) -> Any:
-    """The lines of ancestors of up to `most` of the last particles, and the filtered mean, for one state."""
-    _expect(result, ParticleResult, "particle_filter")
+def particle_paths(result: ParticleResult, *, ax: Any = None, state: int | str = 0, most: int = 200) -> Any:
+    """The lines of ancestors of up to `most` of the last particles, and the filtered mean, for one state, by
+    name or position."""
+    required("result", result, ParticleResult, "the result of particle_filter")
     if result.paths is None:
         raise InputError("result has no paths; expected particle_filter(..., paths=True)")
+    names = list(result.filtered._names or ["state"])
+    j, stride = chosen("state", [state], names)[0], -(-len(result.paths) // count("most", most))
     figure, (ax,) = panels(ax)
-    index, lines = getattr(result.ess, "index", None), result.paths[:: -(-len(result.paths) // most), :, state]
+    index, lines = getattr(result.ess, "index", None), result.paths[::stride, :, j]
     x = times(index, lines.shape[1])
-    ax.plot(x, lines.T, color=LINE, linewidth=0.6, alpha=0.35)[0].set_label("lines of ancestors")
-    ax.plot(x, result.filtered._mean[:, state], color=ALERT, linewidth=1.2, label="filtered mean")
-    ax.set_ylabel(str((result.filtered._names or ["state"])[state]))
+    ax.plot(x, lines.T, color=LINE, linewidth=0.7, alpha=0.35 if len(lines) > 30 else 0.7)[0].set_label(
+        "lines of ancestors"
+    )
+    ax.plot(x, result.filtered._mean[:, j], color=ALERT, linewidth=1.2, label="filtered mean")
+    ax.set_ylabel(names[j])
     label_time(ax, index)
     legend(ax)
     return figure
@@ -46,7 +54,7 @@ def particle_paths(result: ParticleResult, *, ax: Any = None, state: int = 0, mo
 
 def weights(result: ImportanceResult, *, ax: Any = None) -> Any:
     """Two panels: a histogram of the log weights, and how much of the weight the heaviest draws carry."""
-    _expect(result, ImportanceResult, "importance_sample")
+    required("result", result, ImportanceResult, "the result of importance_sample")
     figure, (left, right) = panels(ax, 1, 2)
     logs = np.sort(result.log_weights[np.isfinite(result.log_weights)])[::-1]
     share = np.exp(logs - logs[0]).cumsum()

@@ -75,6 +75,14 @@ def test_a_band_is_the_interval(nile):
     assert first_line(ax)[:, 1] == approx(NILE.to_numpy())
 
 
+def test_the_first_wide_bands_do_not_set_the_scale():
+    data = ssm.datasets.load("capm_msft")
+    filtered = ssm.CAPM(time_varying=False).fit(data["MSFT"], data["SP500"]).filter().filtered
+    (low, high), (lower, upper) = plots.path(filtered, columns="beta").axes[0].get_ylim(), filtered.interval()
+    assert lower["beta"].iloc[1] < -1 < low < lower["beta"].iloc[20:].min()
+    assert upper["beta"].iloc[1] > 5 > high > filtered.mean["beta"].iloc[1:].max()
+
+
 @pytest.mark.parametrize("steps", [1, 5])
 def test_a_fan_follows_data_without_labels(steps):
     y = NILE.to_numpy()
