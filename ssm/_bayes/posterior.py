@@ -130,7 +130,7 @@ class Posterior:
         try:
             import arviz
         except ImportError:
-            raise ImportError("to_arviz() needs ArviZ: pip install 'ssm-engine[arviz]'") from None
+            raise ImportError("to_arviz() needs ArviZ, the arviz extra: pip install arviz") from None
         groups = {
             "posterior": {name: values.copy() for name, values in self.draws.items()},
             "observed_data": {"y": self._target.y.copy()},

@@ -112,7 +112,7 @@ def workbook_rows(data: bytes, notes: list[str]) -> list[list[str]]:
     except InputError:
         raise
     except ImportError:
-        raise InputError('reading a workbook needs openpyxl: pip install "ssm-engine[xlsx]"') from None
+        raise InputError("reading a workbook needs openpyxl, the xlsx extra: pip install openpyxl") from None
     except Exception as error:  # openpyxl has no error class for a damaged file
         raise InputError(f"the workbook is damaged ({error}); save it again") from None
 

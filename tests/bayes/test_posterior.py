@@ -126,7 +126,7 @@ def test_arviz_takes_the_draws_and_agrees(nile):
 
 def test_without_arviz_the_error_names_the_extra(nile, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(ImportError, match=r"ssm-engine\[arviz\]"):
+    with pytest.raises(ImportError, match="pip install arviz"):
         nile.to_arviz()
 
 

@@ -54,5 +54,5 @@ def test_damaged(workbook, save):
 def test_without_openpyxl(workbook, monkeypatch):
     path = workbook([[1]])
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=r"ssm-engine\[xlsx\]"):
+    with pytest.raises(InputError, match="pip install openpyxl"):
         read(path)
