@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel-check
+.PHONY: demo test lint notebooks wheel-check
 
 demo: .venv/installed
 	mkdir -p build
@@ -15,6 +15,10 @@ lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Executes every notebook. With WRITE=1 it also stores the new outputs.
+notebooks: .venv/notebooks
+	$(BIN)/python notebooks/run.py $(if $(WRITE),--write)
 
 # Installs the wheel in a clean environment outside the checkout, and fits a model there.
 wheel-check: .venv/tools
@@ -33,4 +37,8 @@ wheel-check: .venv/tools
 
 .venv/tools: .venv/installed
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv/notebooks: .venv/installed
+	$(BIN)/pip install -q -e '.[notebooks]'
 	touch $@
