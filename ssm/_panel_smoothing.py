@@ -1,6 +1,5 @@
 """`smooth_panel`: many series under one system."""
 
-from collections import deque
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -14,7 +13,7 @@ from ssm._estimate import labelled
 from ssm._gaussian import engine, scalar
 from ssm._observations import observations
 from ssm._results import Result
-from ssm._runs import in_order, thread_count
+from ssm._runs import run_all, thread_count
 from ssm._system import StateSpace, checked_system
 from ssm_kernels.gaussian.panel import smooth_columns
 
@@ -51,7 +50,7 @@ def smooth_panel(system: StateSpace, y: Any, *, threads: int | None = None) -> P
         def slab(first: int) -> None:
             smooth_columns(first, min(first + _SLAB, padded(k)), columns, form, *start, mean, sd, rows)
 
-        deque(in_order(slab, range(0, k, _SLAB), threads if k > _SLAB else 1), maxlen=0)
+        run_all(slab, range(0, k, _SLAB), threads if k > _SLAB else 1)
 
     def single(j: int) -> None:
         try:
@@ -62,7 +61,7 @@ def smooth_panel(system: StateSpace, y: Any, *, threads: int | None = None) -> P
         mean[:, j], sd[:, j], rows[0, j] = signal.mean[:, 0], np.sqrt(signal.cov[:, 0, 0]), smoothed.loglik
 
     # What the fast path did not do, or could not: the general one does it, or says why not.
-    deque(in_order(single, np.flatnonzero(~np.isfinite(rows[:, :k]).all(axis=0)).tolist(), threads), maxlen=0)
+    run_all(single, np.flatnonzero(~np.isfinite(rows[:, :k]).all(axis=0)).tolist(), threads)
     return PanelSignal(
         labelled(mean[:, :k], data.index, data.names), labelled(sd[:, :k], data.index, data.names), rows[0, :k]
     )

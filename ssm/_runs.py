@@ -6,7 +6,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 from ssm._checks import count
 
@@ -36,6 +37,33 @@ def in_order(work: Callable[[Task], Outcome], tasks: Iterable[Task], threads: in
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def run_all(work: Callable[[Task], object], tasks: Iterable[Task], threads: int) -> None:
+    deque(in_order(work, tasks, threads), maxlen=0)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """scipy's L-BFGS wakes BLAS threads for its tiny matrices, which is many times slower on a busy machine.
+
+    Only a caller that finds a library threaded restores it, so calls from several threads may overlap.
+    """
+    threaded = [(library, number) for library in _blas_libraries() if (number := library.get_num_threads() or 1) > 1]
+    try:
+        for library, _ in threaded:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, number in threaded:
+            library.set_num_threads(number)
 
 
 @contextmanager

@@ -63,7 +63,7 @@ def _normal_approximation(target: Target, theta: Floats) -> tuple[Floats, Floats
     surface, point = min(tops, key=lambda top: top[1].value)
     finish(surface, point)
     covariance = np.eye(len(theta))
-    curvatures, directions = np.linalg.eigh(point.hessian)
+    curvatures, directions = point.curvatures, point.axes
     covariance[np.ix_(point.moving, point.moving)] = directions / np.maximum(np.abs(curvatures), 1e-6) @ directions.T
     return target.from_line(point.x), point.units[:, None] * np.linalg.cholesky(covariance)
 

@@ -148,7 +148,11 @@ class Simulated(Method):
         result = self._estimate(params)
         self.notes.append(f"The effective sample size is {result.ess:.0f} of {self.draws:,} draws.")
         problem = Problem(self.system(params), self.data.values)
-        return result.loglik, result.loglik_se, problem.degeneracy(problem.mode()[0]) or collapse(result, self.draws)
+        return (
+            result.loglik,
+            result.loglik_se,
+            problem.degeneracy(problem.mode()[0]) or collapse(result, self.draws, self.name),
+        )
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         return {"draws": max(self.draws, 10_000), "method": self.name, "seed": self.seed} | given

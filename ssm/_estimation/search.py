@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssm._estimation.parameters import Params, Space
+from ssm._runs import serial_blas
 from ssm_kernels.compile import Floats
 
 _ROUNDS = 6
@@ -80,22 +81,23 @@ class Summit:
     value: float
     units: Floats  # A standard error along each axis, roughly.
     moving: list[int]
-    gradient: Floats  # Both in units.
-    hessian: Floats
+    gradient: Floats  # In units.
+    curvatures: Floats  # The Hessian's eigenvalues, the least first,
+    axes: Floats  # and its eigenvectors.
 
     def steps(self, size: float) -> Floats:
         return np.diag(size * self.units)[self.moving]
 
     def newton(self) -> tuple[Floats, float, float]:
         """The Newton step, the gain that it promises, and the least curvature."""
-        curvatures, axes = np.linalg.eigh(self.hessian)
+        curvatures, axes = self.curvatures, self.axes
         along = axes.T @ self.gradient
         move = along / np.maximum(np.abs(curvatures), 1e-4)
         return -(axes @ move) @ self.steps(1), 0.5 * float(along @ move), float(curvatures.min(initial=1))
 
     def covariance(self) -> tuple[Floats, Floats]:
         """The inverse Hessian over the directions in which the surface curves, and the other directions."""
-        curvatures, axes = np.linalg.eigh(self.hessian)
+        curvatures, axes = self.curvatures, self.axes
         curved = curvatures > _FLAT
         return axes[:, curved] / curvatures[curved] @ axes[:, curved].T, axes[:, ~curved]
 
@@ -110,17 +112,19 @@ class Summit:
 def begin(surface: Surface) -> Summit:
     x, size = surface.space.start, len(surface.space.start)
     units = np.array([0.2 if axis.bounds else 0.1 * abs(axis.start) or 0.1 for axis in surface.space.axes])
-    return Summit(x, surface(x), units, list(range(size)), np.zeros(size), np.eye(size))
+    return Summit(x, surface(x), units, list(range(size)), np.zeros(size), np.ones(size), np.eye(size))
 
 
 def climb(surface: Surface, point: Summit, tolerance: float) -> None:
     """Move `point` uphill by L-BFGS, in units of rough standard errors, until the slopes are below `tolerance`."""
+    steepest = 0.0
+    for i in point.moving:
+        point.units[i], ahead, behind = surface.probe(point.x, point.value, i, point.units[i])
+        steepest += abs(ahead - behind) / (2 * surface.far)
+    if steepest < tolerance:
+        return
     from scipy.optimize import minimize
 
-    if not point.moving:
-        return
-    for i in point.moving:
-        point.units[i] = surface.probe(point.x, point.value, i, point.units[i])[0]
     origin, basis, wall = point.x, point.steps(1), point.value + 100
 
     def objective(z: Floats) -> tuple[float, Floats]:
@@ -132,7 +136,8 @@ def climb(surface: Surface, point: Summit, tolerance: float) -> None:
         return (value, changes / surface.near) if math.isfinite(value) else (wall, np.zeros(len(z)))
 
     options: Any = {"gtol": max(tolerance, 50 * surface.near), "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
-    minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
+    with serial_blas():
+        minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
 
 
 def finish(surface: Surface, point: Summit) -> None:
@@ -146,7 +151,7 @@ def finish(surface: Surface, point: Summit) -> None:
         if gain > surface.negligible or least < -1e-2:
             before = point.value
             if least < -1e-2:
-                step = step + np.linalg.eigh(point.hessian)[1][:, 0] @ point.steps(1)
+                step = step + point.axes[:, 0] @ point.steps(1)
             for size in 1, 0.3, 0.1, 0.01, -0.1:
                 if (value := surface(point.x + size * step)) < point.value:
                     point.x, point.value = point.x + size * step, value
@@ -202,4 +207,5 @@ def _measure(surface: Surface, point: Summit) -> None:
             both = steps[i] + steps[j]
             bend = surface(point.x + both) + surface(point.x - both) - 2 * point.value
             hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2 if math.isfinite(bend) else 0
-    point.gradient, point.hessian = (ahead - behind) / (2 * surface.far), hessian / surface.far**2
+    point.gradient = (ahead - behind) / (2 * surface.far)
+    point.curvatures, point.axes = np.linalg.eigh(hessian / surface.far**2)

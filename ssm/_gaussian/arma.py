@@ -6,7 +6,7 @@ from ssm._buffers import padded
 from ssm._errors import NumericalError
 from ssm._gaussian.outcome import Likelihood
 from ssm_kernels.compile import Floats
-from ssm_kernels.gaussian.arma import autocovariances, chandrasekhar
+from ssm_kernels.gaussian.arma import autocovariances, best_ratio, chandrasekhar
 
 _NO_AR = np.empty(0)
 
@@ -23,6 +23,10 @@ class Stationary:
         if not value > -np.inf:
             raise NumericalError("the autocovariances are singular")
         return Likelihood(value, squares, len(w))
+
+    def best_ratio(self, w: Floats, design: Floats) -> float:
+        """Of the second of two variances to the first, where the autocovariances are `design` times them."""
+        return best_ratio(w, design, self._gamma, self._rows)
 
     def of_arma(self, w: Floats, phi: Floats, theta: Floats, variance: float) -> Likelihood:
         if not autocovariances(phi, theta, variance, self._gamma, self._rows):

@@ -1,11 +1,14 @@
 """The general path: likelihood, filter and smoother of any system without G."""
 
+import itertools
+
 import numpy as np
 
-from ssm._buffers import aligned, padded
+from ssm._buffers import aligned, padded, require_memory
 from ssm._gaussian.forward import Forward, scratch
 from ssm._gaussian.matrices import Matrices, sandwich, sparse, tidy, times
 from ssm._gaussian.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed, require_identified
+from ssm._runs import in_order, run_all, thread_count
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.gaussian.smoother import Cumulants, run_smoother, smooth_state
 from ssm_kernels.gaussian.types import Snapshots
@@ -72,17 +75,26 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     delta, with two more blocks of columns: S, the derivative of -r with respect to xi, and Y, which
     also carries what the later data says about xi.
     """
-    run = Forward(system, y, gains=True, predicted=states)
+    (n, p), (m, shocks) = y.shape, system.R.shape[1:]
+    require_memory(2 * n * m * m * states, f"keeping {m} states over {n:,} times")
+    threads, variances = thread_count(None) if n * m * m * states > 200_000 else 1, np.zeros(((n + 1) * states, m, m))
+    # The first write to each page is slow, so another core does those of N while the filter runs.
+    jobs = [
+        lambda: Forward(system, y, gains=True, predicted=states),
+        lambda: variances[: len(variances) * (threads > 1)].fill(0),
+    ]
+    run, _ = in_order(lambda job: job(), jobs, threads)
+    assert isinstance(run, Forward)
     require_identified(run.unidentified)
-    (n, p), (m, shocks), k, folded = y.shape, system.R.shape[1:], run.k, run.folded
+    k, folded = run.k, run.folded
     size, half = padded(m), padded(k)
     out = Cumulants(
         r=np.zeros((n + 1, m)),
-        N=np.zeros(((n + 1) * states, m, m)),
+        N=variances,
         extra=np.empty((folded * states, m, 2 * half)),
         u=np.zeros((n, p)),
         D=np.zeros((n, p)),
-        shock=np.zeros((n + 1, shocks)),
+        shock=np.zeros((n + 1, 0 if states else shocks)),
         repeats=np.zeros(n, bool),
     )
     fixed = run.form.Z, sparse(system.T.mT), sparse(system.R.mT), run.trace
@@ -108,9 +120,12 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         return result
 
     def smooth_states(part: slice) -> None:
-        smooth_state(mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], work.squares, work.rows)
+        smooth_state(
+            mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], aligned(3, size, size), aligned(2, size)
+        )
 
-    smooth_states(slice(folded, n))
+    edges = np.linspace(folded, n, 1 + (1 if threads == 1 else 4 * threads)).astype(int).tolist()
+    run_all(smooth_states, itertools.starmap(slice, itertools.pairwise(edges)), threads)
     step = max(1, 2**20 // (m * m))  # Keeps the temporary arrays small.
     for start in range(0, folded, step):
         part = slice(start, min(start + step, folded))

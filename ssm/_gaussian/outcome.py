@@ -62,7 +62,7 @@ class Smoothed(NamedTuple):
     r: Floats  # (n + 1, m): r_0 to r_n
     u: Floats  # (n, p)
     D: Floats  # (n, p)
-    shock: Floats  # (n, r): the diagonal of R' N_t R
+    shock: Floats  # (n, r): the diagonal of R' N_t R, unless the states were asked for
     first_N: Floats  # (m, m): N_0
     N: Floats  # (n + 1, m, m); this and `state` have length 0 unless they were asked for
     state: Moments

@@ -1,22 +1,21 @@
 """Draws from a Gaussian system, with and without data."""
 
 import threading
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from ssm._buffers import aligned, padded, streams
-from ssm._gaussian import engine, general
+from ssm._gaussian import engine
 from ssm._gaussian.forward import Forward
 from ssm._gaussian.matrices import Matrices, sparse, square_root, times
-from ssm._gaussian.outcome import require_identified
-from ssm._runs import in_order, thread_count
+from ssm._gaussian.outcome import Smoothed, require_identified
+from ssm._runs import run_all, thread_count
 from ssm_kernels.compile import Floats, Streams
-from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_errors
+from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_backwards, draw_errors
 from ssm_kernels.simd.random import PAIR
 
-_BLOCK = 64  # Draws made together.
+_BLOCK = 32  # Draws made together.
 
 
 class Paths(NamedTuple):
@@ -45,8 +44,7 @@ class SimulationSmoother:
         run = self._run = Forward(system, y, gains=True, predicted=states)
         require_identified(run.unidentified)
         (n, p), (m, r), k = y.shape, system.R.shape[1:], run.k
-        self.root_Q = square_root(system.Q)
-        S = system.R @ self.root_Q
+        S = system.R @ square_root(system.Q)
         _, C, A = run.delta()
         excess = run.trace.excess[: run.folded, :, : k + 1] @ C
         A = np.concatenate([run.predicted.X[: run.folded] @ C, A[None]]) if states else A[None]
@@ -66,34 +64,57 @@ class SimulationSmoother:
         return out
 
 
+class ChainSampler:
+    """The same for one state, by backward sampling: a single pass, and one normal a step. It draws no shocks."""
+
+    def __init__(self, smoothed: Smoothed) -> None:
+        self._carry, self._sd = smoothed.chain[0], np.sqrt(smoothed.chain[1])
+
+    def buffers(self, lanes: int) -> list[Floats]:
+        return [aligned(len(self._sd), 1, lanes)]
+
+    def draw(self, stream: Streams, buffers: list[Floats]) -> Errors:
+        draw_backwards(self._carry, self._sd, stream, buffers[0][:, 0])
+        return Errors(buffers[0], buffers[0], buffers[0][:0])
+
+
 def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:
     """Draws of everything given y, each of shape (draws, n, .)."""
-    plain = system.without_G()
-    smoothed = general.smooth(plain, y)
-    smoother = SimulationSmoother(plain, y, states=True, shocks=system.G is None)
-    lanes = min(padded(draws, PAIR), _BLOCK)
-    shock_mean = times(plain.Q @ plain.R.mT, smoothed.r[1:]) if system.G is None else None
-    (p, m), r, local = system.Z.shape[1:], system.Q.shape[1], threading.local()
+    (p, m), r, plain = system.Z.shape[1:], system.Q.shape[1], system.without_G()
+    smoothed, chain = engine.backward(plain, y, states=True), system.scalar and r == 1 and bool(system.R.all())
+    source = ChainSampler(smoothed) if chain else SimulationSmoother(plain, y, states=True, shocks=system.G is None)
+    root_Q, shock_mean = square_root(plain.Q), times(plain.Q @ plain.R.mT, smoothed.r[1:])
+    lanes, local = min(padded(draws, PAIR), _BLOCK), threading.local()
     out = Paths(*(np.empty((draws, len(y), size)) for size in (m, p, p, r)))
 
     def work(task: tuple[int, Streams]) -> None:
         """A block is finished while it is in cache."""
         start, stream = task
         if not hasattr(local, "buffers"):
-            local.buffers = smoother.buffers(lanes)
-        own = np.random.default_rng(stream[0, 0]) if gaps else rng
-        errors = smoother.draw(stream, local.buffers)
+            local.buffers = source.buffers(lanes)
+        own, errors = np.random.default_rng(stream[0, 0]), source.draw(stream, local.buffers)
+        block = Paths(*(whole[start : start + lanes] for whole in out))
         state, shock = (
-            np.ascontiguousarray(x.transpose(2, 0, 1)[: draws - start]) for x in (errors.state, errors.shock)
+            block.state if system.G is None else np.empty((len(block.state), *errors.state.shape[:2])),
+            block.state_noise,
         )
+        state[...] = errors.state.transpose(2, 0, 1)[: len(state)]
+        if chain:  # Each shock is what takes one state to the next. The last leads past the data.
+            np.multiply(state, -system.T[:, 0], out=shock)
+            shock[:, :-1] += state[:, 1:]
+            shock /= system.R[:, 0]
+            shock[:, -1] = root_Q[-1, 0] * own.standard_normal((len(state), 1))
+            shock += shock_mean
+        elif system.G is None:
+            np.add(times(root_Q, errors.shock.transpose(2, 0, 1)[: len(state)]), shock_mean, out=shock)
         state += smoothed.state.mean
-        shock = shock if shock_mean is None else times(smoother.root_Q, shock) + shock_mean
-        for whole, part in zip(out, completed(system, y, state, shock, own), strict=True):
-            whole[start : start + lanes] = part
+        for whole, part in zip(block, completed(system, y, state, shock, own), strict=True):
+            if not np.may_share_memory(part, whole):
+                whole[...] = part
 
-    starts, gaps = range(0, draws, lanes), bool(np.isnan(y).any())
+    starts = range(0, draws, lanes)
     threads = thread_count(None) if len(starts) > 2 and y.size > 200 else 1
-    deque(in_order(work, zip(starts, streams(rng, len(starts)), strict=True), threads), maxlen=0)
+    run_all(work, zip(starts, streams(rng, len(starts)), strict=True), threads)
     return out
 
 

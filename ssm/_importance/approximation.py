@@ -129,10 +129,10 @@ class Problem:
 
     def saturated(self, found: Approximation) -> bool:
         """Whether a diffuse state is held only by the faint pseudo-observations of flat densities."""
+        if not self.system.diffuse.any():
+            return False
         loose = found.variance() * self._least > 0.1 / self.y.size
-        return bool(
-            self.system.diffuse.any() and (loose & (found.h * self._least > 0.1) & self.evidence.observed).any()
-        )
+        return bool((loose & (found.h * self._least > 0.1) & self.evidence.observed).any())
 
     def degeneracy(self, found: Approximation) -> str:
         saturated = self.saturated(found)
@@ -141,7 +141,7 @@ class Problem:
 
     def nais(self, nodes: int, tolerance: float) -> Approximation:
         """Iterate the regressions to their fixed point. Any iterate is a valid importance density."""
-        found, _ = self.mode(tolerance=0.5)
+        found, _ = self.mode(tolerance=1.5)
         rule, terms = hermite_rule(nodes, 1, 3), np.zeros((*self.y.shape, 2))
         last, damping = math.inf, 1.0
         for _ in range(_MOST_STEPS):

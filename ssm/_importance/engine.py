@@ -46,8 +46,6 @@ class ImportanceResult(Result):
     """The Monte Carlo standard error of `loglik`."""
     ess: float
     """The effective sample size, out of `draws`."""
-    tail_index: float
-    """The Pareto shape of the largest weights. Above 0.5 their variance is infinite; above 0.7, distrust them."""
     draws: int
     log_weights: Floats
     """Their exponentials average to an unbiased estimate of the likelihood."""
@@ -55,6 +53,11 @@ class ImportanceResult(Result):
     state: Estimate
     function: Estimate | None
     forecast: Forecast | None
+
+    @property
+    def tail_index(self) -> float:
+        """The Pareto shape of the largest weights. Above 0.5 their variance is infinite; above 0.7, distrust them."""
+        return tail_index(self.log_weights)
 
 
 def posterior_mode(system: StateSpace, y: ArrayLike) -> ModeResult:
@@ -119,8 +122,8 @@ def importance_sample(
     sampler = Sampler(problem, found, pairs, Wanted(bool(quantiles), function, steps))
     with progress_bar(progress, 2 * pairs, "importance sampling", "draw") as advance:
         sums = sampler.run(rng, threads, advance)
-    result, tail = estimate(problem, found, sampler.log_weights, control_variates), tail_index(sampler.log_weights)
-    if doubt := problem.degeneracy(found) or collapse(result, 2 * pairs, tail):
+    result = estimate(problem, found, sampler.log_weights, control_variates)
+    if doubt := problem.degeneracy(found) or collapse(result, 2 * pairs, method, sampler.log_weights):
         warnings.warn(doubt, SSMWarning, stacklevel=2)
 
     paths = {name: each.result(sums.mass) for name, each in sums.tallies.items()}
@@ -133,7 +136,6 @@ def importance_sample(
 
     return ImportanceResult(
         *result,
-        tail,
         2 * pairs,
         sampler.log_weights.ravel() + (found.offset() + problem.constant),
         past("signal", data.names),

@@ -11,13 +11,12 @@ from ssm._buffers import aligned, padded, require_memory, streams
 from ssm._errors import NumericalError
 from ssm._gaussian.engine import signal_of
 from ssm._gaussian.matrices import diagonal
-from ssm._gaussian.sampling import SimulationSmoother
+from ssm._gaussian.sampling import ChainSampler, SimulationSmoother
 from ssm._importance.approximation import Approximation, Problem
 from ssm._importance.tallies import Sums, Target, evaluate
 from ssm._runs import in_order
 from ssm_kernels.compile import Floats, Streams
-from ssm_kernels.gaussian.simulate import Errors
-from ssm_kernels.importance.draws import draw_backwards, weigh
+from ssm_kernels.importance.draws import weigh
 from ssm_kernels.simd.random import PAIR
 
 _TASK = 2**22  # Pairs times states and observations in one task: some ten milliseconds.
@@ -31,20 +30,6 @@ class Wanted(NamedTuple):
     last: int = 0  # Keep every draw of the state at this many of the last times.
 
 
-class _OneState:
-    """Backward sampling, which for one state takes a single pass and one normal a step."""
-
-    def __init__(self, found: Approximation) -> None:
-        self._carry, self._sd = found.smoothed.chain[0], np.sqrt(found.smoothed.chain[1])
-
-    def buffers(self, lanes: int) -> list[Floats]:
-        return [aligned(len(self._sd), 1, lanes)]
-
-    def draw(self, stream: Streams, buffers: list[Floats]) -> Errors:
-        draw_backwards(self._carry, self._sd, stream, buffers[0][:, 0])
-        return Errors(buffers[0], buffers[0], buffers[0][:0])
-
-
 class Sampler:
     """Makes antithetic pairs in tasks whose size and streams do not depend on the number of threads.
 
@@ -55,7 +40,9 @@ class Sampler:
         self._problem, self._pairs, self._wanted = problem, pairs, wanted or Wanted()
         (n, p), m, scalar = found.y.shape, len(found.system.a1), found.system.scalar
         require_memory(pairs * (10 + 8 * self._wanted.last * (m + p)), f"draws={2 * pairs:,}")
-        self._source = _OneState(found) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
+        self._source = (
+            ChainSampler(found.smoothed) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
+        )
         self._loading = found.system.Z.ravel() if scalar else np.ones(1)
         self._lanes = PAIR if pairs <= PAIR or (scalar and pairs < 256) else 2 * PAIR
         self._task = padded(min(_TASK // (n * (p + m)) + 1, 4096), self._lanes)

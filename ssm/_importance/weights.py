@@ -9,7 +9,7 @@ from ssm._importance.approximation import Approximation, Problem, hermite_rule
 from ssm_kernels.compile import Floats
 from ssm_kernels.importance.hermite import chain_variance, expand
 
-_NODES, _ORDERS = 24, 12
+_NODES, _ORDERS = 16, 10
 _FEWEST_PAIRS = 10  # With fewer, fitting the control variate's coefficient costs more than it gains.
 
 
@@ -67,7 +67,7 @@ def _control(problem: Problem, found: Approximation, log_weights: Floats) -> tup
     terms[:, :, 0] += bend
     terms[:, :, 1] -= found.slope * sd
     terms[:, :, 2] += math.sqrt(2) * bend
-    if not np.abs(terms).max() < 1e30:
+    if not -1e30 < terms.min() <= terms.max() < 1e30:
         return log_weights[0], 0.0
     trust = 1 / (1 + (np.sum(terms[:, :, -2:] ** 2) / 1e-5) ** 2)
     x = log_weights - terms[:, :, 0].sum()
@@ -102,13 +102,14 @@ def tail_index(log_weights: Floats) -> float:
     return float(np.log1p(-(rates @ posterior / posterior.sum()) * excess).mean())
 
 
-def collapse(result: Estimated, draws: int, tail: float = 0.0) -> str:
+def collapse(result: Estimated, draws: int, method: str, log_weights: Floats | None = None) -> str:
     """A warning, if a few draws carry nearly all the weight or the tail is clearly too heavy."""
-    heavy = draws >= 100 and result.ess < draws / 4 and tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
+    tail = tail_index(log_weights) if log_weights is not None and draws >= 100 and result.ess < draws / 4 else 0
+    heavy = tail > 0 and tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
     if result.ess >= min(0.05 * draws, 50) and not heavy:
         return ""
     return (
         f"the importance weights have collapsed: the effective sample size is {result.ess:.1f} of {draws:,} draws"
         f"{f' and the tail index {tail:.2f}' * heavy}, so the estimates and their standard error cannot be trusted. "
-        'Use more draws, method="nais", or particle_filter with method="twisted"'
+        f'Use more draws{", NAIS" * (method != "nais")} or particle_filter with method="twisted"'
     )

@@ -19,6 +19,11 @@ _MOST_STARTS = 60
 
 def series_starts(blocks: Sequence[Block], form: "Reduced", y: Floats, irregular: bool, rough: bool) -> list[Params]:
     """Starts for one series. If `rough`, y is only a noisy guess at a signal that has no irregular."""
+    if len(form.names) == 2 and not rough and (w := _differenced(blocks, form, y[:, None])) is not None:
+        ratio = Stationary(len(form.roots) - 1).best_ratio(w, form.design)  # One unknown is quickly searched.
+        size = float(w @ w) / len(w) / (form.design[0, 0] + ratio * form.design[0, 1])
+        if 0 < size < np.inf:
+            return [dict(zip(form.names, (float(size), float(size * ratio)), strict=True))]
     if np.isnan(y).all():
         y = np.zeros(2)
     sizes = {"var_irregular": 1.0}  # What a unit of each variance adds to that of the signal.
@@ -53,6 +58,7 @@ class Reduced(NamedTuple):
     """Differencing away the unit roots leaves a moving average, whose autocovariances are linear in the variances."""
 
     roots: Floats  # The lag polynomial that does it.
+    whole: bool  # Whether its coefficients are whole numbers. If not, its roots crowd together.
     names: list[str]
     design: Floats  # (lags, names)
 
@@ -74,16 +80,22 @@ def reduced_form(blocks: Sequence[Block], irregular: bool) -> Reduced:
             responses[lag] = responses[lag - 1] @ block.T
         for j, name in block.shocks.items():
             columns[name] = columns.get(name, 0) + autocovariances(np.convolve(responses[:, j], roots)[:lags])
-    return Reduced(roots, list(columns), np.array(list(columns.values())).T)
+    return Reduced(roots, not (roots % 1).any(), list(columns), np.array(list(columns.values())).T.copy())
 
 
-def shortcut(blocks: Sequence[Block], form: Reduced, y: Floats) -> Callable[[Params], Likelihood] | None:
-    """The likelihood of the moving average, where that is the whole model and rounding is likely to allow it."""
-    plain = all(len(block.unit_roots) > 1 and not block.parameters for block in blocks) and not (form.roots % 1).any()
+def _differenced(blocks: Sequence[Block], form: Reduced, y: Floats) -> Floats | None:
+    """The moving average, where that is the whole model and rounding is likely to let it stand for it."""
+    plain = all(len(block.unit_roots) > 1 and not block.parameters for block in blocks) and form.whole
     longest = 500 if any(block.shown for block in blocks) else 20_000  # A trend's root is double.
     if not plain or not form.names or y.shape[1] > 1 or not len(form.roots) < len(y) <= longest or np.isnan(y).any():
         return None
-    w, series = filtered(form.roots, y[:, 0]), Stationary(len(form.roots) - 1)
+    return filtered(form.roots, y[:, 0])
+
+
+def shortcut(blocks: Sequence[Block], form: Reduced, y: Floats) -> Callable[[Params], Likelihood] | None:
+    if (w := _differenced(blocks, form, y)) is None:
+        return None
+    series = Stationary(len(form.roots) - 1)
     return lambda params: series.likelihood(w, form.design @ [params[name] for name in form.names])
 
 

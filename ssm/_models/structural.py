@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,16 @@ class Structural(Model):
         return {str(item.at): item._position(inputs) for item in self._components if isinstance(item, Intervention)}
 
     def _blueprint(self, inputs: Inputs) -> Blueprint:
+        timeless = all(isinstance(item, Level | Trend | Seasonal) for item in self._components) and inputs.exog is None
+        if timeless and type(self) is Structural and inputs.series == 1 and not (self._family or self._prior):
+            return _shared_blueprint(self._components, self._irregular)
         return _Layout(self._blocks(inputs), inputs, self._family, self._irregular, self._prior).blueprint()
+
+
+@lru_cache(maxsize=8)
+def _shared_blueprint(components: tuple[Component, ...], irregular: bool) -> Blueprint:
+    """For a panel or a live filter, laying out the same model again would be much of the work."""
+    return _Layout(Structural(*components)._blocks(Inputs()), Inputs(), None, irregular, {}).blueprint()
 
 
 def _mean_and_variance(name: str, pair: Any) -> tuple[float, float]:

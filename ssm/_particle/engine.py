@@ -91,6 +91,14 @@ def particle_filter(
     with progress_bar(progress, n, "particle filter", "step") as report:
         level, ess, mean, cov = swarm.follow(steps, extras, threads, report)
 
+    if method != "sis" and settings.size >= 100 and ess.min() < 1.5:
+        warnings.warn(
+            f"the weights have collapsed: the effective sample size is {ess.min():.2f} of {settings.size:,} particles at "
+            f"time {ess.argmin()}, so the likelihood is likely far too low. Use more particles, or another method",
+            SSMWarning,
+            stacklevel=2,
+        )
+
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted:
         copied = dataclasses.replace(data, values=data.values.copy())

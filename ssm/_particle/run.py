@@ -112,7 +112,7 @@ class Particles:
         outputs = (np.zeros(shape) for shape in (n, n, (n, m), (n, m, m)))
         course = Course(self.time, threshold * size if threshold < 1 else math.inf, offsets, *outputs)
         threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
-        fixed = max(1, blocks // (32 * threads)), stage.dynamics(), stage.evidence, self.swarm, course, extras
+        fixed = max(1, blocks // (16 * threads)), stage.dynamics(), stage.evidence, self.swarm, course, extras
         spaces = [
             Workspace(
                 aligned(m + r, width), aligned(m, width), aligned(3, width), aligned(2, width + LANES, dtype=np.uint64)

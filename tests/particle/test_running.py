@@ -92,6 +92,11 @@ def test_the_error_names_the_time_at_which_every_weight_is_zero():
         ssm.particle_filter(system, [0, 0.2, 0.1, 50, 0], 20_000, seed=1, threads=2)
 
 
+def test_an_outlier_that_leaves_one_particle_gets_a_warning():
+    with pytest.warns(ssm.SSMWarning, match="effective sample size is 1.00 of 1,000 particles at time 1"):
+        ssm.particle_filter(ssm.StateSpace(Z=1, T=0.5, Q=1, H=0.01), [0, 9, 0], 1000, seed=1)
+
+
 def test_an_explosion_is_an_error_and_not_a_nan():
     with pytest.raises(ssm.NumericalError, match="NaN or infinite at time"):
         ssm.particle_filter(ssm.StateSpace(Z=1, T=1e30, Q=1, P1=1, family=ssm.Volatility()), np.full(50, np.nan), 100)

@@ -2,7 +2,7 @@
 
 import math
 
-from ssm_kernels.compile import Floats, kernel
+from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.likelihood import LOG_2PI, multiply
 from ssm_kernels.gaussian.rows import whole
 from ssm_kernels.simd.memory import load, store
@@ -46,6 +46,40 @@ def chandrasekhar(w: Floats, phi: Floats, gamma: Floats, rows: Floats) -> tuple[
         F += M * first * first
         M -= (M * first) ** 2 / F
     return -0.5 * (w.size * LOG_2PI + logs + math.log(product) + squares), squares
+
+
+@inline
+def _profile(w: Floats, design: Floats, x: float, gamma: Floats, rows: Floats) -> float:
+    for k in range(gamma.size):
+        gamma[k] = design[k, 0] + math.exp(x) * design[k, 1]
+    loglik, squares = chandrasekhar(w, gamma[:0], gamma, rows)
+    return loglik + 0.5 * (squares - w.size * math.log(squares)) if squares > 0.0 else -math.inf
+
+
+@kernel
+def best_ratio(w: Floats, design: Floats, gamma: Floats, rows: Floats) -> float:
+    """The likeliest q, if the moving average w has autocovariances proportional to design @ (1, q).
+
+    The best of a coarse grid in log q is refined by parabolas through ever closer points.
+    design : (m + 1, 2).  gamma, rows : scratch, as `chandrasekhar` takes them.
+    """
+    x, top = 0.0, -math.inf
+    for power in range(-12, 7, 2):
+        value = _profile(w, design, float(power), gamma, rows)
+        if value > top:
+            x, top = float(power), value
+    reach = 0.7
+    for _ in range(8):
+        below, above = _profile(w, design, x - reach, gamma, rows), _profile(w, design, x + reach, gamma, rows)
+        bend = 2.0 * top - below - above
+        if not 0.0 < bend < math.inf:
+            break
+        step = min(max(0.5 * reach * (above - below) / bend, -1.0), 1.0)
+        x, top = x + step, _profile(w, design, x + step, gamma, rows)
+        if reach < 0.02 and abs(step) < 0.002:
+            break
+        reach = max(0.1 * abs(step), 0.002)
+    return math.exp(x)
 
 
 @kernel

@@ -72,20 +72,26 @@ def whole(size: int) -> int:
 @inline
 def copy(target: Floats, source: Floats, size: int) -> None:
     """target[:size] = source[:size]. Neither needs padding."""
+    j = 0
     if size < LANES:
-        for j in range(LANES - 1):
-            if j < size:
-                target[j] = source[j]
-    else:
-        for j in range(0, size - LANES, LANES):
-            store(target, j, load(source, j))
-        store(target, size - LANES, load(source, size - LANES))
+        while j < size:
+            target[uint64(j)], j = source[uint64(j)], opaque(j + 1)
+        return
+    while j < size - LANES:
+        store(target, j, load(source, j))
+        j = opaque(j + LANES)
+    store(target, size - LANES, load(source, size - LANES))
 
 
 @inline
 def copy_rows(target: Floats, source: Floats, rows: int, size: int) -> None:
+    if not LANES <= size <= 2 * LANES:
+        for i in range(rows):
+            copy(target[i], source[i], size)
+        return
     for i in range(rows):
-        copy(target[i], source[i], size)
+        store(target[i], 0, load(source[i], 0))
+        store(target[i], size - LANES, load(source[i], size - LANES))
 
 
 @inline

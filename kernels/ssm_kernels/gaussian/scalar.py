@@ -6,6 +6,8 @@ Every system array has shape (1,) if constant and (n,) if not. P = inf is the di
 import math
 from typing import NamedTuple
 
+from numba import uint64
+
 from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.likelihood import LOG_2PI, contradicts, multiply
 from ssm_kernels.simd.memory import at, load
@@ -30,10 +32,15 @@ SMOOTHED, SMOOTHED_VAR, R, N, U, D, CARRY, CARRY_VAR = range(8)
 
 
 @inline
+def _constant(form: ScalarForm) -> bool:
+    return max(form.z.size, form.h.size, form.T.size, form.RQR.size) == 1
+
+
+@inline
 def _keep(record: Floats, t: int, values: tuple[float, ...]) -> None:
     if record.shape[1]:
         for row in range(len(values)):
-            record[row, t] = values[row]
+            record[row, uint64(t)] = values[row]
 
 
 @inline
@@ -72,7 +79,7 @@ def scalar_filter(
     Returns the status, the time of a failure, the log-likelihood, the sum of v^2 / F and its length.
     """
     n = y.size
-    constant = max(form.z.size, form.h.size, form.T.size, form.RQR.size) == 1
+    constant = _constant(form)
     product, logs, squares, stretch, count, lost, t = 1.0, 0.0, 0.0, 0.0, 0, False, 0
     while t < n:
         z, h, T, d = at(form.z, t), at(form.h, t), at(form.T, t), at(form.d, t)
@@ -134,26 +141,31 @@ def scalar_smoother(y: Floats, form: ScalarForm, record: Floats, out: Floats) ->
     The last two rows give the regression of each state on the next, given y: its slope and its variance.
     """
     r = N_t = mean = var = 0.0
-    for t in range(y.size - 1, -1, -1):
+    t, constant = y.size - 1, _constant(form)
+    while t >= 0:
         z, T, F = at(form.z, t), at(form.T, t), record[INNOVATION_VAR, t]
-        P_now = record[FILTERED_VAR, t]
-        if math.isinf(P_now):
-            mean, var = (mean - at(form.c, t)) / T, (var + at(form.RQR, t)) / (T * T)
-        else:
-            mean = record[FILTERED, t] + P_now * T * r
-            var = max(P_now - P_now * T * N_t * P_now * T, 0.0)
-        if math.isnan(y[t]) or F == 0.0:
-            precision, scaled, KT, L = 0.0, 0.0, 0.0, T
-        elif math.isinf(F):
-            precision, scaled, KT, L = 0.0, 0.0, T / z, 0.0
-        else:
+        P_now, regular = record[FILTERED_VAR, t], not math.isnan(y[t]) and 0.0 < abs(F) < math.inf
+        precision, KT, L = 0.0, 0.0, T
+        if regular:
             precision = 1.0 / F
-            scaled, L = record[INNOVATION, t] * precision, T * at(form.h, t) * precision
-            KT = record[PREDICTED_VAR, t] * z * precision * T if z != 0.0 else 0.0
+            KT, L = record[PREDICTED_VAR, t] * z * precision * T if z != 0.0 else 0.0, T * at(form.h, t) * precision
+        elif math.isinf(F) and not math.isnan(y[t]):
+            KT, L = T / z, 0.0
         carry, rest = 0.0, P_now
         if t + 1 < y.size and P_now > 0.0 and T != 0.0:
             share = 1.0 / (T * T + at(form.RQR, t) / P_now)  # P|t / P_{t+1}, finite even if they are not.
             carry, rest = T * share, at(form.RQR, t) * share
-        _keep(out, t + 1, (mean, var, r, N_t, scaled - KT * r, precision + KT * KT * N_t, carry, rest))
-        r, N_t = z * scaled + L * r, z * z * precision + L * L * N_t
+        steady = constant and regular and t + 1 < y.size
+        while True:  # In the steady state, all of the above holds for the time before too.
+            if math.isinf(P_now):
+                mean, var = (mean - at(form.c, t)) / T, (var + at(form.RQR, t)) / (T * T)
+            else:
+                mean, var = record[FILTERED, t] + P_now * T * r, max(P_now - P_now * T * N_t * P_now * T, 0.0)
+            scaled = record[INNOVATION, t] * precision if regular else 0.0
+            _keep(out, t + 1, (mean, var, r, N_t, scaled - KT * r, precision + KT * KT * N_t, carry, rest))
+            r, N_t, t = z * scaled + L * r, z * z * precision + L * L * N_t, t - 1
+            if not (steady and t >= 0 and record[FILTERED_VAR, t] == P_now and record[INNOVATION_VAR, t] == F):
+                break
+            if math.isnan(y[t]):
+                break
     return r, N_t

@@ -17,8 +17,9 @@ from ssm_kernels.gaussian.rows import (
 )
 from ssm_kernels.gaussian.smoother import absorb
 from ssm_kernels.gaussian.types import Form, Trace
-from ssm_kernels.simd.memory import at
+from ssm_kernels.simd.memory import at, load, store
 from ssm_kernels.simd.random import fill_normal
+from ssm_kernels.simd.vector import LANES
 
 
 @kernel
@@ -29,6 +30,17 @@ def accumulate(T: Sparse, state: Floats) -> None:
         for j in range(state.shape[1]):
             for entry in entries(T, j):
                 state[t + 1, j] += value[entry] * state[t, T.column[entry]]
+
+
+@kernel
+def draw_backwards(carry: Floats, sd: Floats, stream: Streams, out: Floats) -> None:
+    """e_t = carry_t e_{t+1} + sd_t N(0, 1) into `out`, shape (n, L): the posterior of a single state."""
+    n, width = out.shape
+    for t in range(n - 1, -1, -1):
+        now, later = out[t], out[min(t + 1, n - 1)]
+        fill_normal(stream, now)
+        for j in range(0, width, LANES):
+            store(now, j, sd[t] * load(now, j) + carry[t] * load(later, j))
 
 
 class Sampler(NamedTuple):

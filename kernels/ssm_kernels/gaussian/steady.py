@@ -3,9 +3,10 @@
 import math
 
 from ssm_kernels.compile import Floats, inline
-from ssm_kernels.gaussian.rows import add, copy, copy_rows, dot, entries, scale, sparse_row_dot
+from ssm_kernels.gaussian.rows import add, copy, copy_rows, dot, entries, row_times, scale, sparse_row_dot
 from ssm_kernels.gaussian.types import Belief, Form, Snapshots, Steady, Trace
-from ssm_kernels.simd.memory import at
+from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.simd.vector import LANES
 
 LOOK_EVERY = 8  # Steps. A change must be small over all of them, and then over one.
 _UNCHANGED = 1e-13
@@ -56,16 +57,20 @@ def coast(
 ) -> tuple[int, float]:
     """Go on from time t with the gains of the step before. Returns where it stopped, and the sum of v^2 / F."""
     (n, p), m, size = y.shape, belief.X.shape[0], belief.P.shape[1]
-    a, moved, squares = rows[0], rows[1], 0.0
-    scale(a, 0.0, steady.gain[0], size)
+    a, moved, intercept, transposed, squares = rows[0], rows[1], rows[2], steady.earlier, 0.0
+    dense = m * size < 2 * LANES * form.T.start[m]  # Whether T is cheaper in whole vectors than entry by entry.
+    for j in range(size):
+        a[j], moved[j], intercept[j] = belief.X[j, 0] if j < m else 0.0, 0.0, form.c[0, j] if j < m else 0.0
+        scale(transposed[j], 0.0, steady.gain[0], size)
     for j in range(m):
-        a[j] = belief.X[j, 0]
+        for entry in entries(form.T, j):
+            transposed[form.T.column[entry], j] = form.T.value[0, entry]
     for i in range(p):
         for entry in entries(form.Z, i):
             steady.Z[i, form.Z.column[entry]] = form.Z.value[0, entry]
     while t < n and _complete(y[t]):
         _keep(predicted, t, a, belief.P)
-        d, c = at(form.d, t), at(form.c, t)
+        d = at(form.d, t)
         for i in range(p):
             v = y[t, i] - d[i] - dot(steady.Z[i], a, size)
             add(a, v, steady.gain[i], size)
@@ -76,10 +81,17 @@ def coast(
                 copy(trace.gain[t, i], steady.gain[i], size)
                 trace.precision[t, i], trace.repeats[t] = 1.0 / steady.F[i], True
         _keep(filtered, t, a, steady.filtered)
-        for j in range(m):
-            moved[j] = c[j] + sparse_row_dot(form.T, 0, j, a)
-        copy(a, moved, m)
+        if dense:
+            row_times(moved, a, transposed, m, size)
+        else:
+            for j in range(m):
+                moved[j] = sparse_row_dot(form.T, 0, j, a)
+        if form.c.shape[0] > 1:
+            copy(intercept, form.c[t], m)
+        for j in range(0, size, LANES):
+            store(a, j, load(moved, j) + load(intercept, j))
         t += 1
     for j in range(m):
         belief.X[j, 0] = a[j]
+    copy_rows(steady.earlier, belief.P, m, size)
     return t, squares

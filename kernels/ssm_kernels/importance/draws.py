@@ -1,26 +1,14 @@
-"""Drawing, weighing and summing a block of importance draws. Draws lie along the last axis, L long.
+"""Weighing and summing a block of importance draws. Draws lie along the last axis, L long.
 
 A draw is held as its error e from the mean of the importance density, and stands for the antithetic
 pair mean + e and mean - e.
 """
 
-from ssm_kernels.compile import Floats, Streams, kernel
+from ssm_kernels.compile import Floats, kernel
 from ssm_kernels.families.interface import Evidence, call
 from ssm_kernels.gaussian.rows import dot
 from ssm_kernels.simd.memory import at, load, store
-from ssm_kernels.simd.random import fill_normal
 from ssm_kernels.simd.vector import LANES
-
-
-@kernel
-def draw_backwards(carry: Floats, sd: Floats, stream: Streams, out: Floats) -> None:
-    """e_t = carry_t e_{t+1} + sd_t N(0, 1) into `out`, shape (n, L): the posterior of a single state."""
-    n, width = out.shape
-    for t in range(n - 1, -1, -1):
-        now, later = out[t], out[min(t + 1, n - 1)]
-        fill_normal(stream, now)
-        for j in range(0, width, LANES):
-            store(now, j, sd[t] * load(now, j) + carry[t] * load(later, j))
 
 
 @kernel

@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ssm_kernels.simd.vector import BITS, FLOATS, LANES, VecType, shuffle
@@ -70,6 +71,19 @@ def store(_: Any, row: Any, start: Any, value: Any) -> Any:
         builder.store(args[2], place, align=8)
 
     return types.none(row, types.intp, _contents(row)), emit
+
+
+@intrinsic
+def prefetch(_: Any, row: Any, start: Any) -> Any:
+    """Start fetching the cache line of row[start]. Past the end of the row it is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place, flag = _place(builder, _data(context, builder, row, args[0]), args[1], ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, flag(0), flag(2), flag(1)])
+
+    return types.none(row, types.intp), emit
 
 
 @intrinsic
