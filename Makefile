@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks wheel-check
+.PHONY: demo test lint bench bench-check notebooks wheel-check
 
 demo: .venv/installed
 	mkdir -p build
@@ -15,6 +15,16 @@ lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Times everything beside its peers, and rewrites the tables and the figure of docs/performance.md.
+bench: .venv/bench
+	$(BIN)/pytest -q benchmarks --benchmark-columns=median,iqr,rounds --ratios build/ratios.json
+	$(BIN)/python -m benchmarks.report build/ratios.json
+
+# Runs each benchmark once, small and untimed.
+bench-check: .venv/bench
+	$(BIN)/pytest -q benchmarks --small --benchmark-disable
+	$(BIN)/python -m benchmarks.report --small
 
 # Executes every notebook. With WRITE=1 it also stores the new outputs.
 notebooks: .venv/notebooks
@@ -41,4 +51,12 @@ wheel-check: .venv/tools
 
 .venv/notebooks: .venv/installed
 	$(BIN)/pip install -q -e '.[notebooks]'
+	touch $@
+
+# Two peers need other versions of NumPy or a large stack of their own, so each gets an environment.
+.venv/bench: .venv/tools
+	$(BIN)/pip install -q -e '.[bench]'
+	set -e; for peer in particles dynamax; do \
+		$(PYTHON) -m venv .venv/peers/$$peer; .venv/peers/$$peer/bin/pip install -q $$peer; \
+	done
 	touch $@

@@ -92,7 +92,7 @@ def race(benchmark, request):
                 ours()  # Warms the caches, as a peer's long run does for itself.
 
         once = seconds(ours)
-        short, rounds = once < 0.05, int(np.clip(3 / (once + sum(map(seconds, peers.values()))), 5, 41))
+        short, rounds = once < 0.05, int(np.clip(3 / (once + sum(map(seconds, peers.values()))), 7, 41))
         benchmark.pedantic(ours, setup=peers_turn, rounds=rounds)
         name = min(times, key=lambda name: statistics.median(times[name]))
         own, other = benchmark.stats["median"], statistics.median(times[name])

@@ -18,7 +18,9 @@ from ssm._importance.approximation import Approximation, Problem
 from ssm._importance.engine import NODES
 from ssm._importance.sampler import Sampler as Draws
 from ssm._importance.sampler import Wanted
-from ssm._particle.engine import ParticleResult, particle_filter
+from ssm._observations import Observations
+from ssm._particle.engine import ParticleResult, run
+from ssm._particle.run import Settings
 from ssm_kernels.compile import Floats
 
 _PILOTS = 24  # Estimates behind each measurement of the noise.
@@ -115,7 +117,15 @@ class Particle(_Simulated):
 
     def _filter(self, theta: Floats, ticket: int, paths: bool) -> ParticleResult:
         system, y = self.target.system(theta), self.target.y
-        return particle_filter(system, y, self.size, self.kind, seed=ticket, threads=1, paths=paths, progress=False)
+        return run(
+            system,
+            Observations(y),
+            Settings(self.size),
+            self.kind == "twisted",
+            np.random.default_rng(ticket),
+            1,
+            paths=paths,
+        )
 
 
 def simulated(target: Target, theta: Floats, method: str | None, size: int | None, seed: int) -> Metropolis:

@@ -16,7 +16,7 @@ from ssm._errors import InputError, SSMWarning
 from ssm._estimate import Estimate, as_series
 from ssm._gaussian.matrices import diagonal
 from ssm._gaussian.outcome import Moments
-from ssm._observations import observations
+from ssm._observations import Observations, observations
 from ssm._particle import paths as lineage
 from ssm._particle.nonlinear import Nonlinear
 from ssm._particle.run import SCHEMES, Particles, Settings
@@ -82,28 +82,51 @@ def particle_filter(
     progress : whether to show a bar. By default a long run on a terminal or in a notebook does.
     """
     data = observations(y) if isinstance(system, Nonlinear) else checked_system(system)._data(y)
-    names = system._names if isinstance(system, Nonlinear) else system.state_names
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
-    rng, threads, n, twisted = generator(seed), thread_count(threads), len(data.values), method == "twisted"
+    outputs: dict[str, Any] = {
+        "quantiles": bool(quantiles),
+        "paths": bool(paths),
+        "smooth": bool(smooth),
+        "progress": progress,
+    }
+    result = run(system, data, settings, method == "twisted", generator(seed), thread_count(threads), **outputs)
+    ess = np.asarray(result.ess)
+    if method != "sis" and settings.size >= 100 and ess.min() < 1.5:
+        warnings.warn(
+            f"the weights have collapsed: the effective sample size is {ess.min():.2f} of {settings.size:,} particles "
+            f"at time {ess.argmin()}, so the likelihood is likely far too low. Use more particles, or another method",
+            SSMWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def run(
+    system: StateSpace | Nonlinear,
+    data: Observations,
+    settings: Settings,
+    twisted: bool,
+    rng: np.random.Generator,
+    threads: int,
+    *,
+    quantiles: bool = False,
+    paths: bool = False,
+    smooth: bool = False,
+    progress: bool | None = False,
+) -> ParticleResult:
+    """`particle_filter`, on arguments that have been checked."""
+    n, names = len(data.values), system._names if isinstance(system, Nonlinear) else system.state_names
     swarm = Particles(settings, len(names), rng)
-    extras = swarm.extras(n, bool(quantiles) and not twisted, bool(paths or smooth))
+    extras = swarm.extras(n, quantiles and not twisted, paths or smooth)
     steps = plan(system, data.values, twisted)
     with progress_bar(progress, n, "particle filter", "step") as report:
         level, ess, mean, cov = swarm.follow(steps, extras, threads, report)
 
-    if method != "sis" and settings.size >= 100 and ess.min() < 1.5:
-        warnings.warn(
-            f"the weights have collapsed: the effective sample size is {ess.min():.2f} of {settings.size:,} particles at "
-            f"time {ess.argmin()}, so the likelihood is likely far too low. Use more particles, or another method",
-            SSMWarning,
-            stacklevel=2,
-        )
-
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted:
         copied = dataclasses.replace(data, values=data.values.copy())
-        options = resampling, ess_threshold, int(rng.integers(2**62)), threads
-        filtered = partial(particle_filter, system, copied, particles, "bootstrap", *options, quantiles=quantiles)
+        own = np.random.default_rng(rng.integers(2**62))
+        filtered = partial(run, system, copied, settings, False, own, threads, quantiles=quantiles, progress=None)
     else:
         spread: Quantiles | None = None
         if quantiles and extras:
@@ -157,7 +180,7 @@ def _smoothing_draws(
             "the transition has no density (its noise is singular, or the system is Nonlinear), so smoothing follows "
             "the lines of ancestors, few of which reach the early times; importance_sample has no such limit",
             SSMWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return lineage.trace(history, size, steps, rng), _last_weights(history, size) if steps is None else np.full(
         size, 1 / size
