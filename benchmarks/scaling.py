@@ -26,7 +26,7 @@ def _likelihood(p, m):
 
 def _particles(size, threads):
     return (
-        lambda: ssm.particle_filter(VOLATILITY, RETURNS, size, seed=1, threads=threads),
+        lambda: ssm.particle_filter(VOLATILITY, RETURNS, size, ess_threshold=1, seed=1, threads=threads),
         lambda: plain_filter(RETURNS, size, *SV.values(), np.random.default_rng(1)),
     )
 

@@ -1,4 +1,4 @@
-"""Particle filters and importance sampling. Per-step figures use the first 250 returns."""
+"""Particle filters and importance sampling. Both sides resample at every step. Per-step figures use the first 250 returns."""
 
 import math
 
@@ -36,7 +36,7 @@ def test_bootstrap(race, size, returns, particles, threads, target):
     check = within(5 * math.sqrt(len(y) / count))
     race(
         work,
-        lambda: ssm.particle_filter(VOLATILITY, y, count, seed=1, threads=threads),
+        lambda: ssm.particle_filter(VOLATILITY, y, count, ess_threshold=1, seed=1, threads=threads),
         baseline(y, count),
         target=target,
         check=check,
@@ -48,17 +48,21 @@ def test_bootstrap_beside_particles(race, size, returns, outside):
     peers = {"particles": outside("particles", y=y, size=count, **SV)}
     work = "Bootstrap filter, 100,000 particles, 2 threads"
     race(
-        work, lambda: ssm.particle_filter(VOLATILITY, y, count, seed=1, threads=2), peers, target=15, check=within(0.7)
+        work,
+        lambda: ssm.particle_filter(VOLATILITY, y, count, ess_threshold=1, seed=1, threads=2),
+        peers,
+        target=15,
+        check=within(0.7),
     )
 
 
 def test_ten_million_particles(race, size, returns):
     y, many, few = returns[: size(250, 20)], size(10_000_000, 10_000), size(100_000, 1000)
-    peers = {"ssm at 100,000": lambda: ssm.particle_filter(VOLATILITY, y, few, seed=1)}
+    peers = {"ssm at 100,000": lambda: ssm.particle_filter(VOLATILITY, y, few, ess_threshold=1, seed=1)}
     work = "Bootstrap filter per particle, 10,000,000 particles, 2 threads"
     race(
         work,
-        lambda: ssm.particle_filter(VOLATILITY, y, many, seed=1),
+        lambda: ssm.particle_filter(VOLATILITY, y, many, ess_threshold=1, seed=1),
         peers,
         target=0.5,
         check=within(0.7),
@@ -75,7 +79,13 @@ def test_trend_and_cycle(race, size):
         "a plain Numba loop": lambda: loops.trend_cycle(y, count, 0.1, 0.4, 0.9, 0.5, 1.0, np.random.default_rng(1))
     }
     work = "Bootstrap filter, four-state trend and cycle, 1 thread"
-    race(work, lambda: ssm.particle_filter(system, y, count, seed=1, threads=1), peers, target=2, check=within(0.6))
+    race(
+        work,
+        lambda: ssm.particle_filter(system, y, count, ess_threshold=1, seed=1, threads=1),
+        peers,
+        target=2,
+        check=within(0.6),
+    )
 
 
 def turn(state, shock, t, params):
@@ -96,7 +106,13 @@ def test_a_users_model(race, size):
     y = y + np.random.default_rng(2).normal(0, 0.5, n)
     peers = {"a plain Numba loop": lambda: loops.steep_cycle(y, count, *params, np.random.default_rng(1))}
     work = "Bootstrap filter, a user's nonlinear cycle, 1 thread"
-    race(work, lambda: ssm.particle_filter(system, y, count, seed=1, threads=1), peers, target=2, check=within(0.6))
+    race(
+        work,
+        lambda: ssm.particle_filter(system, y, count, ess_threshold=1, seed=1, threads=1),
+        peers,
+        target=2,
+        check=within(0.6),
+    )
 
 
 def test_one_nais_likelihood(race, returns):

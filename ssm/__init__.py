@@ -19,7 +19,10 @@ from ssm._families.volatility import Volatility
 from ssm._gls import gls
 from ssm._importance.engine import importance_sample, posterior_mode
 from ssm._live.online import Online
-from ssm._many import fit_panel, replicate, study
+from ssm._many.jobs import study
+from ssm._many.panel import fit_panel
+from ssm._many.replicates import replicate
+from ssm._many.smoothing import smooth_panel
 from ssm._models.arima import ARIMA
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.cycles import beveridge_nelson, simulate_cycle
@@ -28,7 +31,6 @@ from ssm._models.spline import Spline
 from ssm._models.structural import Structural
 from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
-from ssm._panel_smoothing import smooth_panel
 from ssm._particle.engine import particle_filter
 from ssm._particle.nonlinear import Nonlinear
 from ssm._saving.records import load

@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ssm
-from ssm import _many
+from ssm._many import jobs
 from tests.oracles.families import case
 
 LEVEL, TRUTH = ssm.Structural(ssm.Level()), {"var_irregular": 1.0, "var_level": 0.3}
@@ -46,7 +46,7 @@ def test_long_jobs_move_to_other_processes_with_the_same_result(monkeypatch):
         return os.getpid(), LEVEL.fit(LEVEL.system(TRUTH).simulate(50, rng).y)
 
     here = ssm.study(job, 8, seed=1, workers=1)
-    monkeypatch.setattr(_many, "_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(jobs, "_WORTH_PROCESSES", 0)
     spread = ssm.study(job, 8, seed=1, workers=2)
     assert {pid for pid, _ in spread} > {pid for pid, _ in here} == {os.getpid()}
     assert [fit.params for _, fit in spread] == [fit.params for _, fit in here]

@@ -74,7 +74,7 @@ def particle_filter(
         which gives a far better likelihood. "sis" is "bootstrap" that never resamples.
     resampling : "systematic", "stratified", "multinomial" or "residual".
     ess_threshold : resample only when the effective sample size falls below this share of the particles.
-        By default, and at 1, every step resamples.
+        At 1 every step resamples. The default is 0.5, or 1 for the twisted filter.
     seed : fixes every bit of the result, whatever `threads` is.
     quantiles : whether intervals and quantiles come from the particles, rather than from their moments.
     paths, smooth : also return the lines of ancestors, or the states given all the data, by backward
@@ -146,7 +146,7 @@ def run(
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:
-    share = 1.0 if ess_threshold is None else number("ess_threshold", ess_threshold)
+    share = (1.0 if method == "twisted" else 0.5) if ess_threshold is None else number("ess_threshold", ess_threshold)
     if not 0 <= share <= 1 or (method == "sis" and ess_threshold):
         expected = "none with method='sis', which never resamples" if method == "sis" else "a share from 0 to 1"
         raise InputError(f"ess_threshold is {ess_threshold}; expected {expected}")

@@ -83,7 +83,7 @@ PARTICLE_CASES = {
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.5, "resampling": "multinomial"}])
+@pytest.mark.parametrize("options", [{"ess_threshold": 1}, {"ess_threshold": 0.5, "resampling": "multinomial"}])
 @pytest.mark.parametrize("name", PARTICLE_CASES)
 def test_particles_do_not_notice_the_chunks(name, options):
     system, y = PARTICLE_CASES[name]()

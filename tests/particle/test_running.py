@@ -17,7 +17,7 @@ from tests.oracles.families import case
 VOLATILITY = ssm.StateSpace(Z=1, T=0.985, c=-0.003, Q=0.17**2, family=ssm.Volatility())
 
 
-@pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.6}, {"method": "twisted"}, {"resampling": "residual"}])
+@pytest.mark.parametrize("options", [{}, {"ess_threshold": 1}, {"method": "twisted"}, {"resampling": "residual"}])
 def test_a_seed_fixes_every_bit_whatever_the_threads(options):
     system, y, _ = case("t volatility")
     one, *others = (ssm.particle_filter(system, y, 33_333, seed=7, threads=n, **options) for n in (1, 2, 3, 16))
@@ -42,7 +42,8 @@ def children(scheme, noise, seed, size=3000):
     """The numbers of children after one resampling, and their expected values, read off a frozen state."""
     frozen = ssm.StateSpace(Z=1, T=1, Q=0, H=noise, P1=1)
     first, second = (
-        ssm.particle_filter(frozen, y, size, resampling=scheme, seed=seed, paths=True) for y in ([0.5], [0.5, np.nan])
+        ssm.particle_filter(frozen, y, size, resampling=scheme, ess_threshold=1, seed=seed, paths=True)
+        for y in ([0.5], [0.5, np.nan])
     )
     parents, order = first.paths[:, 0, 0], first.paths[:, 0, 0].argsort()
     counts = np.bincount(order[np.searchsorted(parents[order], second.paths[:, 1, 0])], minlength=size)
@@ -69,10 +70,15 @@ def test_multinomial_counts_have_multinomial_spread():
 def test_without_resampling_the_sample_size_collapses(returns):
     sis = ssm.particle_filter(VOLATILITY, returns[:1000], 1000, "sis", seed=1).ess
     assert sis.index.equals(returns.index[:1000])
-    assert sis.iloc[-1] < 3 < 800 < ssm.particle_filter(VOLATILITY, returns[:1000], 1000, seed=1).ess.median()
+    assert (
+        sis.iloc[-1]
+        < 3
+        < 800
+        < ssm.particle_filter(VOLATILITY, returns[:1000], 1000, ess_threshold=1, seed=1).ess.median()
+    )
 
 
-@pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.5}])
+@pytest.mark.parametrize("options", [{}, {"ess_threshold": 1}])
 @pytest.mark.parametrize("n", [3, 100])
 def test_memory_is_at_most_48_bytes_a_particle(returns, n, options):
     ssm.particle_filter(VOLATILITY, returns[:2], 100)

@@ -54,7 +54,8 @@ def test_the_likelihood_is_unbiased_even_with_five_particles(scheme, threshold):
 
 
 @pytest.mark.parametrize(
-    "options", [{"resampling": scheme} for scheme in SCHEMES] + [{"ess_threshold": 0.5}, {"method": "sis"}]
+    "options",
+    [{"resampling": scheme, "ess_threshold": 1} for scheme in SCHEMES] + [{"ess_threshold": 0.5}, {"method": "sis"}],
 )
 def test_schemes_across_several_blocks(options):
     system, y, _ = case("poisson")
@@ -110,7 +111,7 @@ def test_backward_sampling_of_several_diffuse_states_against_the_kalman_smoother
 
 def test_lines_of_ancestors_are_weighted_posterior_paths_that_coalesce():
     system, y, exact = case("poisson")
-    results = runs(system, y, 3000, paths=True)
+    results = runs(system, y, 3000, ess_threshold=1, paths=True)
     centred([result.weights @ result.paths[:, :, 0] for result in results], exact.moments("smoothed")[0], 0.1)
     distinct = [len(np.unique(results[0].paths[:, t])) for t in range(len(y))]
     assert distinct == sorted(distinct)

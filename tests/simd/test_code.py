@@ -38,7 +38,8 @@ SCRIPT = """
 import json, numpy as np, ssm
 system = ssm.StateSpace(Z=1, T=0.95, Q=0.05, family=ssm.Volatility(8))
 y = system.simulate(200, seed=1).y
-wide = ssm.Structural(ssm.Trend(), ssm.Seasonal(12)).system(dict(var_irregular=1, var_level=1, var_slope=1, var_seasonal=1))
+names = "var_irregular", "var_level", "var_slope", "var_seasonal"
+wide = ssm.Structural(ssm.Trend(), ssm.Seasonal(12)).system(dict.fromkeys(names, 1))
 results = ssm.particle_filter(system, y, 3000, seed=1), ssm.importance_sample(system, y, seed=1), wide.smooth(y)
 print(json.dumps([result.loglik for result in results] + [results[2].state.cov.sum()]))
 """
