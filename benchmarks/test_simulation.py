@@ -1,4 +1,4 @@
-"""Particle filters and importance sampling. Both sides resample at every step. Per-step figures use the first 250 returns."""
+"""Particle filters, which resample at every step on both sides, and importance sampling."""
 
 import math
 

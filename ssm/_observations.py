@@ -47,14 +47,23 @@ def continued(index: Any, steps: int) -> Any:
     """The next labels of a pandas index, or None if it has no regular step."""
     import pandas as pd
 
+    ahead = np.arange(1, steps + 1)
+    if index.dtype == object and index.inferred_type == "date":
+        dates = continued(pd.DatetimeIndex(index), steps)
+        return None if dates is None else pd.Index(dates.date, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
         step = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
         if step is not None and index.is_monotonic_increasing:
             return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
-    elif isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf":
-        gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index) if len(index) > 1 else [1]
-        if gaps[0] > 0 and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
-            return (index[-1:].repeat(steps) + np.arange(1, steps + 1) * gaps[0]).rename(index.name)
+    elif isinstance(index, pd.PeriodIndex):
+        gaps = np.diff(index.asi8) if len(index) > 1 else np.array([index.freq.n])
+        if gaps[0] > 0 and (gaps == gaps[0]).all():
+            return pd.PeriodIndex.from_ordinals(index.asi8[-1] + ahead * gaps[0], freq=index.freq, name=index.name)
+    elif index.dtype.kind in "iufm" and not index.hasnans:
+        labels = np.asarray(index, np.int64 if index.dtype.kind in "iu" else float if index.dtype.kind == "f" else None)
+        gaps = np.diff(labels) if len(index) > 1 else np.ones(int(index.dtype.kind != "m"), int)
+        if len(gaps) and gaps[0] > 0 * gaps[0] and np.allclose(gaps / gaps[0], 1, rtol=1e-9, atol=0):
+            return pd.Index(labels[-1] + ahead * gaps[0], name=index.name)
     return None
 
 

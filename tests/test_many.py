@@ -40,6 +40,14 @@ def test_a_panel_of_unequal_lengths_loses_only_what_fails():
         assert forecasts[name].obs.mean.index[0] == 2040 + 2 * i
 
 
+def test_shared_regressors_are_cut_with_each_series():
+    data, model = ssm.datasets.load("seatbelts"), ssm.Structural(ssm.Level(), ssm.Regression())
+    frame = data[["front", "rear"]].assign(rear=data["rear"].iloc[12:])
+    panel = ssm.fit_panel(model, frame, data[["law"]])
+    alone = model.fit(data["rear"].iloc[12:], data[["law"]].iloc[12:])
+    assert panel.forecast(2, np.ones(2))["rear"].obs.mean.equals(alone.forecast(2, np.ones(2), seed=1).obs.mean)
+
+
 def test_long_jobs_move_to_other_processes_with_the_same_result(monkeypatch):
     def job(rng):
         time.sleep(0.06)

@@ -11,7 +11,7 @@ from ssm._bayes.defaults import default_prior
 from ssm._bayes.priors import Prior
 from ssm._errors import InputError
 from ssm._estimation.blueprint import Blueprint, Inputs
-from ssm._estimation.methods import Method
+from ssm._estimation.methods import Asked, Method
 from ssm._estimation.parameters import Params, checked_values
 from ssm._importance.approximation import Problem
 from ssm._observations import Observations
@@ -62,7 +62,7 @@ class Target:
 
     @cached_property
     def method(self) -> Method:
-        method = self.model._method(self.blueprint, self.data, self.inputs, self._typical, None, None, 0)
+        method = self.model._method(self.blueprint, self.data, self.inputs, self._typical, Asked(seed=0))
         method.system(self._typical)  # The first system settles which states are diffuse.
         return method
 

@@ -9,6 +9,7 @@ from ssm._checks import count
 from ssm._errors import InputError
 from ssm._estimate import Estimate, labelled
 from ssm._estimation.fit import Fit
+from ssm._estimation.methods import Asked
 from ssm._estimation.model import Model, _checked_data
 from ssm._gaussian import engine
 from ssm._gaussian.outcome import Moments
@@ -76,7 +77,7 @@ def _head(data: Observations | None, stop: int) -> Any:
 def _filtered(fit: Fit, y: Observations, exog: Observations | None, origin: int) -> Moments:
     """One run of the Kalman filter gives all the forecasts until the next fit."""
     data, inputs = _checked_data(y, exog)
-    method = fit.model._method(fit.model._blueprint(inputs), data, inputs, fit.params, fit.method, None, None)
+    method = fit.model._method(fit.model._blueprint(inputs), data, inputs, fit.params, Asked(fit.method))
     return engine.filter_(method.system(fit.params)._matrices, data.values, origin).response
 
 

@@ -12,7 +12,7 @@ from ssm._estimate import Estimate
 from ssm._estimation import parts
 from ssm._estimation.blueprint import Inputs
 from ssm._estimation.maximise import Optimum
-from ssm._estimation.methods import Method
+from ssm._estimation.methods import Asked, Method
 from ssm._estimation.parameters import Params
 from ssm._estimation.summary import Summary, summarise
 from ssm._estimation.tail import Tail
@@ -106,11 +106,11 @@ class Fit:
 
     def smooth(self, **options: Any) -> Any:
         """The states and signal given all the data. A simulated fit passes `options` to `importance_sample`."""
-        return self._method.smooth(self._optimum.params, **options)
+        return self._method.smooth(self._optimum.params, **self._method.checked(options))
 
     def filter(self, **options: Any) -> Any:
         """The states given the data so far. A simulated fit passes `options` to `particle_filter`."""
-        return self._method.filter(self._optimum.params, **options)
+        return self._method.filter(self._optimum.params, **self._method.checked(options))
 
     def components(self, kind: str = "smoothed", **options: Any) -> dict[str, Estimate]:
         """Each component by name, "smoothed" or "filtered". `options` go to `smooth` or `filter`."""
@@ -159,7 +159,7 @@ class Fit:
     def __reduce__(self) -> Any:
         """The method holds closures, which do not pickle, so it is made again from its settings."""
         state, method = {name: value for name, value in vars(self).items() if name != "_method"}, self._method
-        return _restore, (state, method.data, method.draws, method.seed, method.notes)
+        return _restore, (state, method.data, Asked(method.name, method.draws, method.seed), method.notes)
 
     def diagnostics(self, **options: Any) -> Any:
         """Residuals and tests on them; `options` are those of `ssm.diagnose`."""
@@ -193,11 +193,9 @@ class Fit:
         return np.where(loose, np.inf, np.sqrt(np.maximum(variance, 0)))
 
 
-def _restore(state: dict[str, Any], data: Any, draws: int | None, seed: int | None, notes: list[str]) -> Fit:
+def _restore(state: dict[str, Any], data: Any, asked: Asked, notes: list[str]) -> Fit:
     fit, model, inputs = Fit.__new__(Fit), state["model"], state["_inputs"]
-    method = model._method(
-        model._blueprint(inputs), data, inputs, state["_optimum"].params, state["method"], draws, seed
-    )
+    method = model._method(model._blueprint(inputs), data, inputs, state["_optimum"].params, asked)
     method.notes = notes
     vars(fit).update(state, _method=method)
     return fit

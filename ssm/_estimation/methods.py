@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssm._checks import Seed
 from ssm._errors import InputError, NumericalError
 from ssm._estimation import score
 from ssm._estimation.blueprint import Blueprint
@@ -15,6 +16,7 @@ from ssm._gaussian.matrices import Matrices
 from ssm._gaussian.outcome import Likelihood
 from ssm._importance import engine as importance
 from ssm._importance.approximation import Problem
+from ssm._importance.reach import out_of_reach
 from ssm._importance.weights import Estimated, collapse
 from ssm._observations import Observations
 from ssm._particle.engine import particle_filter
@@ -23,6 +25,14 @@ from ssm._system import StateSpace
 from ssm_kernels.compile import Flags, Floats
 
 Score = Callable[[Params, Sequence[Params]], tuple[float, Floats]]
+
+
+class Asked(NamedTuple):
+    """The method as the user chose it; None is the default."""
+
+    name: str | None = None
+    draws: int | None = None
+    seed: Seed = None
 
 
 class Method:
@@ -47,6 +57,14 @@ class Method:
         elif diffuse is not self._diffuse and not np.array_equal(diffuse, self._diffuse):
             raise NumericalError("a stationary state has reached a unit root")
         return system
+
+    def checked(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Options of `smooth`, `filter` or `forecast`. An exact method takes a seed, and has no use for it."""
+        if not self.noisy and (unused := options.keys() - {"seed"}):
+            raise InputError(
+                f"{', '.join(sorted(unused))} was given for a fit by {self.label}; expected a simulated fit"
+            )
+        return options
 
     def loglik(self, params: Params) -> float:
         raise NotImplementedError
@@ -112,7 +130,7 @@ class Kalman(Method):
 
     def filter(self, params: Params, **options: Any) -> Any:
         system, y = self.linear(params)
-        return StateSpace._trusted(system).filter(replace(self.data, values=y), **options)
+        return StateSpace._trusted(system).filter(replace(self.data, values=y))
 
     def last_state(self, params: Params) -> tuple[Floats, Floats]:
         system, y = self.linear(params)
@@ -120,10 +138,10 @@ class Kalman(Method):
         return state.mean[0], state.cov[0]
 
     def smooth(self, params: Params, **options: Any) -> Any:
-        return self.system(params).smooth(self.data, **options)
+        return self.system(params).smooth(self.data)
 
     def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
-        return future.build(params).forecast(self.data, steps, index=index, **options)
+        return future.build(params).forecast(self.data, steps, index=index)
 
 
 class Simulated(Method):
@@ -148,11 +166,9 @@ class Simulated(Method):
         result = self._estimate(params)
         self.notes.append(f"The effective sample size is {result.ess:.0f} of {self.draws:,} draws.")
         problem = Problem(self.system(params), self.data.values)
-        return (
-            result.loglik,
-            result.loglik_se,
-            problem.degeneracy(problem.mode()[0]) or collapse(result, self.draws, self.name),
-        )
+        found = importance.importance_density(problem, self.name, importance.NODES, 1e-3)
+        doubt = problem.degeneracy() or collapse(result, self.draws, self.name)
+        return result.loglik, result.loglik_se, doubt or out_of_reach(problem, found, result.loglik_se)
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         return {"draws": max(self.draws, 10_000), "method": self.name, "seed": self.seed} | given

@@ -16,7 +16,7 @@ from ssm._errors import InputError, SSMWarning
 from ssm._estimation.blueprint import Blueprint, Inputs, regressors
 from ssm._estimation.fit import COVARIANCES, Fit
 from ssm._estimation.maximise import maximise
-from ssm._estimation.methods import Kalman, Method, Simulated
+from ssm._estimation.methods import Asked, Kalman, Method, Simulated
 from ssm._estimation.parameters import Parameter, Params, checked_values
 from ssm._importance.engine import METHODS
 from ssm._observations import Observations, observations
@@ -113,7 +113,7 @@ class Model:
                 for item in blueprint.parameters
             }
             starts = [first | values | fixed for values in (given if any(given) else defaults)]
-            chosen = self._method(blueprint, data, inputs, starts[0], method, draws, seed)
+            chosen = self._method(blueprint, data, inputs, starts[0], Asked(method, draws, seed))
             _require_enough(data, len(first) - len(fixed))
             starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
             optimum = maximise(chosen, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
@@ -163,7 +163,7 @@ class Model:
         data, inputs = _checked_data(y, exog)
         blueprint = self._blueprint(inputs)
         point = checked_values("params", params, blueprint.parameters, complete=True)
-        method = self._method(blueprint, data, inputs, point, None, None, 0)
+        method = self._method(blueprint, data, inputs, point, Asked(seed=0))
         if not isinstance(method, Kalman):
             raise InputError("score() expects a Gaussian model; this one has a family")
         others, widths = [], []
@@ -191,20 +191,12 @@ class Model:
 
         return Blueprint(self._parameters, build)
 
-    def _method(
-        self,
-        blueprint: Blueprint,
-        data: Observations,
-        inputs: Inputs,
-        start: Params,
-        name: str | None,
-        draws: int | None,
-        seed: Seed,
-    ) -> Method:
+    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
         if blueprint.build(start).family is None:
-            choice("method (for a Gaussian model)", name or "kalman", ["kalman"])
+            choice("method (for a Gaussian model)", asked.name or "kalman", ["kalman"])
             return Kalman(blueprint, data)
-        name = choice("method", name or "nais", self._non_gaussian_methods)
+        name = choice("method", asked.name or "nais", self._non_gaussian_methods)
+        draws, seed = asked.draws, asked.seed
         common = int(generator(seed).integers(2**31)) if not isinstance(seed, int) or seed < 0 else seed
         return Simulated(blueprint, data, name, count("draws", 200 if draws is None else draws), common)
 

@@ -1,5 +1,6 @@
 """`Tail`: all that must be remembered of a series in order to go on from its end."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ssm._buffers import require_memory
-from ssm._checks import count, is_pandas
-from ssm._errors import InputError
+from ssm._checks import as_floats, count, is_pandas
+from ssm._errors import InputError, SSMWarning
 from ssm._estimation.blueprint import Blueprint, Inputs
-from ssm._estimation.methods import Kalman, Method
+from ssm._estimation.methods import Asked, Kalman, Method
 from ssm._estimation.parameters import Params
 from ssm._families.base import Family, per_time
 from ssm._gaussian import engine
@@ -48,7 +49,7 @@ class Tail:
 
     model: "Model"
     params: Params
-    method: tuple[str, int | None, int | None]  # Its name, draws and seed.
+    method: Asked
     y: Floats
     inputs: Inputs  # Of the same rows.
     labels: Any = None  # The latest few, from which the next are worked out,
@@ -62,7 +63,7 @@ class Tail:
         inputs, index = replace(inputs, anchors=model._anchors(inputs)), inputs.index
         labels, regular = (None, True) if index is None else (index[-_LABELS:], continued(index, 1) is not None)
         tail = Tail(
-            model, params, (method.name, method.draws, method.seed), method.data.values, inputs, labels, regular
+            model, params, Asked(method.name, method.draws, method.seed), method.data.values, inputs, labels, regular
         )
         if isinstance(method, Kalman):
             return tail.shortened(*method.linear(params))
@@ -94,12 +95,15 @@ class Tail:
         return family._between(self.inputs.start, self.inputs.start + len(self.y))
 
     def engine(self) -> Method:
-        return self.model._method(self.blueprint(), self.data, self.inputs, self.params, *self.method)
+        return self.model._method(self.blueprint(), self.data, self.inputs, self.params, self.method)
 
     def followed_by(self, chunk: Any, exog: Any, known: Mapping[str, Any]) -> "Tail":
         """With more rows. If they have no labels, they get the next ones where those can be told."""
-        if np.ndim(chunk) == 0 or (np.shape(chunk) == (self.inputs.series,) and self.inputs.series > 1):
-            chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(chunk, (1, -1))
+        shape = (
+            np.shape(chunk) if hasattr(chunk, "shape") else as_floats("chunk", np.nan if _is_na(chunk) else chunk).shape
+        )
+        if shape == () or (shape == (self.inputs.series,) and self.inputs.series > 1):
+            chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(np.nan if _is_na(chunk) else chunk, (1, -1))
         new, inputs = observations(chunk, "chunk"), self.inputs
         steps, index, values = len(new.values), new.index, new.values
         if values.shape[1] != inputs.series and inputs.series:
@@ -115,6 +119,14 @@ class Tail:
             index = continued(self.labels, steps)
         elif self.labels is not None and index is not None:
             _require_later(index, self.labels)
+            expected = continued(self.labels, 1) if self.regular and len(self.labels) > 7 else None
+            if expected is not None and index[0] != expected[0] and not _daily(self.labels):
+                warnings.warn(
+                    f"chunk begins at {index[0]}, not {expected[0]}, and is taken as the very next time; "
+                    "give NaN for times that are missing",
+                    SSMWarning,
+                    stacklevel=3,
+                )
         if index is None or self.labels is None:
             index, inputs = None, replace(inputs, index=None)
         tail = self._with_known(known, steps)
@@ -172,7 +184,8 @@ class Tail:
 
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         future, index = self.ahead(steps, exog, index, options)
-        return self.engine().forecast(self.params, future.blueprint(), int(steps), index, **options)
+        method = self.engine()
+        return method.forecast(self.params, future.blueprint(), int(steps), index, **method.checked(options))
 
 
 def _latest(labels: Any, index: Any) -> Any:
@@ -181,12 +194,21 @@ def _latest(labels: Any, index: Any) -> Any:
     return (index if labels is None else labels.append(index[-_LABELS:]))[-_LABELS:].copy(deep=True)
 
 
+def _is_na(value: Any) -> bool:
+    return type(value).__name__ == "NAType"
+
+
+def _daily(labels: Any) -> bool:
+    """Trading days skip holidays, which is no cause for a warning."""
+    return labels.dtype.kind == "M" and labels.inferred_freq == "B"
+
+
 def _require_later(index: Any, labels: Any) -> None:
-    try:
-        later = (labels.dtype.kind == "O" and not hasattr(labels, "freq")) or index[0] > labels[-1]
-    except (TypeError, ValueError):
-        later = False
-    if not later:
-        raise InputError(
-            f"chunk begins at {index[0]}; expected a label after {labels[-1]}, the last one seen, or a plain array"
-        )
+    """Text has no order to go by, so it is only checked for repeats."""
+    both = labels[-1:].append(index)
+    if both.is_unique and (both.is_monotonic_increasing or both.inferred_type == "string"):
+        return
+    problem = (
+        f"begins at {index[0]}" if index.is_unique and index.is_monotonic_increasing else "has labels out of order"
+    )
+    raise InputError(f"chunk {problem}; expected a label after {labels[-1]}, the last one seen, and rising from there")

@@ -23,6 +23,7 @@ class Family(ABC):
     _support: ClassVar[str] = "a number"
     _response: ClassVar[str] = "signal"  # What `_curve` gives.
     _free: ClassVar[tuple[Parameter, ...]] = ()  # Fields that a model estimates if they are None.
+    _concave: ClassVar[bool] = True  # Whether the log density is known to be concave in the signal.
     _known: ClassVar[str] = ""  # A field with a value for each time, if there is one.
 
     @abstractmethod

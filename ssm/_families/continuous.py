@@ -66,6 +66,7 @@ class StudentT(Family):
     nu: Any = None
     scale: Any = None
 
+    _concave = False
     _free = (Parameter("nu", 6, lower=1, upper=500), Parameter("scale", lower=0))
 
     def __post_init__(self) -> None:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ssm._checks import number
-from ssm._errors import NumericalError
+from ssm._errors import InputError, NumericalError
 from ssm._estimation.parameters import Parameter
 from ssm._families.base import Family, log_gamma, per_time
 from ssm_kernels.compile import Flags, Floats, address
 from ssm_kernels.families import counts
 from ssm_kernels.families.interface import DENSITY
+
+_LARGEST = 1e10  # Beyond it, the log-likelihood would lose its third decimal to rounding.
 
 
 def _probability(log_odds: Floats) -> Floats:
@@ -34,6 +36,8 @@ class Binomial(Family):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", per_time("trials", self.trials, whole=True))
+        if np.max(self.trials) > _LARGEST:
+            raise InputError(f"trials reaches {np.max(self.trials):g}; expected at most 1e10")
 
     def _density(self) -> int:
         return address(counts.logistic, DENSITY)
@@ -86,10 +90,10 @@ class Bernoulli(Binomial):
 class _Counts(Family):
     """Counts with mean exposure * exp(signal)."""
 
-    _support, _response, _known = "a whole number, at least 0", "intensity", "exposure"
+    _support, _response, _known = "a whole number, at least 0 and at most 1e10", "intensity", "exposure"
 
     def _allows(self, y: Floats) -> Flags:
-        return (y >= 0) & (y % 1 == 0)
+        return (y >= 0) & (y <= _LARGEST) & (y % 1 == 0)
 
     def _mean(self, signal: Floats) -> Floats:
         return self._each(signal.shape) * np.exp(np.minimum(signal, 300))

@@ -53,6 +53,7 @@ class CustomFamily(Family):
     guess: Callable[[Floats], Floats] | None = None
     unit: float = 1.0
 
+    _concave = False
     _support = "a value with a finite log density at its guessed signal"
 
     def __post_init__(self) -> None:

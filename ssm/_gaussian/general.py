@@ -8,6 +8,7 @@ from ssm._buffers import aligned, padded, require_memory
 from ssm._gaussian.forward import Forward, scratch
 from ssm._gaussian.matrices import Matrices, sandwich, sparse, tidy, times
 from ssm._gaussian.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed, require_identified
+from ssm._gaussian.repair import repair
 from ssm._runs import in_order, run_all, thread_count
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.gaussian.smoother import Cumulants, run_smoother, smooth_state
@@ -96,6 +97,7 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         D=np.zeros((n, p)),
         shock=np.zeros((n + 1, 0 if states else shocks)),
         repeats=np.zeros(n, bool),
+        largest=np.zeros(m),
     )
     fixed = run.form.Z, sparse(system.T.mT), sparse(system.R.mT), run.trace
     r, N, work = aligned(m, LANES), aligned(size, size), scratch(m, LANES + 2 * half)
@@ -119,10 +121,11 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     if not states:
         return result
 
+    strain = np.empty(n)
+
     def smooth_states(part: slice) -> None:
-        smooth_state(
-            mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], aligned(3, size, size), aligned(2, size)
-        )
+        arrays = mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], out.largest, strain[part]
+        smooth_state(*arrays, aligned(3, size, size), aligned(2, size))
 
     edges = np.linspace(folded, n, 1 + (1 if threads == 1 else 4 * threads)).astype(int).tolist()
     run_all(smooth_states, itertools.starmap(slice, itertools.pairwise(edges)), threads)
@@ -136,4 +139,5 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         cov[part] += spread + spread.mT
         learnt = extra[:, :, S] @ extra[:, :, Y].mT
         out.N[part] -= learnt + learnt.mT
+    repair(system, y, cov, strain)
     return result._replace(state=Moments(mean, tidy(cov)))

@@ -129,15 +129,16 @@ class Problem:
 
     def saturated(self, found: Approximation) -> bool:
         """Whether a diffuse state is held only by the faint pseudo-observations of flat densities."""
-        if not self.system.diffuse.any():
-            return False
         loose = found.variance() * self._least > 0.1 / self.y.size
         return bool((loose & (found.h * self._least > 0.1) & self.evidence.observed).any())
 
-    def degeneracy(self, found: Approximation) -> str:
-        saturated = self.saturated(found)
+    def degeneracy(self, mode: Approximation | None = None) -> str:
+        saturated = bool(self.system.diffuse.any()) and self.saturated(mode or self.mode(1e-3)[0])
         cause = self.family._degeneracy(self.y, saturated) or "the data does not hold some diffuse state" * saturated
-        return cause and f"the posterior mode is degenerate: {cause}. Use a proper start, or a simpler model"
+        remedy = (
+            "Use a proper start, or a simpler model" if self.system.diffuse.any() else "The result rests on the prior"
+        )
+        return cause and f"the posterior mode is degenerate: {cause}. {remedy}"
 
     def nais(self, nodes: int, tolerance: float) -> Approximation:
         """Iterate the regressions to their fixed point. Any iterate is a valid importance density."""

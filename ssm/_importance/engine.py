@@ -15,6 +15,7 @@ from ssm._errors import InputError, SSMWarning
 from ssm._estimate import Estimate
 from ssm._gaussian.engine import signal_of
 from ssm._importance.approximation import Approximation, Problem
+from ssm._importance.reach import out_of_reach
 from ssm._importance.sampler import Sampler, Wanted
 from ssm._importance.weights import Estimated, collapse, estimate, tail_index
 from ssm._observations import Observations
@@ -123,7 +124,8 @@ def importance_sample(
     with progress_bar(progress, 2 * pairs, "importance sampling", "draw") as advance:
         sums = sampler.run(rng, threads, advance)
     result = estimate(problem, found, sampler.log_weights, control_variates)
-    if doubt := problem.degeneracy(found) or collapse(result, 2 * pairs, method, sampler.log_weights):
+    doubt = problem.degeneracy() or collapse(result, 2 * pairs, method, sampler.log_weights)
+    if doubt := doubt or out_of_reach(problem, found, result.loglik_se):
         warnings.warn(doubt, SSMWarning, stacklevel=2)
 
     paths = {name: each.result(sums.mass) for name, each in sums.tallies.items()}

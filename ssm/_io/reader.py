@@ -169,6 +169,10 @@ def _frame(
         data[name] = numbers.parse(table, j, decimal)
         if np.isnan(data[name]).all():
             raise InputError(f"column {quote(name)} has no values; choose another with --column")
+    if columns is None and not time and len(data) == 1 and _fold(name) in ("year", "date", "time", "month", "quarter"):
+        raise InputError(
+            f"the only numbers are in {quote(name)}, which looks like times; if they are data, give --column"
+        )
     frame = pd.DataFrame(data, index=times)
     return frame.iloc[::-1].copy() if newest_first else frame
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm._errors import InputError
 from ssm._estimation.blueprint import Inputs
-from ssm._estimation.methods import Kalman
+from ssm._estimation.methods import Asked, Kalman
 from ssm._estimation.tail import Tail
 from ssm._gaussian import engine
 from ssm._live.fixed import Fixed
@@ -69,16 +69,16 @@ def from_system(system: StateSpace | Nonlinear, particles: int | None, options: 
     linear = isinstance(system, StateSpace)
     p = system._matrices.Z.shape[1] if isinstance(system, StateSpace) else 0
     name = "kalman" if linear and getattr(system, "family", None) is None else "nais"
-    tail = Tail(Fixed(system), {}, (name, None, 0), np.empty((0, p)), Inputs(0, series=p))
+    tail = Tail(Fixed(system), {}, Asked(name, seed=0), np.empty((0, p)), Inputs(0, series=p))
     return from_tail(tail, 0.0, particles, options)
 
 
 def from_tail(tail: Tail, loglik: float, particles: int | None, options: dict[str, Any]) -> Online:
     from ssm._live.particles import OnlineParticles
 
-    if tail.method[0] == "qml" and particles is not None:
+    if tail.method.name == "qml" and particles is not None:
         raise InputError("particles was given for a quasi-likelihood fit; expected fit.system.online(particles)")
-    if particles is not None or tail.method[0] not in ("kalman", "qml"):
+    if particles is not None or tail.method.name not in ("kalman", "qml"):
         return OnlineParticles.begin(tail, loglik, 10_000 if particles is None else particles, **options)
     if options:
         raise InputError(f"{', '.join(options)} is for a particle filter; expected particles= with it")

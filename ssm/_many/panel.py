@@ -28,13 +28,13 @@ class Panel:
 
         return pd.DataFrame([fit.params for fit in self.fits.values()], index=list(self.fits))
 
-    def forecast(self, steps: int, exog: Mapping[Any, Any] | None = None) -> dict[Any, Forecast]:
+    def forecast(self, steps: int, exog: Any = None) -> dict[Any, Forecast]:
         """Each series' forecast from its own end. One that fails is left out, with a warning."""
         count("steps", steps)
         forecasts, failures = {}, {}
         for name, fit in self.fits.items():
             try:
-                forecasts[name] = fit.forecast(steps, (exog or {}).get(name))
+                forecasts[name] = fit.forecast(steps, _own(exog, name))
             except InputError as error:
                 failures[name] = str(error)
         _report(failures, "could not be forecast")
@@ -50,6 +50,20 @@ def _report(messages: dict[Any, str], what: str) -> None:
         warnings.warn(f"{len(messages)} series {what}; the first is {name!r}: {message}", SSMWarning, stacklevel=3)
 
 
+def _own(exog: Any, name: Any) -> Any:
+    return exog.get(name) if isinstance(exog, Mapping) else exog
+
+
+def _span(y: Any) -> slice:
+    seen = y.notna().to_numpy().nonzero()[0]
+    return slice(seen[0], seen[-1] + 1) if len(seen) else slice(None)
+
+
+def _cut(exog: Any, span: slice, n: int) -> Any:
+    """Regressors that cover the whole frame are cut as their series is."""
+    return getattr(exog, "iloc", exog)[span] if hasattr(exog, "__len__") and len(exog) == n else exog
+
+
 def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> Fit | str:
     try:
         return model._fit(y, exog, **options)
@@ -60,7 +74,7 @@ def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> Fit | 
 def fit_panel(
     model: Model,
     panel: Any,
-    exog: Mapping[Any, Any] | None = None,
+    exog: Any = None,
     *,
     executor: Any = None,
     workers: int | None = None,
@@ -71,7 +85,7 @@ def fit_panel(
 
     panel : a mapping from name to series, a list of series, or a DataFrame or 2-D array with a column
         each. A DataFrame's columns are cut to run from their first value to their last.
-    exog : maps names to regressors.
+    exog : regressors for all the series, or a mapping from each name to its own.
     executor : a Dask `Client` or a `concurrent.futures` executor. Without one, a long job uses `workers`
         local processes, by default one a core.
     options : those of `Model.fit`.
@@ -81,7 +95,9 @@ def fit_panel(
     if is_pandas(panel) and panel.ndim == 2:
         if not panel.columns.is_unique:
             raise InputError("panel has two columns of the same name; expected different names")
-        panel = {name: y.loc[y.first_valid_index() : y.last_valid_index()] for name, y in panel.items()}
+        spans = {name: _span(y) for name, y in panel.items()}
+        exog = {name: _cut(_own(exog, name), span, len(panel)) for name, span in spans.items()}
+        panel = {name: y.iloc[spans[name]] for name, y in panel.items()}
     elif hasattr(panel, "columns"):
         panel = {name: panel[name] for name in panel.columns}
     elif isinstance(panel, list | tuple) or getattr(panel, "ndim", 0) == 2:
@@ -89,7 +105,7 @@ def fit_panel(
     if not isinstance(panel, Mapping) or not panel:
         raise InputError("panel has no series; expected a mapping, a list, a DataFrame or a 2-D array of them")
     pairs = zip(panel.items(), seeds(seed, len(panel)), strict=True)
-    jobs = [(model, y, (exog or {}).get(name), options | {"seed": own}) for (name, y), own in pairs]
+    jobs = [(model, y, _own(exog, name), options | {"seed": own}) for (name, y), own in pairs]
     results = dict(zip(panel, gather(_fit_one, jobs, executor, workers, "fitting"), strict=True))
     fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
     failures = {name: result for name, result in results.items() if isinstance(result, str)}

@@ -29,7 +29,7 @@ class Replicates(Result):
 
 def _replicate_one(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[float, Any, Any]:
     """The likelihood, the state, and the log of the weight that it deserves at each time."""
-    result = engine(system, y, progress=False, **options)
+    result = engine(system, y, **({"progress": False} | options))
     if engine is importance_sample:
         loglik = float(np.logaddexp.reduce(result.log_weights) - math.log(result.draws))
         return loglik, result.state, np.full(len(result.state.cov), loglik)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ssm._buffers import require_memory
-from ssm._checks import Seed, choice, count
+from ssm._checks import choice, count
 from ssm._errors import InputError
 from ssm._estimation.blueprint import Blueprint, Inputs, Part
-from ssm._estimation.methods import Kalman, Method
+from ssm._estimation.methods import Asked, Kalman, Method
 from ssm._estimation.model import Model
 from ssm._estimation.parameters import Parameter, Params, admissible, orthogonal, step_variance
 from ssm._gaussian import engine
@@ -159,9 +159,13 @@ class ARIMA(Model):
         if np.isnan(y).any() or len(y) < len(self._differences):
             return None
         residuals, series = self._residuals(y, X, betas), Stationary(self._size)
-        return lambda params: series.of_arma(
-            residuals(params), -self._polynomial(params, "ar")[1:], self._polynomial(params, "ma"), params["variance"]
-        )
+        pure, none = not self._names["ar"] + self._names["seasonal_ar"], np.empty(0)
+
+        def likelihood(params: Params) -> Likelihood:
+            phi = none if pure else -self._polynomial(params, "ar")[1:]
+            return series.of_arma(residuals(params), phi, self._polynomial(params, "ma"), params["variance"])
+
+        return likelihood
 
     def _design(self, X: Floats, rows: int) -> Floats:
         """The constant, if there is a mean, and the differenced regressors."""
@@ -225,17 +229,8 @@ class ARIMA(Model):
             start |= {name: sign * value for name, value in zip(names, shrunk(sign * mine), strict=True)}
         return start
 
-    def _method(
-        self,
-        blueprint: Blueprint,
-        data: Observations,
-        inputs: Inputs,
-        start: Params,
-        name: str | None,
-        draws: int | None,
-        seed: Seed,
-    ) -> Method:
-        choice("method (for a Gaussian model)", name or "kalman", ["kalman"])
+    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
+        choice("method (for a Gaussian model)", asked.name or "kalman", ["kalman"])
         lags = len(self._differences) - 1
         if blueprint.coefficients or len(data.values) <= lags or (lags and np.isnan(data.values).any()):
             return Kalman(blueprint, data)

@@ -12,8 +12,8 @@ from ssm_kernels.compile import Floats
 
 def from_partials(partials: Sequence[float]) -> list[float]:
     """Autoregressive coefficients from partial autocorrelations (Durbin and Levinson)."""
-    phi: list[float] = []
-    for partial in partials:
+    phi = list(partials[:1])
+    for partial in partials[1:]:
         phi = [value - partial * mirror for value, mirror in zip(phi, reversed(phi), strict=True)] + [partial]
     return phi
 

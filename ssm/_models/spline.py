@@ -42,7 +42,8 @@ class Spline(Model):
         else:
             raise InputError("times is missing; expected Spline(times), or index=")
         if len(times) < (inputs.n or 1):
-            raise InputError(f"times has {len(times)} values; expected {inputs.n or 1}")
+            found, needed = inputs.start + len(times), inputs.start + (inputs.n or 1)
+            raise InputError(f"times has {found} values; expected {needed}, counting any forecasts")
         gaps = np.diff(times, append=2 * times[-1] - times[-2:][0])
         T, Q = np.tile(np.eye(2), (len(gaps), 1, 1)), np.empty((len(gaps), 2, 2))
         T[:, 0, 1], Q[:, 0, 0], Q[:, 0, 1], Q[:, 1, 0], Q[:, 1, 1] = (gaps, gaps**3 / 3, gaps**2 / 2, gaps**2 / 2, gaps)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import Seed, choice, finite, number
+from ssm._checks import choice, finite, number
 from ssm._errors import InputError
 from ssm._estimation.blueprint import Blueprint, Inputs, Part
-from ssm._estimation.methods import Kalman, Method
+from ssm._estimation.methods import Asked, Kalman, Method
 from ssm._estimation.model import Model
 from ssm._estimation.parameters import Parameter, Params, step_variance
 from ssm._gaussian.matrices import Matrices
@@ -136,17 +136,8 @@ class CoxIngersollRoss(_Affine):
         log_A = 2 * kappa * theta / sigma**2 * ((speed - gamma) * tau / 2 - np.log1p(shortfall))
         return log_A, faded / (gamma * (1 + shortfall))
 
-    def _method(
-        self,
-        blueprint: Blueprint,
-        data: Observations,
-        inputs: Inputs,
-        start: Params,
-        name: str | None,
-        draws: int | None,
-        seed: Seed,
-    ) -> Method:
-        choice("method", name or "qml", ["qml"])
+    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
+        choice("method", asked.name or "qml", ["qml"])
         return _StateDependent(blueprint, data)
 
 
@@ -168,4 +159,4 @@ class _StateDependent(Kalman):
         return None
 
     def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
-        return self._given(params, self.data.extended(steps)).forecast(self.data, steps, index=index, **options)
+        return self._given(params, self.data.extended(steps)).forecast(self.data, steps, index=index)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import Seed, choice
+from ssm._checks import choice
 from ssm._errors import InputError
 from ssm._estimate import Estimate
 from ssm._estimation.blueprint import Blueprint, Inputs
 from ssm._estimation.fit import Fit
-from ssm._estimation.methods import Kalman, Method
+from ssm._estimation.methods import Asked, Kalman, Method
 from ssm._estimation.model import Model, warned
 from ssm._estimation.parameters import Parameter, Params
 from ssm._families.volatility import Volatility, log_square
@@ -112,20 +112,9 @@ class StochasticVolatility(Model):
 
         return Blueprint((*parameters, *map(Parameter, betas)), build, starts)
 
-    def _method(
-        self,
-        blueprint: Blueprint,
-        data: Observations,
-        inputs: Inputs,
-        start: Params,
-        name: str | None,
-        draws: int | None,
-        seed: Seed,
-    ) -> Method:
+    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
         return (
-            _Quasi(blueprint, data)
-            if name == "qml"
-            else super()._method(blueprint, data, inputs, start, name, draws, seed)
+            _Quasi(blueprint, data) if asked.name == "qml" else super()._method(blueprint, data, inputs, start, asked)
         )
 
 
@@ -165,12 +154,12 @@ class _Quasi(Kalman):
 
     def smooth(self, params: Params, **options: Any) -> Any:
         system, mean = _linearised(self.system(params), params)
-        result = StateSpace._trusted(system).smooth(self._logs, **options)
+        result = StateSpace._trusted(system).smooth(self._logs)
         return dataclasses.replace(result, signal=_shifted(result.signal, -mean))
 
     def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
         system, mean = _linearised(future.build(params), params)
-        result = StateSpace._trusted(system).forecast(self._logs, steps, index=index, **options)
+        result = StateSpace._trusted(system).forecast(self._logs, steps, index=index)
         signal = _shifted(result.signal, -mean)
         variance = np.exp(signal._mean[:, :, None] + signal.cov / 2)
         return Forecast(result.state, signal, Estimate(np.zeros((steps, 1)), variance, index, self.data.names))

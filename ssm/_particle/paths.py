@@ -18,7 +18,7 @@ def whitened(stages: list[Stage]) -> Floats | None:
     for number, stage in enumerate(stages):
         n, m = len(stage.evidence.observed), stage.T.shape[1]
         root = square_root(stage.S @ stage.S.mT)
-        if number == 0 and len(root) > 1:
+        if number == 0 and len(root) == n:
             root[0] = np.eye(m)  # Nothing leads into the first time.
         if stage.custom or not diagonal(root).all():
             return None

@@ -1,21 +1,23 @@
 """What a file of each kind holds; docs/saving.md describes it field by field."""
 
 import os
+import warnings
 import zipfile
 import zlib
 from typing import Any
 
 import numpy as np
 
-from ssm._errors import InputError
+from ssm._errors import InputError, SSMWarning
 from ssm._estimation.blueprint import Inputs
 from ssm._estimation.fit import Fit
+from ssm._estimation.methods import Asked
 from ssm._estimation.model import Model
 from ssm._estimation.tail import Start, Tail
 from ssm._live.fixed import Fixed
 from ssm._live.online import Online
 from ssm._live.particles import OnlineParticles
-from ssm._observations import Observations
+from ssm._observations import Observations, continued
 from ssm._particle.nonlinear import Nonlinear
 from ssm._particle.run import SCHEMES, Particles, Settings
 from ssm._saving import container
@@ -98,6 +100,18 @@ def _model_record(tail: Tail) -> Any:
         return None
 
 
+def _calendar_survives(labels: Any) -> bool:
+    if labels is None or labels.dtype.kind != "M" or (ahead := continued(labels, 400)) is None:
+        return True
+    again = continued(decode_index(encode_index(labels)), 400)
+    if again is not None and (again == ahead).all():
+        return True
+    warnings.warn(
+        "the file cannot hold this index's calendar, so its forecasts will need index=", SSMWarning, stacklevel=5
+    )
+    return False
+
+
 def _tail_record(tail: Tail) -> dict[str, Any]:
     inputs, exog = tail.inputs, tail.inputs.exog
     rows = {
@@ -110,11 +124,11 @@ def _tail_record(tail: Tail) -> dict[str, Any]:
         "known": dict(tail.known),
         "anchors": dict(inputs.anchors),
         "labels": encode_index(tail.labels),
-        "regular": tail.regular,
+        "regular": tail.regular and _calendar_survives(tail.labels),
         "start": tail.start and tail.start._asdict(),
         "loglik": tail.loglik,
     }
-    method = dict(zip(("name", "draws", "seed"), tail.method, strict=True))
+    method = tail.method._asdict()
     return {
         "description": repr(tail.model),
         "model": _model_record(tail),
@@ -138,7 +152,7 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
     start = rows["start"] and Start(
         *(np.array(rows["start"][name], kind) for name, kind in zip(Start._fields, (float, float, bool), strict=True))
     )
-    settings = method["name"], method["draws"], method["seed"]
+    settings = Asked(method["name"], method["draws"], method["seed"])
     return Tail(
         model,
         record["params"],

@@ -108,6 +108,11 @@ def test_every_command_on_every_kind_of_model(run, command, model):
     assert np.isfinite(table.iloc[-1]).all()
 
 
+def test_a_file_of_nothing_but_years_is_not_fitted(run, tmp_path):
+    (tmp_path / "years.csv").write_text("year\n" + "\n".join(map(str, range(1871, 1900))))
+    assert "looks like times" in run("fit years.csv --model level", 1)[1]
+
+
 def test_names_stay_text_in_a_spreadsheet(run, tmp_path):
     (tmp_path / "odd.csv").write_text("@t,=1+1,-x\n" + "".join(f"{2000 + t},{t % 5},{t % 3}\n" for t in range(30)))
     for command in "forecast odd.csv --model level --column =1+1", "fit odd.csv --model level --exog=-x":

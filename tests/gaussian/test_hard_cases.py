@@ -178,6 +178,41 @@ def test_a_series_that_repeats_another_adds_nothing_unless_it_differs(H):
         two.loglik(y)
 
 
+def precise_smoothed_variances(T, Q, H, P1, missing):
+    """Rauch, Tung and Striebel's recursion at 120 digits, observing the first state."""
+    with mpmath.workdps(120):
+        T, Q, P, steps = *(mpmath.matrix(np.array(x, float).tolist()) for x in (T, Q, P1)), []
+        for gap in missing:
+            filtered = P if gap else P - P[:, 0] * P[0, :] / (P[0, 0] + H)
+            P = T * filtered * T.T + Q
+            steps.append((filtered, P))
+        V, out = P, []
+        for filtered, P in reversed(steps):
+            J = filtered * T.T * P**-1
+            V = filtered + J * (V - P) * J.T
+            out.append(V.tolist())
+    return np.array(out[::-1], float)
+
+
+@pytest.mark.parametrize(
+    ("H", "Q", "P1", "missing", "tolerance"),
+    [
+        (1, [0.1, 0.1], None, [(40, 1500)], 1e-7),
+        (1, [0, 0.1], None, [(0, 1000), (1030, 1500)], 1e-7),
+        (1, [0.1, 0.1], None, [(1, 700), (1200, 1540)], 1e-7),
+        (1e-5, [1e-4, 1e-6], 1e7, [], 1e-3),  # The filter itself keeps only four digits of 1e-5 beside 1e7.
+    ],
+)
+def test_smoothed_variances_survive_long_gaps_and_vague_priors(H, Q, P1, missing, tolerance):
+    T, y = [[1, 1], [0, 1]], np.random.default_rng(0).normal(size=1540 if missing else 50)
+    for start, stop in missing:
+        y[start:stop] = np.nan
+    cov = ssm.StateSpace(Z=[1, 0], T=T, Q=np.diag(Q), H=H, P1=P1 and P1 * np.eye(2)).smooth(y).state.cov
+    exact = precise_smoothed_variances(T, np.diag(Q), H, (P1 or 1e40) * np.eye(2), np.isnan(y))
+    sd = np.sqrt(np.diagonal(exact, 0, 1, 2))
+    assert np.abs((cov - exact) / (sd[:, :, None] * sd[:, None, :])).max() < tolerance
+
+
 def test_a_path_with_no_noise_at_all():
     system = ssm.StateSpace(Z=[1, 0.3], T=[[0.8, 0.6], [-0.6, 0.8]], Q=np.zeros((2, 2)), H=0, P1=np.eye(2))
     path = system.simulate(100, seed=1)
@@ -222,6 +257,10 @@ def test_unidentified_states_are_named():
             pd.to_datetime(["2024-05-01", "2024-06-01"]),
         ),
         (pd.to_datetime(["2024-01-02", "2024-01-03", "2024-01-17", "2024-01-18"]), None),
+        (pd.period_range("2000-01", periods=4, freq="2M"), pd.period_range("2000-09", periods=2, freq="2M")),
+        (pd.Index([100, 150, 200, 250], dtype="uint8"), [300, 350]),
+        (pd.to_timedelta([0, 1, 2, 3], "h"), pd.to_timedelta([4, 5], "h")),
+        (pd.Index(pd.date_range("2020-02-26", periods=4).date), pd.date_range("2020-03-01", periods=2).date),
         (pd.Index(list("abcd")), None),
     ],
 )

@@ -6,6 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import ssm
+from ssm._gaussian.repair import repair
 from tests.oracles.dense import stack
 from tests.oracles.systems import random_data, random_system
 
@@ -88,6 +89,19 @@ def check_random(seed, n, p, m, missing, **features):
 @given(p=st.integers(1, 3), m=st.integers(1, 4), correlated=st.booleans(), **FEATURES)
 def test_general_path(**features):
     check_random(n=12, **features)
+
+
+@settings(max_examples=100)
+@given(p=st.integers(1, 3), m=st.integers(2, 4), parity=st.integers(0, 1), **FEATURES)
+def test_the_square_root_recursion_restores_lost_variances(seed, parity, missing, **features):
+    rng = np.random.default_rng(seed)
+    arrays = random_system(rng, 12, **features)
+    dense, y = random_data(rng, 12, arrays, missing)
+    assume(within_oracles_reach(dense, y))
+    exact, lost = dense.given(y).path(dense.state)[1], np.arange(12) % 2 == parity
+    cov = np.where(lost[:, None, None], 7.0, exact)
+    repair(ssm.StateSpace(**arrays)._matrices, y, cov, lost * 1e40)
+    agree(cov, exact)
 
 
 @settings(max_examples=100)

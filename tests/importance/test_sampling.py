@@ -328,6 +328,16 @@ def test_collapsed_weights_warn_while_the_twisted_filter_stays_accurate():
     assert abs(errors.mean()) < 0.5 < abs(exact - collapsed.loglik)
 
 
+@pytest.mark.parametrize("method", ["nais", "spdk"])
+def test_a_second_mode_that_no_draw_reaches_gets_a_warning(method):
+    system, y = ssm.StateSpace(Z=1, T=0.9, Q=0.3, family=ssm.StudentT(3, 0.05)), np.append(np.zeros(9), 2.3)
+    exact = integrate(lambda y, x, t: stats.t.logpdf(y, 3, x, 0.05), y, T=0.9, Q=0.3, span=(-5, 6), points=1500)
+    with pytest.warns(ssm.SSMWarning, match="misses part of the posterior") as caught:
+        result = ssm.importance_sample(system, y, 4000, method, seed=1)
+    told = float(str(caught[0].message).split("may be ")[1].split()[0])
+    assert 0.5 < told / (exact.loglik - result.loglik) < 2
+
+
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])
 def test_the_tail_index_of_pareto_weights(shape):
     from ssm._importance.weights import tail_index

@@ -146,3 +146,16 @@ def test_a_failed_update_changes_nothing(particles):
     troubled.update(2)
     assert list(troubled.update([-1]).filtered.mean.index) == [13]
     assert troubled.loglik == pytest.approx(clean.loglik, abs=1e-12)
+
+
+def test_labels_must_rise_and_should_not_skip():
+    flow = ssm.datasets.load("nile")["flow"]
+    online = early_fit("level").online()
+    for years in [1952, 1951], [1951, 1951], [1955, 1940], [1950]:
+        with pytest.raises(ssm.InputError, match="expected a label after 1950"):
+            online.update(flow.loc[years])
+    with pytest.raises(ssm.InputError, match="chunk: expected an array"):
+        online.update([[1], [1, 2]])
+    online.update(pd.NA)
+    with pytest.warns(ssm.SSMWarning, match="begins at 1961, not 1952"):
+        online.update(flow.loc[1961:])

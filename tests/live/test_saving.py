@@ -1,5 +1,6 @@
 """Saved fits and filters come back whole; damaged and newer files are refused."""
 
+import contextlib
 import json
 import os
 import pickle
@@ -70,6 +71,31 @@ def test_a_long_series_makes_a_small_plain_file(model, limit, tmp_path):
     assert path.stat().st_size < limit
     assert json.loads(zipfile.ZipFile(path).read("manifest.json"))["params"] == params
     assert ssm.load(path).forecast(1).obs.mean.index[0] == index[-1] + pd.Timedelta("1h")
+
+
+@pytest.mark.parametrize(
+    ("index", "kept"),
+    [
+        (pd.date_range("2020-03-01", periods=25, tz="dateutil/Europe/London"), True),
+        (pd.period_range("2020-01", periods=25, freq="2M"), True),
+        (pd.timedelta_range("0s", periods=25, freq="1h"), True),
+        (pd.Index(pd.date_range("2020", periods=25).date), True),
+        (pd.date_range("2020-01-15", periods=25, freq=pd.DateOffset(months=1)), False),
+        (pd.date_range("2020", periods=25, freq=pd.offsets.BusinessHour(start="08:00", end="12:00")), False),
+        (pd.bdate_range("2020-01-01", periods=25, freq="C", holidays=["2020-02-07"]), False),
+    ],
+)
+def test_a_calendar_is_kept_or_its_loss_is_told(index, kept, tmp_path):
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(25, 2)), index, pd.MultiIndex.from_product([["a"], [1, 2]]))
+    fit = ssm.Structural(ssm.Level(stochastic=False)).fit(y)
+    with contextlib.nullcontext() if kept else pytest.warns(ssm.SSMWarning, match="will need index="):
+        fit.save(tmp_path / "fit.ssm")
+    loaded, expected = ssm.load(tmp_path / "fit.ssm"), fit.forecast(9).obs.mean
+    if not kept:
+        with pytest.raises(ssm.InputError, match="expected index="):
+            loaded.forecast(9)
+    got = loaded.forecast(9, index=None if kept else expected.index).obs.mean
+    assert (list(got.index), list(got.columns)) == (list(expected.index), list(y.columns))
 
 
 def test_code_is_passed_in_again(tmp_path):

@@ -51,6 +51,7 @@ def children(scheme, noise, seed, size=3000):
     return counts, size * weights / weights.sum()
 
 
+@pytest.mark.filterwarnings("ignore:the weights have collapsed")
 @pytest.mark.parametrize("noise", [5, 0.1, 1e-4, 1e-9])
 def test_each_scheme_keeps_its_promise(noise):
     for seed in range(5):

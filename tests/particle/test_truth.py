@@ -109,6 +109,12 @@ def test_backward_sampling_of_several_diffuse_states_against_the_kalman_smoother
     centred([x.smoothed.mean for x in runs(system, y, 3000, smooth=True)], system.smooth(y).state.mean, 0.2)
 
 
+def test_backward_sampling_after_a_diffuse_start_of_one_step():
+    system = ssm.StateSpace(Z=1, T=1, Q=0.05, H=1)
+    y = system.simulate(60, seed=1).y
+    centred([x.smoothed.mean for x in runs(system, y, 1000, smooth=True)], system.smooth(y).state.mean, 0.1)
+
+
 def test_lines_of_ancestors_are_weighted_posterior_paths_that_coalesce():
     system, y, exact = case("poisson")
     results = runs(system, y, 3000, ess_threshold=1, paths=True)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ssm_kernels.compile import Flags, Floats, inline, kernel
+from ssm_kernels.compile import Flags, Floats, Ints, inline, kernel
 from ssm_kernels.gaussian.rows import (
     Sparse,
     add,
@@ -38,6 +38,7 @@ class Cumulants(NamedTuple):
     D: Floats  # (n, p): their variances
     shock: Floats  # (n + 1, r): the diagonal of R_{t-1}' N R_{t-1}
     repeats: Flags  # (n,): whether N, like the filter's P, has converged, and is that of the next time
+    largest: Floats  # (m,): the largest that each diagonal element of N has been
 
 
 @inline
@@ -140,31 +141,70 @@ def run_smoother(
             sparse_row_times(u, R_transposed, t - 1, j, r, width)
             out.shock[t, j] = sparse_row_dot(R_transposed, t - 1, j, NK) - _correction(u, width)
         if not settled:
+            for j in range(m):
+                out.largest[j] = max(out.largest[j], N[j, j])
             same = calm > 0 and (nearly or calm % LOOK_EVERY == 0) and unchanged(N, scratch.squares[2], m)
             settled, nearly = same and nearly, same and not nearly
 
 
 @kernel
 def smooth_state(
-    mean: Floats, cov: Floats, r: Floats, N: Floats, repeats: Flags, squares: Floats, rows: Floats
+    mean: Floats,
+    cov: Floats,
+    r: Floats,
+    N: Floats,
+    repeats: Flags,
+    largest: Floats,
+    strain: Floats,
+    squares: Floats,
+    rows: Floats,
 ) -> None:
     """Turn predicted moments into smoothed ones in place: a_t += P_t r_{t-1}, P_t -= P_t N_{t-1} P_t.
 
     mean, r : (n, m).  cov, N : (n, m, m).  repeats : (n,), whether P and N are those of the next time.
+    strain : (n,), gets sum_j P_jj largest_j, which bounds how much cancels.
     squares : (3, M, M) and rows : (2, M) are scratch.
     """
-    (n, m), size = mean.shape, squares.shape[2]
+    (n, m), size, bound = mean.shape, squares.shape[2], 0.0
     P, NP, V, row, a = squares[0], squares[1], squares[2], rows[0], rows[1]
     for t in range(n - 1, -1, -1):
         if t == n - 1 or not repeats[t]:
             copy_rows(P, cov[t], m, m)
+            bound = 0.0
+            for j in range(m):
+                bound += cov[t, j, j] * largest[j]
             times(NP, N[t].reshape(m * m), P, m, m, False)
             times(V, cov[t].reshape(m * m), NP, m, m, False)
             for i in range(m):
                 for j in range(0, size, LANES):
                     store(V[i], j, load(P[i], j) - load(V[i], j))
+        strain[t] = bound
         copy_rows(cov[t], V, m, m)
         copy(a, mean[t], m)
         row_times(row, r[t], P, m, size)
         add(row, 1.0, a, size)
         copy(mean[t], row, m)
+
+
+@kernel
+def regress_backwards(when: Ints, slopes: Floats, rest: Floats, doubt: Floats, cov: Floats, half: Floats) -> None:
+    """V_t = rest + J V_{t+1} J' at each of the increasing times `when`, last first, with J in `slopes`.
+
+    It replaces cov[t] only if their (i, j) elements all differ by less than doubt_i doubt_j.
+    slopes, rest : (len(when), m, m).  doubt : (len(when), m).  cov : (n, m, m).  half : (m, m), scratch.
+    """
+    n, m, _ = cov.shape
+    for place in range(when.size - 1, -1, -1):
+        t, J, V, agrees = when[place], slopes[place], rest[place], True
+        for i in range(m):
+            for j in range(m):
+                half[i, j] = 0.0
+                for s in range(m if t + 1 < n else 0):
+                    half[i, j] += J[i, s] * cov[t + 1, s, j]
+        for i in range(m):
+            for j in range(m):
+                for s in range(m):
+                    V[i, j] += half[i, s] * J[j, s]
+                agrees &= abs(V[i, j] - cov[t, i, j]) <= doubt[place, i] * doubt[place, j]
+        if agrees:
+            copy_rows(cov[t], V, m, m)
