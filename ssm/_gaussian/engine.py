@@ -49,7 +49,12 @@ def signal_of(system: Matrices, state: Moments) -> Moments:
 
 
 def smooth(system: Matrices, y: Floats) -> Posterior:
-    out, (p, m) = backward(system, y, states=True), system.Z.shape[1:]
+    (p, m), (gaps, H, J) = system.Z.shape[1:], noise_regression(system.H, np.isnan(y))
+    sd = np.sqrt(diagonal(H))
+    if system.G is None and (np.abs(J) * sd[:, None, :] > 30 * sd[:, :, None]).any():
+        # J would magnify rounding errors, so the disturbances go into the state, as they do with G.
+        system = system._replace(G=np.zeros((1, p, system.Q.shape[1])))
+    out = backward(system, y, states=True)
     state, r, N = out.state.part(0, m), out.r[1:, :m], out.N[1:, :m, :m]
     signal = signal_of(system, state)
     if system.G is not None:
@@ -58,7 +63,6 @@ def smooth(system: Matrices, y: Floats) -> Posterior:
         QR = system.Q @ system.R.mT
         state_noise = Moments(times(QR, r), tidy(system.Q - sandwich(QR, N)))
         obs_noise = Moments(y - signal.mean, signal.cov.copy())
-        gaps, H, J = noise_regression(system.H, np.isnan(y))
         obs_noise.mean[gaps] = times(J, np.nan_to_num(obs_noise.mean[gaps]))
         obs_noise.cov[gaps] = tidy(J @ obs_noise.cov[gaps] @ J.mT + H - J @ H)
     return Posterior(state, signal, obs_noise, state_noise, r, N, out.loglik)

@@ -3,7 +3,7 @@
 That happens after a long gap or a vague prior, where P dwarfs the result: the rounding error grows as P^2.
 Regressing each state on the next (Rauch, Tung and Striebel 1965), in square roots, adds only positive terms.
 But it is slow, and can itself be unstable when the shocks have low rank. So it is tried at those times alone,
-and kept only where it lies within the rounding error of the first answer.
+and kept only where its error bound is the smaller.
 """
 
 import numpy as np
@@ -21,8 +21,12 @@ def repair(system: Matrices, y: Floats, cov: Floats, strain: Floats) -> None:
     times = np.flatnonzero(strain > _STRAINED)
     if not len(times):
         return
-    first, stop = int(times[0]), int(times[-1]) + 1
+    first, stop = int(times[0]), min(int(times[-1]) + 2, len(y))
     run = Forward(system.window(0, stop), y[:stop], since=first)
+    sizes = diagonal(run.predicted.cov) + np.abs(diagonal(cov[first:stop]))
+    doubt, errors = np.zeros(cov.shape[:2]), np.zeros((2, *cov.shape[1:]))
+    doubt[first:stop] = np.sqrt(2e-15 * (1 + strain[first:stop, None]) * sizes)
+    doubt += 1e-8 * doubt.max(axis=1, keepdims=True)
     step = max(1, 2**18 // cov[0].size)
     for end in range(len(times), 0, -step):
         part = times[max(end - step, 0) : end]
@@ -30,9 +34,7 @@ def repair(system: Matrices, y: Floats, cov: Floats, strain: Floats) -> None:
         slopes, rest = _regression(system.taken(part), finite, flat)
         if part[-1] == len(y) - 1:
             slopes[-1], rest[-1] = 0, finite[-1] @ finite[-1].T
-        sizes = diagonal(run.predicted.cov[part - first]) + np.abs(diagonal(cov[part]))
-        doubt = np.sqrt(2e-15 * strain[part, None] * np.maximum(sizes, 1e-16 * sizes.max(axis=1, keepdims=True)))
-        regress_backwards(part, slopes, rest, doubt, cov, np.empty(cov.shape[1:]))
+        regress_backwards(part, slopes, rest, doubt, cov, errors, np.empty(cov.shape[1]))
 
 
 def _filtered_roots(run: Forward, times: Ints, p: int) -> tuple[Floats, Floats]:

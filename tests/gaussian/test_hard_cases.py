@@ -13,7 +13,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import ssm
 from ssm._gaussian import general, scalar
 from tests.oracles.dense import Dense
-from tests.oracles.systems import random_system
+from tests.oracles.systems import random_data, random_system
 
 NILE = ssm.StateSpace(Z=1, T=1, H=15099, Q=1469.1)
 
@@ -211,6 +211,16 @@ def test_smoothed_variances_survive_long_gaps_and_vague_priors(H, Q, P1, missing
     exact = precise_smoothed_variances(T, np.diag(Q), H, (P1 or 1e40) * np.eye(2), np.isnan(y))
     sd = np.sqrt(np.diagonal(exact, 0, 1, 2))
     assert np.abs((cov - exact) / (sd[:, :, None] * sd[:, None, :])).max() < tolerance
+
+
+def test_a_singular_H_whose_first_rows_nearly_repeat():
+    rng, root = np.random.default_rng(0), np.array([[1, 0], [1, 1e-4], [0, 1]])
+    arrays = random_system(rng, 12, 3, 3, 3, varying=0, noise="full", diffuse=1) | {"H": root @ root.T}
+    dense, y = random_data(rng, 12, arrays, missing=0)
+    y[::3, 2] = np.nan
+    result, truth = ssm.StateSpace(**arrays).smooth(y), dense.given(y)
+    for name in "state", "obs_noise":
+        np.testing.assert_allclose(getattr(result, name).cov, truth.path(getattr(dense, name))[1], atol=1e-10)
 
 
 def test_a_path_with_no_noise_at_all():

@@ -2,26 +2,56 @@
 
 import math
 
-from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.simd.memory import at
 
 _CANCELLED = 1e-12  # A difference this small beside its terms is rounding error.
+_PIVOT = 1e-3  # A row waits while the share of its variance that is left is this far below another's.
 
 
 @inline
-def _factor(S: Floats, present: Floats, L: Floats, D: Floats) -> None:
-    """S = (I + L) D (I + L)', over the rows where `present` is not NaN."""
+def _row(order: Ints | None, step: int) -> int:
+    if order is None:
+        return step
+    return order[step]
+
+
+@inline
+def _pivot(S: Floats, D: Floats, order: Ints, step: int) -> None:
+    """Bring forward a better row than one that earlier rows all but determine; it would make L huge."""
+    best, share, own = step, 0.0, 0.0
+    for later in range(step, D.size):
+        i = order[later]
+        left = D[i] / S[i, i] if D[i] > 0.0 else 0.0
+        own = left if later == step else own
+        if left > share:
+            best, share = later, left
+    if 0.0 < own < _PIVOT * share:
+        order[step], order[best] = order[best], order[step]
+
+
+@inline
+def _factor(S: Floats, present: Floats, L: Floats, D: Floats, order: Ints | None) -> None:
+    """S = (I + L) D (I + L)', over the rows where `present` is not NaN. L is triangular in `order`."""
     for i in range(D.size):
-        left = 0.0 if math.isnan(present[i]) else S[i, i]
-        for j in range(i):
+        D[i] = 0.0 if math.isnan(present[i]) else S[i, i]
+        if order is not None:
+            order[i] = i
+    for step in range(D.size):
+        if order is not None:
+            _pivot(S, D, order, step)
+        j = _row(order, step)
+        D[j] = D[j] if D[j] > _CANCELLED * S[j, j] else 0.0
+        for later in range(step + 1, D.size):
+            i = _row(order, later)
             L[i, j] = 0.0
             if D[j] > 0.0 and not math.isnan(present[i]):
                 shared = S[i, j]
-                for k in range(j):
+                for earlier in range(step):
+                    k = _row(order, earlier)
                     shared -= L[i, k] * D[k] * L[j, k]
                 L[i, j] = shared / D[j]
-                left -= L[i, j] * shared
-        D[i] = left if left > _CANCELLED * S[i, i] else 0.0
+                D[i] -= L[i, j] * shared
 
 
 @kernel
@@ -31,7 +61,7 @@ def square_roots(S: Floats, out: Floats, D: Floats) -> None:
     Without pivoting the root is a smooth function of S, as common random numbers require.
     """
     for t in range(S.shape[0]):
-        _factor(S[t], S[t, 0], out[t], D)
+        _factor(S[t], S[t, 0], out[t], D, None)
         for j in range(D.size):
             out[t, j, j] = 1.0
             for i in range(j, D.size):
@@ -39,12 +69,14 @@ def square_roots(S: Floats, out: Floats, D: Floats) -> None:
 
 
 @inline
-def _solve(L: Floats, x: Floats, present: Floats) -> None:
+def _solve(L: Floats, order: Ints, x: Floats, present: Floats) -> None:
     """x = (I + L)^-1 x, so that a series that repeats others becomes exactly zero."""
-    for i in range(x.size):
+    for step in range(x.size):
+        i = order[step]
         if not math.isnan(present[i]):
             value, size = x[i], abs(x[i])
-            for j in range(i):
+            for earlier in range(step):
+                j = order[earlier]
                 if L[i, j] != 0.0:
                     value -= L[i, j] * x[j]
                     size += abs(L[i, j] * x[j])
@@ -52,11 +84,11 @@ def _solve(L: Floats, x: Floats, present: Floats) -> None:
 
 
 @kernel
-def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats) -> None:
+def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats, order: Ints) -> None:
     """Multiply the observation equation in place by (I + L_t)^-1, where H_t = (I + L_t) h_t (I + L_t)'
     over the observed series. The errors become independent, and the likelihood does not change.
 
-    y : (n, p), less its intercept.  H : (1 or n, p, p).  L : (p, p), scratch.
+    y : (n, p), less its intercept.  H : (1 or n, p, p).  L : (p, p) and order : (p,) are scratch.
     Z : (n, p, m) and h : (n, p); or length 1 if they are constant and no row of y is partly missing.
     """
     factored = -1
@@ -69,12 +101,12 @@ def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats) -> None:
         if not observed:
             continue
         if stale:
-            _factor(at(H, t), y[t], L, h[slot])
+            _factor(at(H, t), y[t], L, h[slot], order)
         elif slot:
             for i in range(y.shape[1]):
                 h[slot, i] = h[factored, i]
         if stale or slot:
             for j in range(Z.shape[2]):
-                _solve(L, Z[slot, :, j], y[t])
-        _solve(L, y[t], y[t])
+                _solve(L, order, Z[slot, :, j], y[t])
+        _solve(L, order, y[t], y[t])
         factored = t

@@ -186,25 +186,49 @@ def smooth_state(
         copy(mean[t], row, m)
 
 
+@inline
+def _add_sandwich(out: Floats, J: Floats, V: Floats, half: Floats) -> None:
+    """out += J V J'."""
+    m = J.shape[0]
+    for i in range(m):
+        for j in range(m):
+            half[j] = 0.0
+            for s in range(m):
+                half[j] += J[i, s] * V[s, j]
+        for j in range(m):
+            for s in range(m):
+                out[i, j] += half[s] * J[j, s]
+
+
 @kernel
-def regress_backwards(when: Ints, slopes: Floats, rest: Floats, doubt: Floats, cov: Floats, half: Floats) -> None:
+def regress_backwards(
+    when: Ints, slopes: Floats, rest: Floats, doubt: Floats, cov: Floats, errors: Floats, half: Floats
+) -> None:
     """V_t = rest + J V_{t+1} J' at each of the increasing times `when`, last first, with J in `slopes`.
 
-    It replaces cov[t] only if their (i, j) elements all differ by less than doubt_i doubt_j.
-    slopes, rest : (len(when), m, m).  doubt : (len(when), m).  cov : (n, m, m).  half : (m, m), scratch.
+    The error of cov[t][i, j] is at most doubt[t, i] doubt[t, j]. The same recursion carries the error of the
+    new V, which replaces cov[t] only if that is smaller and the two agree.
+
+    slopes, rest : (len(when), m, m).  doubt : (n, m).  cov : (n, m, m).  half : (m,), scratch.
+    errors : (2, m, m), by the parity of t. It carries over between calls; a doubt of -1 says that it holds.
     """
     n, m, _ = cov.shape
     for place in range(when.size - 1, -1, -1):
-        t, J, V, agrees = when[place], slopes[place], rest[place], True
+        t, J, V = when[place], slopes[place], rest[place]
+        error, later, better = errors[t & 1], errors[1 - (t & 1)], True
         for i in range(m):
             for j in range(m):
-                half[i, j] = 0.0
-                for s in range(m if t + 1 < n else 0):
-                    half[i, j] += J[i, s] * cov[t + 1, s, j]
+                error[i, j] = 0.0
+                if t + 1 < n and doubt[t + 1, 0] >= 0.0:
+                    later[i, j] = doubt[t + 1, i] ** 2 if i == j else 0.0
+        if t + 1 < n:
+            _add_sandwich(V, J, cov[t + 1], half)
+            _add_sandwich(error, J, later, half)
         for i in range(m):
+            error[i, i] += 1e-16 * V[i, i]
+            better &= error[i, i] <= doubt[t, i] ** 2
             for j in range(m):
-                for s in range(m):
-                    V[i, j] += half[i, s] * J[j, s]
-                agrees &= abs(V[i, j] - cov[t, i, j]) <= doubt[place, i] * doubt[place, j]
-        if agrees:
+                better &= abs(V[i, j] - cov[t, i, j]) <= doubt[t, i] * doubt[t, j]
+        if better:
             copy_rows(cov[t], V, m, m)
+            doubt[t, 0] = -1.0
