@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 
-from ssm._buffers import aligned, padded, require_memory
+from ssm._buffers import aligned, padded
 from ssm._gaussian.forward import Forward, scratch
 from ssm._gaussian.matrices import Matrices, sandwich, sparse, tidy, times
 from ssm._gaussian.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed, require_identified
 from ssm._gaussian.repair import repair
-from ssm._runs import in_order, run_all, thread_count
+from ssm._runs import run_all, thread_count
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.gaussian.smoother import Cumulants, run_smoother, smooth_state
 from ssm_kernels.gaussian.types import Snapshots
@@ -77,21 +77,13 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     also carries what the later data says about xi.
     """
     (n, p), (m, shocks) = y.shape, system.R.shape[1:]
-    require_memory(2 * n * m * m * states, f"keeping {m} states over {n:,} times")
-    threads, variances = thread_count(None) if n * m * m * states > 200_000 else 1, np.zeros(((n + 1) * states, m, m))
-    # The first write to each page is slow, so another core does those of N while the filter runs.
-    jobs = [
-        lambda: Forward(system, y, gains=True, predicted=states),
-        lambda: variances[: len(variances) * (threads > 1)].fill(0),
-    ]
-    run, _ = in_order(lambda job: job(), jobs, threads)
-    assert isinstance(run, Forward)
+    run, threads = Forward(system, y, gains=True, predicted=states), thread_count(None) if n * m * m > 200_000 else 1
     require_identified(run.unidentified)
     k, folded = run.k, run.folded
     size, half = padded(m), padded(k)
     out = Cumulants(
         r=np.zeros((n + 1, m)),
-        N=variances,
+        N=np.zeros(((n + 1) * states, m, m)),
         extra=np.empty((folded * states, m, 2 * half)),
         u=np.zeros((n, p)),
         D=np.zeros((n, p)),
@@ -140,4 +132,5 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         learnt = extra[:, :, S] @ extra[:, :, Y].mT
         out.N[part] -= learnt + learnt.mT
     repair(system, y, cov, strain)
-    return result._replace(state=Moments(mean, tidy(cov)))
+    tidy(cov[:folded])
+    return result._replace(state=Moments(mean, cov))

@@ -1,6 +1,7 @@
 """Draws from a Gaussian system, with and without data."""
 
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ssm._gaussian.matrices import Matrices, sparse, square_root, times
 from ssm._gaussian.outcome import Smoothed, require_identified
 from ssm._runs import run_all, thread_count
 from ssm_kernels.compile import Floats, Streams
-from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_backwards, draw_errors
+from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_backwards, draw_chains, draw_errors
 from ssm_kernels.simd.random import PAIR
 
 _BLOCK = 32  # Draws made together.
@@ -80,42 +81,51 @@ class ChainSampler:
 
 def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:
     """Draws of everything given y, each of shape (draws, n, .)."""
-    (p, m), r, plain = system.Z.shape[1:], system.Q.shape[1], system.without_G()
-    smoothed, chain = engine.backward(plain, y, states=True), system.scalar and r == 1 and bool(system.R.all())
-    source = ChainSampler(smoothed) if chain else SimulationSmoother(plain, y, states=True, shocks=system.G is None)
-    root_Q, shock_mean = square_root(plain.Q), times(plain.Q @ plain.R.mT, smoothed.r[1:])
-    lanes, local = min(padded(draws, PAIR), _BLOCK), threading.local()
+    (p, m), r = system.Z.shape[1:], system.Q.shape[1]
     out = Paths(*(np.empty((draws, len(y), size)) for size in (m, p, p, r)))
+    lanes, smoothed = min(padded(draws, PAIR), _BLOCK), engine.backward(system, y, states=True)
+    one_state = system.scalar and r == 1 and system.R.all()
+    fill = _chain_filler(system, y, smoothed) if one_state else _general_filler(system, y, smoothed, lanes)
 
     def work(task: tuple[int, Streams]) -> None:
-        """A block is finished while it is in cache."""
-        start, stream = task
-        if not hasattr(local, "buffers"):
-            local.buffers = source.buffers(lanes)
-        own, errors = np.random.default_rng(stream[0, 0]), source.draw(stream, local.buffers)
-        block = Paths(*(whole[start : start + lanes] for whole in out))
-        state, shock = (
-            block.state if system.G is None else np.empty((len(block.state), *errors.state.shape[:2])),
-            block.state_noise,
-        )
-        state[...] = errors.state.transpose(2, 0, 1)[: len(state)]
-        if chain:  # Each shock is what takes one state to the next. The last leads past the data.
-            np.multiply(state, -system.T[:, 0], out=shock)
-            shock[:, :-1] += state[:, 1:]
-            shock /= system.R[:, 0]
-            shock[:, -1] = root_Q[-1, 0] * own.standard_normal((len(state), 1))
-            shock += shock_mean
-        elif system.G is None:
-            np.add(times(root_Q, errors.shock.transpose(2, 0, 1)[: len(state)]), shock_mean, out=shock)
-        state += smoothed.state.mean
-        for whole, part in zip(block, completed(system, y, state, shock, own), strict=True):
-            if not np.may_share_memory(part, whole):
-                whole[...] = part
+        fill(task[1], Paths(*(whole[task[0] : task[0] + lanes] for whole in out)))
 
     starts = range(0, draws, lanes)
     threads = thread_count(None) if len(starts) > 2 and y.size > 200 else 1
     run_all(work, zip(starts, streams(rng, len(starts)), strict=True), threads)
     return out
+
+
+def _chain_filler(system: Matrices, y: Floats, smoothed: Smoothed) -> Callable[[Streams, Paths], None]:
+    T, R, Q, d, z, h = (array.ravel() for array in (system.T, system.R, system.Q, system.d, system.Z, system.H))
+    moments = smoothed.chain[0], np.sqrt(smoothed.chain[1]), smoothed.state.mean[:, 0], Q * R * smoothed.r[1:, 0]
+    rows, gaps = np.array(np.broadcast_arrays(*moments, T / R, 1 / R, d, z, np.sqrt(h))), bool(np.isnan(y).any())
+
+    def fill(stream: Streams, block: Paths) -> None:
+        block.state_noise[:, -1] = np.sqrt(Q[-1])
+        normals = aligned(1 + gaps, padded(len(y) + 1, PAIR))
+        draw_chains(y.ravel(), rows, stream, normals, *(array.reshape(len(array), -1) for array in block))
+
+    return fill
+
+
+def _general_filler(system: Matrices, y: Floats, smoothed: Smoothed, lanes: int) -> Callable[[Streams, Paths], None]:
+    """It finishes a block of draws while that is in cache."""
+    plain, local = system.without_G(), threading.local()
+    source = SimulationSmoother(plain, y, states=True, shocks=system.G is None)
+    root_Q, shock_mean = square_root(plain.Q), times(plain.Q @ plain.R.mT, smoothed.r[1:])
+
+    def fill(stream: Streams, block: Paths) -> None:
+        if not hasattr(local, "buffers"):
+            local.buffers = source.buffers(lanes)
+        own, errors = np.random.default_rng(stream[0, 0]), source.draw(stream, local.buffers)
+        state, shock = (np.array(x.transpose(2, 0, 1)[: len(block.state)], order="C") for x in errors[1:])
+        state += smoothed.state.mean
+        shock = times(root_Q, shock) + shock_mean if system.G is None else shock
+        for whole, part in zip(block, completed(system, y, state, shock, own), strict=True):
+            whole[...] = part
+
+    return fill
 
 
 def completed(system: Matrices, y: Floats, state: Floats, state_noise: Floats, rng: np.random.Generator) -> Paths:

@@ -119,7 +119,7 @@ def importance_sample(
     require_memory(100 * steps, f"steps={steps:,}")
     future = data.future_index(steps, index) if steps else None
     problem = Problem(system, data.extended(steps) if steps else data.values)
-    found = importance_density(problem, method, int(nodes), 1e-3)
+    found = importance_density(problem, method, int(nodes), 5e-3)
     sampler = Sampler(problem, found, pairs, Wanted(bool(quantiles), function, steps))
     with progress_bar(progress, 2 * pairs, "importance sampling", "draw") as advance:
         sums = sampler.run(rng, threads, advance)

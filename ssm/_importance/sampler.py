@@ -44,7 +44,7 @@ class Sampler:
             ChainSampler(found.smoothed) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
         )
         self._loading = found.system.Z.ravel() if scalar else np.ones(1)
-        self._lanes = PAIR if pairs <= PAIR or (scalar and pairs < 256) else 2 * PAIR
+        self._lanes = padded(pairs, PAIR) if pairs <= PAIR or (pairs <= 128 and n * (p + m) < 10_000) else 2 * PAIR
         self._task = padded(min(_TASK // (n * (p + m)) + 1, 4096), self._lanes)
         self._quadratic = np.array([found.mean, found.slope, 1 / found.h])
         self._local = threading.local()

@@ -121,6 +121,7 @@ def test_states_that_fill_several_vectors(**features):
     [
         (1, 1, "diagonal", False, 1, 6),
         (1, 1, "diagonal", False, 1, 7),  # With one shock, it takes the one-state path.
+        (1, 1, "diagonal", False, 0, 10),
         (1, 2, "singular", False, 1, 8),
         (2, 3, "diagonal", False, 0, 5),
         (3, 2, "full", False, 1, 6),
@@ -133,7 +134,7 @@ def test_simulation_smoother_has_the_joint_posterior(p, m, noise, correlated, di
     """Means and all covariances, across time and across states and disturbances, within 5.5 errors."""
     rng, draws = np.random.default_rng(p + m), 40_000
     arrays = random_system(
-        rng, n, p, m, 1 if n == 7 else 2, varying=1, noise=noise, diffuse=diffuse, correlated=correlated
+        rng, n, p, m, 1 if m == 1 and n > 6 else 2, varying=1, noise=noise, diffuse=diffuse, correlated=correlated
     )
     dense, y = random_data(rng, n, arrays, 0.2)
     names = "state", "signal", "obs_noise", "state_noise"

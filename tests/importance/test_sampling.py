@@ -69,6 +69,7 @@ def test_the_log_bias_correction_removes_most_of_the_bias(returns):
 
 
 @pytest.mark.parametrize("method", ["nais", "spdk"])
+@pytest.mark.filterwarnings("ignore:the importance weights")
 def test_one_seed_makes_the_likelihood_smooth(returns, method):
     phis = 0.98 + 1e-4 * np.arange(12)
     values = [ssm.importance_sample(volatility(10, phi=phi), returns, 200, method, seed=3).loglik for phi in phis]

@@ -11,8 +11,8 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from ssm_kernels.compile import Floats, inline, kernel
-from ssm_kernels.simd.memory import at, load, opaque, store, transpose_tile
-from ssm_kernels.simd.vector import LANES, splat, total
+from ssm_kernels.simd.memory import at, load, opaque, prefetch, store, transpose_tile
+from ssm_kernels.simd.vector import LANES, Vec, splat, total
 
 # Unsigned, so that Numba does not test each for counting from the end.
 Places: TypeAlias = NDArray[np.uint32]
@@ -50,6 +50,8 @@ def sparse_sandwich(A: Sparse, V: Floats, out: Floats) -> None:
     """out_t = A_t V_t A_t', for symmetric V of shape (n, j, j), at a cost of the square of A's entries."""
     for t in range(V.shape[0]):
         value = at(A.value, t)
+        for entry in range(A.start[-1]):  # So little of each V is read that the processor sees no pattern.
+            prefetch(V[min(t + 8, V.shape[0] - 1), A.column[entry]], A.column[entry])
         for i in range(out.shape[1]):
             for j in range(i + 1):
                 result = 0.0
@@ -165,8 +167,14 @@ def sparse_row_times(out: Floats, left: Sparse, t: int, i: int, matrix: Floats, 
 
 
 @inline
+def _store_pair(row: Floats, low: int, first: Vec, high: int, second: Vec) -> None:
+    store(row, low, first)
+    store(row, high, second)
+
+
+@inline
 def times(out: Floats, left: Floats, matrix: Floats, rows: int, inner: int, lower: bool) -> None:
-    """out = left matrix, where `left` is a flat (rows, inner) array and `matrix` is padded.
+    """out = left matrix, where `left` starts a C-ordered (rows, inner) array and `matrix` is padded.
 
     Blocks of four rows and two vectors stay in registers. If `lower`, vectors above the diagonal may be left out.
     """
@@ -176,15 +184,18 @@ def times(out: Floats, left: Floats, matrix: Floats, rows: int, inner: int, lowe
         for low in range(0, width, 2 * LANES):
             high = min(low + LANES, width - LANES)
             a = b = c = d = e = f = g = h = splat(0.0)
-            for s in range(inner):
-                x, y = load(matrix[s], low), load(matrix[s], high)
+            s = 0
+            while s < inner:
+                x, y = load(matrix[uint64(s)], low), load(matrix[uint64(s)], high)
                 one, two = left[uint64(i * inner + s)], left[uint64(j * inner + s)]
                 three, four = left[uint64(k * inner + s)], left[uint64(n * inner + s)]
                 a, b, c, d = a + one * x, b + one * y, c + two * x, d + two * y
                 e, f, g, h = e + three * x, f + three * y, g + four * x, h + four * y
-            for row, left_part, right_part in (i, a, b), (j, c, d), (k, e, f), (n, g, h):
-                store(out[uint64(row)], low, left_part)
-                store(out[uint64(row)], high, right_part)
+                s = opaque(s + 1)
+            _store_pair(out[uint64(i)], low, a, high, b)
+            _store_pair(out[uint64(j)], low, c, high, d)
+            _store_pair(out[uint64(k)], low, e, high, f)
+            _store_pair(out[uint64(n)], low, g, high, h)
 
 
 @inline

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from numba import uint64
+
 from ssm_kernels.compile import Floats, Streams, kernel
 from ssm_kernels.gaussian.rows import (
     Sparse,
@@ -41,6 +43,51 @@ def draw_backwards(carry: Floats, sd: Floats, stream: Streams, out: Floats) -> N
         fill_normal(stream, now)
         for j in range(0, width, LANES):
             store(now, j, sd[t] * load(now, j) + carry[t] * load(later, j))
+
+
+@kernel
+def draw_chains(
+    y: Floats,
+    rows: Floats,
+    stream: Streams,
+    normals: Floats,
+    state: Floats,
+    signal: Floats,
+    obs_noise: Floats,
+    shock: Floats,
+) -> None:
+    """The same recursion one draw at a time, written straight into the outputs, each (draws, n).
+
+    The shock is what takes one state to the next, eta_t = its mean + (e_{t+1} - T e_t) / R. The last shock,
+    and the noise of a missing value, are free of the data.
+
+    rows : (9, n): carry, sd, the means of the state and the shock, T / R, 1 / R, d, z and sqrt(h).
+    normals : (1 or 2, n + 1 padded to pairs), scratch; two rows if y has gaps. `shock[:, -1]` is given as sqrt(Q).
+    """
+    n = y.size
+    carry, sd, mean, shock_mean, back, forth = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
+    d, z, noise_sd, fresh = rows[6], rows[7], rows[8], normals[-1]
+    for draw in range(state.shape[0]):
+        for row in range(normals.shape[0]):
+            fill_normal(stream, normals[row])
+        errors, error, last = normals[0], 0.0, shock[draw, n - 1] * normals[0, n]
+        for t in range(n):
+            errors[t] *= sd[t]
+        for late in range(n - 1, 0, -2):  # Two steps at once, as each must wait for the one before.
+            now, before = uint64(late), uint64(late - 1)
+            pushed, errors[now] = carry[before] * errors[now] + errors[before], carry[now] * error + errors[now]
+            error = errors[before] = carry[before] * carry[now] * error + pushed
+        if n & 1:
+            errors[0] += carry[0] * error
+        for t in range(n):
+            shock[draw, t] = shock_mean[t] + forth[t] * errors[t + 1] - back[t] * errors[t]
+        shock[draw, n - 1] = last
+        for t in range(n):
+            state[draw, t] = mean[t] + errors[t]
+        for t in range(n):
+            signal[draw, t] = d[t] + z[t] * state[draw, t]
+        for t in range(n):
+            obs_noise[draw, t] = noise_sd[t] * fresh[t] if math.isnan(y[t]) else y[t] - signal[draw, t]
 
 
 class Sampler(NamedTuple):

@@ -21,7 +21,7 @@ from ssm_kernels.gaussian.rows import (
 )
 from ssm_kernels.gaussian.steady import LOOK_EVERY, unchanged
 from ssm_kernels.gaussian.types import Scratch, Trace
-from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.simd.memory import at, load, opaque, prefetch, store
 from ssm_kernels.simd.vector import LANES, splat
 
 
@@ -68,6 +68,16 @@ def _absorb_variance(
     for entry in entries(Z, i):
         add(N[Z.column[entry]], -value[entry], NK, size)
     return D
+
+
+@inline
+def _fetch_earlier(stack: Floats, t: int) -> None:
+    """The processor does not foresee matrices that are each read forwards, but taken backwards in time."""
+    if t >= 2 and stack.shape[1] <= 32:
+        start, line = stack[t - 2, 0], 0
+        while line < stack.shape[1] * stack.shape[2]:
+            prefetch(start, line)
+            line = opaque(line + LANES)
 
 
 @inline
@@ -128,6 +138,7 @@ def run_smoother(
         for j in range(m):
             out.r[t, j] = r[j, 0]
         if out.N.shape[0]:
+            _fetch_earlier(out.N, t)
             copy_rows(out.N[t], N, m, m)
             if width > LANES:
                 for j in range(m):
@@ -168,16 +179,20 @@ def smooth_state(
     (n, m), size, bound = mean.shape, squares.shape[2], 0.0
     P, NP, V, row, a = squares[0], squares[1], squares[2], rows[0], rows[1]
     for t in range(n - 1, -1, -1):
+        _fetch_earlier(cov, t)
         if t == n - 1 or not repeats[t]:
+            _fetch_earlier(N, t)
             copy_rows(P, cov[t], m, m)
             bound = 0.0
             for j in range(m):
                 bound += cov[t, j, j] * largest[j]
-            times(NP, N[t].reshape(m * m), P, m, m, False)
-            times(V, cov[t].reshape(m * m), NP, m, m, False)
+            times(NP, N[t, 0], P, m, m, False)
+            times(V, cov[t, 0], NP, m, m, False)
             for i in range(m):
                 for j in range(0, size, LANES):
                     store(V[i], j, load(P[i], j) - load(V[i], j))
+                if V[i, i] < 0.0:
+                    V[i, i] = 0.0
         strain[t] = bound
         copy_rows(cov[t], V, m, m)
         copy(a, mean[t], m)
