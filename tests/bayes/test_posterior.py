@@ -3,6 +3,7 @@
 import _thread
 import multiprocessing
 import pickle
+import signal
 import sys
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -10,7 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal, stats
+from scipy import stats
+from scipy.signal import lfilter
 
 import ssm
 from ssm._bayes.chain import Chain
@@ -92,7 +94,7 @@ def test_labels_and_repeatability(nile):
 
 def autoregression(rho, shape, seed=0):
     noise = np.random.default_rng(seed).normal(size=(shape[0], shape[1] + 200))
-    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise)[:, 200:]
+    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise)[:, 200:]
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.8, -0.3])
@@ -181,7 +183,9 @@ def test_chains_in_another_process(nile):
 
 @pytest.mark.usefixtures("short_runs")
 @pytest.mark.parametrize(("method", "threads"), [("gibbs", 1), ("volatility", 2), ("metropolis", 1)])
-def test_ctrl_c_keeps_the_draws_so_far(method, threads, monkeypatch):
+def test_ctrl_c_keeps_the_draws_so_far(method, threads, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     (model, y), advance, pressed = RUNS[method], Chain.advance, []
     options = {"warmup": 50, "chains": 2, "method": method, "threads": threads, "seed": 0}
 
