@@ -52,7 +52,7 @@ def continued(index: Any, steps: int) -> Any:
         dates = continued(pd.DatetimeIndex(index), steps)
         return None if dates is None else pd.Index(dates.date, name=index.name)
     if isinstance(index, pd.DatetimeIndex):
-        step = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+        step = index.freq or pd.DatetimeIndex(index, freq="infer").freq
         if step is not None and index.is_monotonic_increasing:
             return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
     elif isinstance(index, pd.PeriodIndex):

@@ -200,7 +200,7 @@ def _is_na(value: Any) -> bool:
 
 def _daily(labels: Any) -> bool:
     """Trading days skip holidays, which is no cause for a warning."""
-    return labels.dtype.kind == "M" and labels.inferred_freq == "B"
+    return labels.dtype.kind == "M" and type(labels)(labels, freq="infer").freqstr == "B"
 
 
 def _require_later(index: Any, labels: Any) -> None:
