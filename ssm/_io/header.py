@@ -74,6 +74,24 @@ def find_top(rows: list[list[str]], delimiter: str) -> Top | None:
     return Top(start, header, names)
 
 
+def doubt(rows: list[list[str]], top: Top) -> str | None:
+    """A warning if the first row could as well be data as names, or the reverse."""
+    if top.header is None:
+        first, *rest = (row for row in rows[top.start :] if any(row))
+        columns = zip(*rest[:10], strict=False)
+        if rest and all(map(str.isdigit, first)) and all(map(_mostly_decimals, columns)):
+            return "as data; if it names the columns, put a letter before each name"
+        return None
+    names = [top.names[j] for j in _value_columns(rows) if j < len(top.names)]
+    if all(re.match(r"[<>~(+-]*\.?\d", name) for name in names) and not all(map(is_value, names)):
+        return "as column names; if it is data, remove the marks around its numbers"
+    return None
+
+
+def _mostly_decimals(cells: tuple[str, ...]) -> bool:
+    return 2 * sum(bool(re.search(r"[.,]\d", cell)) for cell in cells) > len(cells)
+
+
 def _is_data(rows: list[list[str]], above: list[int], columns: list[int], single: bool) -> bool:
     """Whether the last row in `above` is data, perhaps faulty, which must not be skipped as a heading."""
     row = rows[above[-1]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm._errors import InputError
 from ssm._io import numbers
-from ssm._io.header import HEAD_ROWS, find_top, is_value
+from ssm._io.header import HEAD_ROWS, doubt, find_top, is_value
 from ssm._io.table import Table, quote
 from ssm._io.timeline import counts
 
@@ -107,6 +107,9 @@ def from_rows(rows: Iterable[Row], delimiter: str, notes: list[str]) -> Table:
     if top is None:
         raise InputError("found no rows of numbers; if the file has some, pass --delimiter or --encoding")
     start = min(top.start, HEAD_ROWS)
+    if top.start < HEAD_ROWS and (reading := doubt([cells for _, cells in head[:HEAD_ROWS]], top)):
+        line, cells = head[start if top.header is None else top.header]
+        notes.append(f"line {line}: read {quote(' '.join(cells))} {reading}")
     if top.header is None:
         lengths = Counter(len(cells) for _, cells in head[start:] if cells)
         names = [""] * lengths.most_common(1)[0][0]
