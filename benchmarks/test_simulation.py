@@ -13,6 +13,11 @@ from benchmarks.systems import SV, VOLATILITY
 pytestmark = pytest.mark.filterwarnings("ignore:the importance weights")
 
 
+def bootstrap(system, y, count, threads=None):
+    """Our side of a race. It resamples at every step, as the peers do."""
+    return lambda: ssm.particle_filter(system, y, count, ess_threshold=1, seed=1, threads=threads)
+
+
 def baseline(y, particles):
     return {"baseline.py": lambda: plain_filter(y, particles, *SV.values(), np.random.default_rng(1))}
 
@@ -34,40 +39,21 @@ def test_bootstrap(race, size, returns, particles, threads, target):
     y, count = returns[: size(2516 if particles == 1000 else 250, 20)], size(particles, 1000)
     work = f"Bootstrap filter, {particles:,} particles, {threads} thread{'s' * (threads > 1)}"
     check = within(5 * math.sqrt(len(y) / count))
-    race(
-        work,
-        lambda: ssm.particle_filter(VOLATILITY, y, count, ess_threshold=1, seed=1, threads=threads),
-        baseline(y, count),
-        target=target,
-        check=check,
-    )
+    race(work, bootstrap(VOLATILITY, y, count, threads=threads), baseline(y, count), target=target, check=check)
 
 
 def test_bootstrap_beside_particles(race, size, returns, outside):
     y, count = returns[: size(250, 20)], size(100_000, 1000)
     peers = {"particles": outside("particles", y=y, size=count, **SV)}
     work = "Bootstrap filter, 100,000 particles, 2 threads"
-    race(
-        work,
-        lambda: ssm.particle_filter(VOLATILITY, y, count, ess_threshold=1, seed=1, threads=2),
-        peers,
-        target=15,
-        check=within(0.7),
-    )
+    race(work, bootstrap(VOLATILITY, y, count, threads=2), peers, target=15, check=within(0.7))
 
 
 def test_ten_million_particles(race, size, returns):
     y, many, few = returns[: size(250, 20)], size(10_000_000, 10_000), size(100_000, 1000)
-    peers = {"ssm at 100,000": lambda: ssm.particle_filter(VOLATILITY, y, few, ess_threshold=1, seed=1)}
+    peers = {"ssm at 100,000": bootstrap(VOLATILITY, y, few)}
     work = "Bootstrap filter per particle, 10,000,000 particles, 2 threads"
-    race(
-        work,
-        lambda: ssm.particle_filter(VOLATILITY, y, many, ess_threshold=1, seed=1),
-        peers,
-        target=0.5,
-        check=within(0.7),
-        per=(many, few),
-    )
+    race(work, bootstrap(VOLATILITY, y, many), peers, target=0.5, check=within(0.7), per=(many, few))
 
 
 def test_trend_and_cycle(race, size):
@@ -79,13 +65,7 @@ def test_trend_and_cycle(race, size):
         "a plain Numba loop": lambda: loops.trend_cycle(y, count, 0.1, 0.4, 0.9, 0.5, 1.0, np.random.default_rng(1))
     }
     work = "Bootstrap filter, four-state trend and cycle, 1 thread"
-    race(
-        work,
-        lambda: ssm.particle_filter(system, y, count, ess_threshold=1, seed=1, threads=1),
-        peers,
-        target=2,
-        check=within(0.6),
-    )
+    race(work, bootstrap(system, y, count, threads=1), peers, target=2, check=within(0.6))
 
 
 def turn(state, shock, t, params):
@@ -106,13 +86,7 @@ def test_a_users_model(race, size):
     y = y + np.random.default_rng(2).normal(0, 0.5, n)
     peers = {"a plain Numba loop": lambda: loops.steep_cycle(y, count, *params, np.random.default_rng(1))}
     work = "Bootstrap filter, a user's nonlinear cycle, 1 thread"
-    race(
-        work,
-        lambda: ssm.particle_filter(system, y, count, ess_threshold=1, seed=1, threads=1),
-        peers,
-        target=2,
-        check=within(0.6),
-    )
+    race(work, bootstrap(system, y, count, threads=1), peers, target=2, check=within(0.6))
 
 
 def test_one_nais_likelihood(race, returns):

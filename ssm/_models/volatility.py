@@ -61,23 +61,14 @@ class StochasticVolatility(Model):
         """As `Model.fit`; `noise_variance`, "fixed" or "free", is for `method="qml"`."""
         return warned(self._fit(y, exog, start, fixed, noise_variance=noise_variance, **options))
 
-    def _fit(
-        self,
-        y: Any,
-        exog: Any = None,
-        start: Any = None,
-        fixed: Any = None,
-        *,
-        noise_variance: str = "fixed",
-        **options: Any,
-    ) -> Fit:
+    def _fit(self, *args: Any, noise_variance: str = "fixed", **options: Any) -> Fit:
         model = StochasticVolatility(self._errors)
         model._free_noise = choice("noise_variance", noise_variance, ("fixed", "free")) == "free"
         if model._free_noise and (options.get("method") != "qml" or self._errors == "t"):
             raise InputError(
                 "noise_variance is 'free'; expected method='qml' and normal errors, since otherwise the model sets it"
             )
-        return Model._fit(model, y, exog, start, fixed, **options)
+        return Model._fit(model, *args, **options)
 
     def _blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
