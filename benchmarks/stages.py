@@ -6,9 +6,9 @@ import numpy as np
 from numba import njit
 
 from benchmarks.systems import VOLATILITY
-from ssm._buffers import aligned
-from ssm._particle.run import Particles, Settings
-from ssm._particle.stages import plan
+from ssm._core.buffers import aligned
+from ssm._engines.particle.run import Particles, Settings
+from ssm._engines.particle.stages import plan
 from ssm_kernels.compile import _OPTIONS
 from ssm_kernels.particle.resample import find_parents
 from ssm_kernels.particle.step import move, weigh

@@ -4,25 +4,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ssm import datasets
-from ssm._bayes.posterior import Posterior
-from ssm._conversions import from_dlm, from_ssfpack
+from ssm._api.conversions import from_dlm, from_ssfpack
+from ssm._api.fit import Fit
+from ssm._api.gls import gls
+from ssm._api.model import Model
+from ssm._api.nonlinear import Nonlinear
+from ssm._api.online import Online
+from ssm._api.panel import fit_panel
+from ssm._api.posterior import Posterior
+from ssm._api.replicates import replicate
+from ssm._api.smoothing import smooth_panel
+from ssm._api.statespace import StateSpace
+from ssm._core.errors import InputError, NumericalError, SSMWarning, UnidentifiedError
+from ssm._core.estimate import Estimate
+from ssm._core.families.continuous import Gamma, StudentT
+from ssm._core.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+from ssm._core.families.custom import CustomFamily
+from ssm._core.families.volatility import Volatility
+from ssm._core.jobs import study
+from ssm._core.parameters import Parameter
 from ssm._diagnostics import backtest, describe, diagnose, trend_test
-from ssm._errors import InputError, NumericalError, SSMWarning, UnidentifiedError
-from ssm._estimate import Estimate
-from ssm._estimation.fit import Fit
-from ssm._estimation.model import Model
-from ssm._estimation.parameters import Parameter
-from ssm._families.continuous import Gamma, StudentT
-from ssm._families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
-from ssm._families.custom import CustomFamily
-from ssm._families.volatility import Volatility
-from ssm._gls import gls
-from ssm._importance.engine import importance_sample, posterior_mode
-from ssm._live.online import Online
-from ssm._many.jobs import study
-from ssm._many.panel import fit_panel
-from ssm._many.replicates import replicate
-from ssm._many.smoothing import smooth_panel
+from ssm._engines.importance.engine import importance_sample, posterior_mode
+from ssm._engines.particle.engine import particle_filter
+from ssm._files.saving.records import load
 from ssm._models.arima import ARIMA
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.cycles import beveridge_nelson, simulate_cycle
@@ -31,14 +35,10 @@ from ssm._models.spline import Spline
 from ssm._models.structural import Structural
 from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
-from ssm._particle.engine import particle_filter
-from ssm._particle.nonlinear import Nonlinear
-from ssm._saving.records import load
-from ssm._system import StateSpace
 
 if TYPE_CHECKING:
     from ssm import plots
-    from ssm._io import read, read_series
+    from ssm._files.reading import read, read_series
 
 __version__ = "0.1.0"
 
@@ -107,5 +107,5 @@ def __getattr__(name: str) -> Any:
     if name == "plots":
         return import_module("ssm.plots")
     if name in ("read", "read_series"):
-        return getattr(import_module("ssm._io"), name)
+        return getattr(import_module("ssm._files.reading"), name)
     raise AttributeError(f"module 'ssm' has no attribute {name!r}")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ssm._checks import choice
+from ssm._core.checks import choice
 
 __all__ = ["load", "names", "path"]
 
@@ -23,6 +23,6 @@ def path(name: str) -> Path:
 
 def load(name: str) -> Any:
     """A data set as a DataFrame, indexed by time."""
-    from ssm._io import read
+    from ssm._files.reading import read
 
     return read(path(name))

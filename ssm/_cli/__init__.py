@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from ssm._cli.options import parser
-from ssm._errors import InputError, SSMWarning
+from ssm._core.errors import InputError, SSMWarning
 from ssm_kernels.compile import on_first_compile
 
 _COMPILING = "ssm: compiling the kernels that this needs; later runs read them from a cache"

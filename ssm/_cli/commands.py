@@ -6,9 +6,9 @@ from typing import Any
 
 import ssm
 from ssm._cli import output, setup
-from ssm._errors import InputError
-from ssm._estimation.parts import components
-from ssm._observations import continued
+from ssm._core.errors import InputError
+from ssm._core.observations import continued
+from ssm._inference.parts import components
 
 
 def _fitted(options: Namespace) -> tuple[ssm.Fit, Any, str]:

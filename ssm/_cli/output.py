@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ssm._errors import InputError
-from ssm._estimate import Estimate
-from ssm._saving.container import atomic
+from ssm._core.errors import InputError
+from ssm._core.estimate import Estimate
+from ssm._files.saving.container import atomic
 
 _FIGURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 

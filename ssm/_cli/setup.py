@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import ssm
-from ssm._errors import InputError
+from ssm._core.errors import InputError
 
 MODELS = {
     "level": "a random walk plus noise",

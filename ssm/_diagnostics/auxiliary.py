@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._checks import is_diagonal
-from ssm._gaussian import engine
-from ssm._gaussian.matrices import Matrices, times
+from ssm._core.checks import is_diagonal
+from ssm._core.matrices import Matrices, times
+from ssm._engines.kalman import engine
 from ssm_kernels.compile import Floats
 
 _ROUNDING = 1e-10  # A variance this far below its column's largest is what cancellation left of zero.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.errors import InputError, SSMWarning
+from ssm._core.observations import observations
 from ssm._diagnostics.statistics import autocorrelations, shape
-from ssm._errors import InputError, SSMWarning
-from ssm._observations import observations
 
 _ROWS = ("observed", "missing", "mean", "std", "min", "median", "max", "skewness", "kurtosis", "autocorrelation")
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import count, number
+from ssm._api.fit import Fit
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import count, number
+from ssm._core.errors import InputError
+from ssm._core.estimate import labelled
+from ssm._core.matrices import Matrices
+from ssm._core.observations import Observations
 from ssm._diagnostics import statistics
 from ssm._diagnostics.auxiliary import Flag, auxiliary_residuals, flags, shock_names
 from ssm._diagnostics.statistics import Test
-from ssm._errors import InputError
-from ssm._estimate import labelled
-from ssm._estimation.fit import Fit
-from ssm._estimation.methods import Kalman
-from ssm._gaussian import engine
-from ssm._gaussian.matrices import Matrices
-from ssm._observations import Observations
-from ssm._system import StateSpace
+from ssm._engines.kalman import engine
+from ssm._inference.likelihood.methods import Kalman
 from ssm_kernels.compile import Floats
 
 _FEWEST = 4

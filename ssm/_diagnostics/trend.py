@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ssm._checks import choice
+from ssm._api.fit import Fit
+from ssm._api.gls import gls
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import choice
+from ssm._core.errors import InputError
+from ssm._core.matrices import times
 from ssm._diagnostics.report import standardised
 from ssm._diagnostics.statistics import Test
-from ssm._errors import InputError
-from ssm._estimation.fit import Fit
-from ssm._gaussian.matrices import times
-from ssm._gls import gls
-from ssm._system import StateSpace
 
 
 def trend_test(fit: Fit, *, line: str = "gls") -> Test:

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ssm._buffers import require_memory
-from ssm._checks import choice, count
-from ssm._errors import InputError
-from ssm._estimation.blueprint import Blueprint, Inputs, Part
-from ssm._estimation.methods import Asked, Kalman, Method
-from ssm._estimation.model import Model
-from ssm._estimation.parameters import Parameter, Params, admissible, orthogonal, step_variance
-from ssm._gaussian import engine
-from ssm._gaussian.arma import Stationary
-from ssm._gaussian.matrices import Matrices
-from ssm._gaussian.outcome import Likelihood
+from ssm._api.model import Model
+from ssm._api.statespace import StateSpace
+from ssm._core.buffers import require_memory
+from ssm._core.checks import choice, count
+from ssm._core.errors import InputError
+from ssm._core.matrices import Matrices
+from ssm._core.observations import Observations
+from ssm._core.parameters import Parameter, Params, admissible, orthogonal, step_variance
+from ssm._engines.kalman import engine
+from ssm._engines.kalman.arma import Stationary
+from ssm._engines.kalman.outcome import Likelihood
+from ssm._inference.blueprint import Blueprint, Inputs, Part
+from ssm._inference.likelihood.methods import Asked, Kalman, Method
 from ssm._models.polynomials import ar_variance, companion, constraint, filtered, from_partials, lag_polynomial, shrunk
-from ssm._observations import Observations
-from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
 
 _NO_REGRESSORS = np.zeros((1, 0))

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._checks import choice, count, number
-from ssm._errors import InputError
-from ssm._estimation.blueprint import Inputs
-from ssm._estimation.parameters import Parameter, Params
+from ssm._core.checks import choice, count, number
+from ssm._core.errors import InputError
+from ssm._core.parameters import Parameter, Params
+from ssm._inference.blueprint import Inputs
 from ssm._models.polynomials import ar_variance, from_partials, lag_polynomial
 from ssm_kernels.compile import Floats
 

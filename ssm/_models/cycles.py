@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ssm._buffers import require_memory
-from ssm._checks import Seed, count, generator, number
-from ssm._errors import InputError
-from ssm._estimate import as_series
-from ssm._estimation.fit import Fit
-from ssm._gaussian import engine
+from ssm._api.fit import Fit
+from ssm._core.buffers import require_memory
+from ssm._core.checks import Seed, count, generator, number
+from ssm._core.errors import InputError
+from ssm._core.estimate import as_series
+from ssm._core.observations import observations
+from ssm._core.results import Result
+from ssm._engines.kalman import engine
 from ssm._models.arima import ARIMA
-from ssm._observations import observations
-from ssm._results import Result
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.cycle import turn
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm._estimation.parameters import Params, step_variance
-from ssm._gaussian.arma import Stationary
-from ssm._gaussian.outcome import Likelihood
+from ssm._core.parameters import Params, step_variance
+from ssm._engines.kalman.arma import Stationary
+from ssm._engines.kalman.outcome import Likelihood
 from ssm._models.components import Block
 from ssm._models.polynomials import filtered
 from ssm_kernels.compile import Floats

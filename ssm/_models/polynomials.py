@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssm._errors import InputError, NumericalError
-from ssm._estimation.parameters import Joint
-from ssm._gaussian.start import stationary_variance
+from ssm._core.errors import InputError, NumericalError
+from ssm._core.parameters import Joint
+from ssm._core.stationary import stationary_variance
 from ssm_kernels.compile import Floats
 
 

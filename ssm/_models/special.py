@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from ssm._errors import InputError
-from ssm._estimation.blueprint import Blueprint, Inputs, Part
-from ssm._estimation.parameters import Parameter, Params
+from ssm._api.statespace import StateSpace
+from ssm._core.errors import InputError
+from ssm._core.parameters import Parameter, Params
+from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._models.components import AR, Block, Level
 from ssm._models.structural import Prior, Structural
-from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
 
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import finite
-from ssm._errors import InputError
-from ssm._estimation.blueprint import Blueprint, Inputs, Part
-from ssm._estimation.model import Model
-from ssm._estimation.parameters import Parameter, Params, admissible
-from ssm._families.base import Family
-from ssm._gaussian.matrices import Matrices
+from ssm._api.model import Model
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import finite
+from ssm._core.errors import InputError
+from ssm._core.families.base import Family
+from ssm._core.matrices import Matrices
+from ssm._core.parameters import Parameter, Params, admissible
+from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._models.components import Block, Component, Intervention, Level, Regression, Seasonal, Trend, Views
 from ssm._models.moments import Reduced, reduced_form, series_starts, shortcut
 from ssm._models.polynomials import constraint
-from ssm._system import StateSpace
 from ssm_kernels.compile import Floats
 
 Prior = Mapping[str, tuple[float, float]]

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import choice, finite, number
-from ssm._errors import InputError
-from ssm._estimation.blueprint import Blueprint, Inputs, Part
-from ssm._estimation.methods import Asked, Kalman, Method
-from ssm._estimation.model import Model
-from ssm._estimation.parameters import Parameter, Params, step_variance
-from ssm._gaussian.matrices import Matrices
-from ssm._observations import Observations
-from ssm._results import Forecast
-from ssm._system import StateSpace
+from ssm._api.model import Model
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import choice, finite, number
+from ssm._core.errors import InputError
+from ssm._core.matrices import Matrices
+from ssm._core.observations import Observations
+from ssm._core.parameters import Parameter, Params, step_variance
+from ssm._core.results import Forecast
+from ssm._inference.blueprint import Blueprint, Inputs, Part
+from ssm._inference.likelihood.methods import Asked, Kalman, Method
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.affine import shock_variances
 

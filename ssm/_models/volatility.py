@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import choice
-from ssm._errors import InputError
-from ssm._estimate import Estimate
-from ssm._estimation.blueprint import Blueprint, Inputs
-from ssm._estimation.fit import Fit
-from ssm._estimation.methods import Asked, Kalman, Method
-from ssm._estimation.model import Model, warned
-from ssm._estimation.parameters import Parameter, Params
-from ssm._families.volatility import Volatility, log_square
-from ssm._gaussian.matrices import Matrices
-from ssm._observations import Observations
-from ssm._results import Forecast
-from ssm._system import StateSpace
+from ssm._api.fit import Fit
+from ssm._api.model import Model, warned
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import choice
+from ssm._core.errors import InputError
+from ssm._core.estimate import Estimate
+from ssm._core.families.volatility import Volatility, log_square
+from ssm._core.matrices import Matrices
+from ssm._core.observations import Observations
+from ssm._core.parameters import Parameter, Params
+from ssm._core.results import Forecast
+from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.likelihood.methods import Asked, Kalman, Method
 from ssm_kernels.compile import Floats
 
 _NORMAL_MEAN, _NORMAL_VARIANCE = -np.euler_gamma - math.log(2), math.pi**2 / 2  # Of log e^2.

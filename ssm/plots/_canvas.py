@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm._errors import InputError
+from ssm._core.errors import InputError
 
 LINE, DATA, ALERT = "#1f5fa8", "#6b6b6b", "#c4421a"
 COLOURS = LINE, ALERT, "#2e8b57", "#8a5fb0", "#b8860b", DATA

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ssm._bayes.posterior import Posterior
-from ssm._checks import choice
-from ssm._errors import InputError
+from ssm._api.posterior import Posterior
+from ssm._core.checks import choice
+from ssm._core.errors import InputError
 from ssm.plots._canvas import COLOURS, legend, panels
 from ssm_kernels.compile import Floats
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm._errors import InputError
+from ssm._core.errors import InputError
 
 _MOST_PANELS = 16
 

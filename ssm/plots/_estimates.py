@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import is_pandas, number
-from ssm._errors import InputError
-from ssm._estimate import Estimate
-from ssm._estimation.fit import Fit
-from ssm._observations import Observations, observations
-from ssm._results import Forecast
+from ssm._api.fit import Fit
+from ssm._core.checks import is_pandas, number
+from ssm._core.errors import InputError
+from ssm._core.estimate import Estimate
+from ssm._core.observations import Observations, observations
+from ssm._core.results import Forecast
 from ssm.plots._canvas import COLOURS, DATA, LINE, band, dots, label_time, legend, panels, times
 from ssm.plots._choose import chosen, required
 

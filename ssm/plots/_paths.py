@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ssm._estimation.fit import Fit
-from ssm._families.volatility import Volatility
+from ssm._api.fit import Fit
+from ssm._core.families.volatility import Volatility
 from ssm.plots._canvas import band, dots, label_time, legend, panels, times
 from ssm.plots._choose import required
 

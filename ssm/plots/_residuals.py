@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ssm._api.fit import Fit
+from ssm._core.errors import InputError
 from ssm._diagnostics import Diagnostics, diagnose
 from ssm._diagnostics.statistics import autocorrelations
-from ssm._errors import InputError
-from ssm._estimation.fit import Fit
 from ssm.plots._canvas import ALERT, DATA, LINE, label_time, legend, panels, times
 from ssm.plots._choose import chosen, required
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ssm._checks import count
-from ssm._errors import InputError
-from ssm._importance.engine import ImportanceResult
-from ssm._particle.engine import ParticleResult
+from ssm._core.checks import count
+from ssm._core.errors import InputError
+from ssm._engines.importance.engine import ImportanceResult
+from ssm._engines.particle.engine import ParticleResult
 from ssm.plots._canvas import ALERT, COLOURS, LINE, label_time, legend, panels, times
 from ssm.plots._choose import chosen, required
 

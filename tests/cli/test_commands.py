@@ -171,7 +171,7 @@ def test_a_second_process_compiles_nothing():
     script = """
 import numpy as np, ssm, warnings
 from ssm_kernels.compile import on_first_compile
-from tests.live.cases import gaussian_cases
+from tests.oracles.cases import gaussian_cases
 from tests.oracles.families import FAMILIES, case, in_two_states
 warnings.simplefilter("ignore")
 with on_first_compile(lambda: print("compiling")):

@@ -8,9 +8,9 @@ and the density of alpha_1. With none of those the test always passes.
 import math
 from typing import NamedTuple
 
-from ssm_kernels.bayes.dice import Dice, accept, gamma, normal
 from ssm_kernels.bayes.ffbs import Equations, solve_lower, solve_upper
 from ssm_kernels.bayes.priors import log_prior
+from ssm_kernels.bayes.variates import Variates, accept, gamma, normal
 from ssm_kernels.bayes.walk import Walk
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.gaussian.factor import square_roots
@@ -112,17 +112,17 @@ def _weighted_dot(weight: Floats, first: Floats, second: Floats) -> float:
 
 
 @inline
-def _test(linear: Linear, walk: Walk, ratio: float, alpha: Floats, scratch: Scratch, dice: Dice) -> None:
+def _test(linear: Linear, walk: Walk, ratio: float, alpha: Floats, scratch: Scratch, variates: Variates) -> None:
     if ratio > -math.inf:
         ratio += first_density(linear, walk.trial, alpha, scratch) - first_density(linear, walk.theta, alpha, scratch)
-    if accept(dice, ratio):
+    if accept(variates, ratio):
         for j in range(walk.theta.size):
             walk.theta[j] = walk.trial[j]
 
 
 @kernel
 def draw_coefficients(
-    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, dice: Dice
+    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, variates: Variates
 ) -> None:
     """All coefficients b at once. With residuals u, regressors x, variances h and the prior N(b0, 1 / k0),
 
@@ -163,7 +163,7 @@ def draw_coefficients(
     for i in range(c):
         if root[i, i] == 0.0:
             return  # Nothing here tells these coefficients apart; the random walk moves them.
-        change[i] += normal(dice)
+        change[i] += normal(variates)
     solve_upper(root, change, c)
     for j in range(walk.theta.size):
         walk.trial[j] = walk.theta[j]
@@ -174,12 +174,12 @@ def draw_coefficients(
         new = walk.trial[j] = old + change[i]
         ratio += log_prior(walk.priors[j], new) - log_prior(walk.priors[j], old)
         ratio += 0.5 * precision * ((new - mean) ** 2 - (old - mean) ** 2)
-    _test(linear, walk, ratio, state[0], scratch, dice)
+    _test(linear, walk, ratio, state[0], scratch, variates)
 
 
 @kernel
 def draw_variances(
-    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, dice: Dice
+    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, variates: Variates
 ) -> None:
     """Each variance in turn: IG(shape + N / 2, scale + sum u^2 / (2 multiple)) over its N residuals u."""
     for j in range(walk.theta.size):
@@ -196,7 +196,7 @@ def draw_variances(
         for i in range(walk.theta.size):
             walk.trial[i] = walk.theta[i]
         old, shape, scale = walk.theta[j], linear.conjugate[j, 0], linear.conjugate[j, 1]
-        new = walk.trial[j] = (scale + 0.5 * squares) / gamma(dice, shape + 0.5 * count)
+        new = walk.trial[j] = (scale + 0.5 * squares) / gamma(variates, shape + 0.5 * count)
         ratio = log_prior(walk.priors[j], new) - log_prior(walk.priors[j], old)
         ratio += (shape + 1.0) * math.log(new / old) + scale * (1.0 / new - 1.0 / old)
-        _test(linear, walk, ratio, state[0], scratch, dice)
+        _test(linear, walk, ratio, state[0], scratch, variates)

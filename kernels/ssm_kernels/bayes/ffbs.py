@@ -8,7 +8,7 @@ backward pass sees a proper system. It sets up nothing in Python, which lets a c
 import math
 from typing import NamedTuple
 
-from ssm_kernels.bayes.dice import Dice, normal
+from ssm_kernels.bayes.variates import Variates, normal
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.gaussian.factor import square_roots
 from ssm_kernels.gaussian.likelihood import LOG_2PI, multiply
@@ -187,7 +187,7 @@ def take_roots(record: Record) -> None:
 
 
 @kernel
-def sample_backwards(system: Equations, record: Record, dice: Dice, state: Floats, shock: Floats) -> None:
+def sample_backwards(system: Equations, record: Record, variates: Variates, state: Floats, shock: Floats) -> None:
     """Draw delta, then `state` (n, m) and xi, `shock` (n, r), from the last time to the first.
 
     Each step draws x ~ N(a_t|t, P_t|t) and xi, and corrects them by their regression on alpha_{t+1}:
@@ -200,13 +200,13 @@ def sample_backwards(system: Equations, record: Record, dice: Dice, state: Float
     p, r = system.rows.shape[0] - m, shock.shape[1]
     delta, z, w = record.work[0], record.work[1], record.work[2]
     for j in range(k):
-        delta[j] = normal(dice) - record.sums[1, k, j]
+        delta[j] = normal(variates) - record.sums[1, k, j]
     solve_upper(record.sums[1], delta, k)
     delta[k] = 1.0
     for t in range(n - 1, -1, -1):
         x, xi, S = state[t], shock[t], at(system.S, t)
         for i in range(m):
-            z[i], value = normal(dice), 0.0
+            z[i], value = normal(variates), 0.0
             for j in range(k + 1):
                 value += record.X[t, i, j] * delta[j]
             for j in range(i + 1):
@@ -214,7 +214,7 @@ def sample_backwards(system: Equations, record: Record, dice: Dice, state: Float
             x[i] = value
         for j in range(r):
             variance = at(system.noise[p + j], t)
-            xi[j] = math.sqrt(variance) * normal(dice) if variance > 0.0 else 0.0
+            xi[j] = math.sqrt(variance) * normal(variates) if variance > 0.0 else 0.0
         if t == n - 1:
             continue
         for i in range(m):
@@ -238,7 +238,7 @@ def sample_backwards(system: Equations, record: Record, dice: Dice, state: Float
 
 
 @kernel
-def sample_many(system: Equations, record: Record, dice: Dice, state: Floats, shock: Floats) -> None:
+def sample_many(system: Equations, record: Record, variates: Variates, state: Floats, shock: Floats) -> None:
     """`sample_backwards` into each of `state` (draws, n, m) and `shock` (draws, n, r)."""
     for i in range(state.shape[0]):
-        sample_backwards(system, record, dice, state[i], shock[i])
+        sample_backwards(system, record, variates, state[i], shock[i])

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from ssm_kernels.bayes.conjugate import Linear, Scratch, draw_coefficients, draw_variances, fill
-from ssm_kernels.bayes.dice import Dice, normal, uniform
 from ssm_kernels.bayes.ffbs import Equations, Record, filter_forwards, sample_backwards, take_roots
 from ssm_kernels.bayes.priors import log_prior
+from ssm_kernels.bayes.variates import Variates, normal, uniform
 from ssm_kernels.bayes.walk import Walk, propose, settle
 from ssm_kernels.compile import Flags, Floats, inline, kernel
 from ssm_kernels.gaussian.scalar import FILTERED, FILTERED_VAR, ScalarForm, scalar_filter
@@ -41,7 +41,7 @@ def likelihood(y: Floats, linear: Linear, theta: Floats, work: Workspace) -> flo
 
 
 @inline
-def _one_state_backwards(work: Workspace, dice: Dice) -> None:
+def _one_state_backwards(work: Workspace, variates: Variates) -> None:
     """alpha_t ~ N(a + P T (alpha_{t+1} - c - T a) / P_{t+1}, P Q / P_{t+1}), with a and P filtered."""
     rows, n, later = work.system.rows, work.single.size, 0.0
     for t in range(n - 1, -1, -1):
@@ -50,7 +50,7 @@ def _one_state_backwards(work: Workspace, dice: Dice) -> None:
             Q = at(work.system.noise[1], t)
             share = 1.0 / (T * T + Q / variance)  # Finite also while the state is diffuse.
             mean, variance = mean + T * share * (later - at(rows[1, 1], t) - T * mean), Q * share
-        later = work.state[t, 0] = mean + math.sqrt(variance) * normal(dice)
+        later = work.state[t, 0] = mean + math.sqrt(variance) * normal(variates)
 
 
 @inline
@@ -65,7 +65,7 @@ def _propose_flip(walk: Walk, group: Flags) -> float:
 
 @kernel
 def run_gibbs(
-    y: Floats, linear: Linear, flips: Flags, walk: Walk, work: Workspace, dice: Dice, tune: bool, out: Floats
+    y: Floats, linear: Linear, flips: Flags, walk: Walk, work: Workspace, variates: Variates, tune: bool, out: Floats
 ) -> int:
     """Write theta and its signs to `out`, shape (iterations, 2, k). `flips` (groups, k) flags loadings.
 
@@ -76,30 +76,30 @@ def run_gibbs(
     """
     moves = 0
     for i in range(out.shape[0]):
-        group = int(uniform(dice) / _FLIPS * flips.shape[0])
+        group = int(uniform(variates) / _FLIPS * flips.shape[0])
         flipping = group < flips.shape[0]
-        ratio = _propose_flip(walk, flips[group]) if flipping else propose(walk, dice)
+        ratio = _propose_flip(walk, flips[group]) if flipping else propose(walk, variates)
         if ratio > -math.inf:
             ratio += likelihood(y, linear, walk.trial, work)
         current = likelihood(y, linear, walk.theta, work)
         if current == -math.inf:
             return -1
-        if settle(walk, dice, ratio - current, tune and not flipping):
+        if settle(walk, variates, ratio - current, tune and not flipping):
             for j in range(walk.theta.size):
                 if flipping and flips[group, j]:
                     walk.sign[j] = -walk.sign[j]
             likelihood(y, linear, walk.theta, work)
             moves += 1
         if work.single.size:
-            _one_state_backwards(work, dice)
+            _one_state_backwards(work, variates)
         else:
             take_roots(work.record)
-            sample_backwards(work.system, work.record, dice, work.state, work.shock)
+            sample_backwards(work.system, work.record, variates, work.state, work.shock)
         if linear.coefficients.size:
-            draw_coefficients(y, linear, work.system, work.state, walk, work.scratch, dice)
+            draw_coefficients(y, linear, work.system, work.state, walk, work.scratch, variates)
         if linear.coefficients.size < walk.theta.size:
             fill(linear, walk.theta, work.system)
-            draw_variances(y, linear, work.system, work.state, walk, work.scratch, dice)
+            draw_variances(y, linear, work.system, work.state, walk, work.scratch, variates)
         for j in range(walk.theta.size):
             out[i, 0, j], out[i, 1, j] = walk.theta[j], walk.sign[j]
     return moves

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_kernels.bayes.dice import Dice
+from ssm_kernels.bayes.variates import Variates
 from ssm_kernels.compile import Floats, kernel
 from ssm_kernels.simd.elementary import exp, log
 from ssm_kernels.simd.memory import load, store
@@ -56,11 +56,11 @@ def log_weight(mixture: Mixture, signal: Floats) -> float:
 
 
 @kernel
-def draw_components(mixture: Mixture, dice: Dice) -> None:
+def draw_components(mixture: Mixture, variates: Variates) -> None:
     """Pick j in proportion to its term of g, and set c = 1 / v_j and b = c (log y^2 - m_j)."""
     b, c = mixture.quadratic[0], mixture.quadratic[1]
     for t in range(0, b.size, LANES):
-        level = to_uniform(next_bits(dice.stream)) * load(mixture.cumulative[COMPONENTS - 1], t)
+        level = to_uniform(next_bits(variates.stream)) * load(mixture.cumulative[COMPONENTS - 1], t)
         mean, precision = splat(MEANS[0]), splat(_PRECISIONS[0])
         for j in range(1, COMPONENTS):
             beyond = level > load(mixture.cumulative[j - 1], t)

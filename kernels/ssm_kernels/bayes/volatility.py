@@ -9,9 +9,9 @@ A Student-t error is sqrt(tau) N(0, 1), with tau ~ IG(nu / 2, (nu - 2) / 2).
 import math
 from typing import NamedTuple
 
-from ssm_kernels.bayes.dice import Dice, accept, gamma, normal
 from ssm_kernels.bayes.mixture import Mixture, draw_components, log_weight
 from ssm_kernels.bayes.priors import log_prior
+from ssm_kernels.bayes.variates import Variates, accept, gamma, normal
 from ssm_kernels.bayes.walk import Walk, propose, settle
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.gaussian.likelihood import multiply
@@ -53,7 +53,7 @@ def integrate(data: Returns, quadratic: Floats, theta: Floats, rows: Floats) -> 
             add(offset, _value(data, theta, BETA + j), data.X[j], offset.size)
         else:
             scale(offset, _value(data, theta, BETA), data.X[0], offset.size)
-    a, P, drift = mu, Q / ((1.0 - phi) * (1.0 + phi)), mu * (1.0 - phi)
+    a, P, intercept = mu, Q / ((1.0 - phi) * (1.0 + phi)), mu * (1.0 - phi)
     product, logs, exponent = 1.0, 0.0, 0.0
     for t in range(data.n):
         b, c, s = quadratic[0, t], quadratic[1, t], offset[t] + a
@@ -63,12 +63,12 @@ def integrate(data: Returns, quadratic: Floats, theta: Floats, rows: Floats) -> 
         exponent += s * (b + u) + P * u * u
         product, logs = multiply(product, logs, F)
         rows[MEAN, t], rows[VARIANCE, t] = a, P
-        a, P = drift + phi * a, phi * phi * P + Q
+        a, P = intercept + phi * a, phi * phi * P + Q
     return 0.5 * (exponent - logs - math.log(product))
 
 
 @inline
-def _draw_path(data: Returns, theta: Floats, rows: Floats, dice: Dice) -> None:
+def _draw_path(data: Returns, theta: Floats, rows: Floats, variates: Variates) -> None:
     mu, phi, Q = _value(data, theta, MU), _value(data, theta, PHI), _value(data, theta, SIGMA) ** 2
     h = 0.0
     for t in range(data.n - 1, -1, -1):
@@ -76,20 +76,20 @@ def _draw_path(data: Returns, theta: Floats, rows: Floats, dice: Dice) -> None:
         if t < data.n - 1:
             share = P / (phi * phi * P + Q)
             a, P = a + phi * share * (h - mu - phi * (a - mu)), Q * share
-        h = a + math.sqrt(P) * normal(dice)
+        h = a + math.sqrt(P) * normal(variates)
         rows[NEW_STATE, t], rows[NEW_SIGNAL, t] = h, h + rows[OFFSET, t]
 
 
 @inline
-def _draw_mu(data: Returns, walk: Walk, h: Floats, dice: Dice) -> None:
+def _draw_mu(data: Returns, walk: Walk, h: Floats, variates: Variates) -> None:
     """mu given h. Interweaving this step follows the spread of mu, which has no bound as phi nears 1."""
     phi, j, steps = _value(data, walk.theta, PHI), data.slot[MU], 0.0
     for t in range(1, data.n):
         steps += h[t] - phi * h[t - 1]
     weight = (1.0 - phi) * (1.0 + phi + (data.n - 1) * (1.0 - phi))
     mean = (1.0 - phi) * ((1.0 + phi) * h[0] + steps) / weight
-    mu = mean + _value(data, walk.theta, SIGMA) / math.sqrt(weight) * normal(dice)
-    if accept(dice, log_prior(walk.priors[j], mu) - log_prior(walk.priors[j], walk.theta[j])):
+    mu = mean + _value(data, walk.theta, SIGMA) / math.sqrt(weight) * normal(variates)
+    if accept(variates, log_prior(walk.priors[j], mu) - log_prior(walk.priors[j], walk.theta[j])):
         walk.theta[j] = mu
 
 
@@ -104,7 +104,7 @@ def student_density(nu: float, squares: Floats, count: float) -> float:
 
 
 @kernel
-def draw_tails(data: Returns, mixture: Mixture, walk: Walk, rows: Floats, dice: Dice, tune: bool) -> None:
+def draw_tails(data: Returns, mixture: Mixture, walk: Walk, rows: Floats, variates: Variates, tune: bool) -> None:
     """nu given the signal with tau integrated out; then tau_t ~ IG((nu + 1) / 2, (nu - 2 + e_t^2) / 2)."""
     squares, count = rows[SQUARES], 0.0
     for t in range(0, squares.size, LANES):
@@ -114,13 +114,13 @@ def draw_tails(data: Returns, mixture: Mixture, walk: Walk, rows: Floats, dice: 
     if j >= 0:
         current = student_density(walk.theta[j], squares, count)
         for _ in range(_NU_STEPS):
-            ratio = propose(walk, dice)
+            ratio = propose(walk, variates)
             trial = student_density(walk.trial[j], squares, count)
-            if settle(walk, dice, ratio + trial - current, tune):
+            if settle(walk, variates, ratio + trial - current, tune):
                 current = trial
     nu = _value(data, walk.theta, NU)
     for t in range(squares.size):
-        squares[t] = 0.5 * (nu - 2.0 + squares[t]) / gamma(dice, 0.5 * (nu + 1.0))
+        squares[t] = 0.5 * (nu - 2.0 + squares[t]) / gamma(variates, 0.5 * (nu + 1.0))
     for t in range(0, squares.size, LANES):
         store(mixture.target, t, load(data.log_square, t) - log(load(squares, t)))
 
@@ -132,7 +132,7 @@ def run_volatility(
     walk: Walk,
     tails: Walk,
     rows: Floats,
-    dice: Dice,
+    variates: Variates,
     tune: bool,
     exact: bool,
     out: Floats,
@@ -148,24 +148,24 @@ def run_volatility(
     moves, weight, stale = 0, 0.0, True
     for i in range(out.shape[0]):
         if student:
-            draw_tails(data, mixture, tails, rows, dice, tune)
+            draw_tails(data, mixture, tails, rows, variates, tune)
         if student or stale:
             weight = log_weight(mixture, rows[SIGNAL])
-        draw_components(mixture, dice)
+        draw_components(mixture, variates)
         before = out[i, 0]
         copy(before, theta, theta.size)
         current, filtered = integrate(data, mixture.quadratic, theta, rows), True
         for _ in range(_STEPS):
-            ratio = propose(walk, dice)
+            ratio = propose(walk, variates)
             trial = integrate(data, mixture.quadratic, walk.trial, rows)
-            filtered = settle(walk, dice, ratio + trial - current, tune)
+            filtered = settle(walk, variates, ratio + trial - current, tune)
             if filtered:
                 current = trial
         if not filtered:
             integrate(data, mixture.quadratic, theta, rows)
-        _draw_path(data, theta, rows, dice)
+        _draw_path(data, theta, rows, variates)
         new_weight = log_weight(mixture, rows[NEW_SIGNAL])
-        stale = exact and not accept(dice, new_weight - weight)
+        stale = exact and not accept(variates, new_weight - weight)
         if stale:
             copy(theta, before, theta.size)
         else:
@@ -173,7 +173,7 @@ def run_volatility(
             copy(rows[SIGNAL], rows[NEW_SIGNAL], data.n)
             moves, weight = moves + 1, new_weight
         if data.slot[MU] >= 0:
-            _draw_mu(data, walk, rows[STATE], dice)
+            _draw_mu(data, walk, rows[STATE], variates)
         copy(out[i, 0], theta, theta.size)
         if keep[i] >= 0:
             copy(paths[keep[i]], rows[STATE], data.n)

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ssm_kernels.bayes.dice import Dice, accept, normal
 from ssm_kernels.bayes.priors import from_line, log_line_prior, to_line
+from ssm_kernels.bayes.variates import Variates, accept, normal
 from ssm_kernels.compile import Floats, kernel
 
 LOG_STEP, TUNED = range(2)
@@ -21,11 +21,11 @@ class Walk(NamedTuple):
 
 
 @kernel
-def propose(walk: Walk, dice: Dice) -> float:
+def propose(walk: Walk, variates: Variates) -> float:
     """x' = x + step * sign * root N(0, I), as parameters in `trial`. Returns the log ratio of the priors of x."""
     k, ratio, size = walk.theta.size, 0.0, math.exp(walk.tuning[LOG_STEP])
     for j in range(k):
-        walk.trial[j] = normal(dice)
+        walk.trial[j] = normal(variates)
     for j in range(k - 1, -1, -1):
         step, prior = 0.0, walk.priors[j]
         for i in range(j + 1):
@@ -38,9 +38,9 @@ def propose(walk: Walk, dice: Dice) -> float:
 
 
 @kernel
-def settle(walk: Walk, dice: Dice, log_ratio: float, tune: bool) -> bool:
+def settle(walk: Walk, variates: Variates, log_ratio: float, tune: bool) -> bool:
     """Move to `trial` with probability exp(log_ratio). If `tune`, steer the step by Robbins and Monro's rule."""
-    moved = accept(dice, log_ratio)
+    moved = accept(variates, log_ratio)
     if moved:
         for j in range(walk.theta.size):
             walk.theta[j] = walk.trial[j]

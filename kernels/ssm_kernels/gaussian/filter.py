@@ -5,8 +5,8 @@ import math
 from numba import int64
 
 from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.gaussian.chandrasekhar import rank_one, run_chandrasekhar
 from ssm_kernels.gaussian.diffuse import fold_in, regress
-from ssm_kernels.gaussian.drift import drift, rank_one
 from ssm_kernels.gaussian.likelihood import LOG_2PI, contradicts, multiply
 from ssm_kernels.gaussian.rows import (
     congruence,
@@ -20,7 +20,7 @@ from ssm_kernels.gaussian.rows import (
     subtract_outer,
     whole,
 )
-from ssm_kernels.gaussian.steady import LOOK_EVERY, coast, unchanged, well_scaled
+from ssm_kernels.gaussian.steady import LOOK_EVERY, run_steady_state, unchanged, well_scaled
 from ssm_kernels.gaussian.types import Belief, Form, Scratch, Snapshots, Steady, Trace
 from ssm_kernels.simd.memory import at
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
@@ -179,16 +179,16 @@ def run_filter(
         same = calm > 0 and (nearly or calm % LOOK_EVERY == 0) and unchanged(P, steady.earlier, m)
         if (mu != 0.0 or (same and nearly)) and well_scaled(form, P):
             if p == 1:
-                stop, more_logs, more = drift(
+                stop, more_logs, more = run_chandrasekhar(
                     t, 0.0 if same and nearly else mu, y, form, belief, steady, trace, predicted, filtered
                 )
             else:
-                stop, more_logs, more = coast(t, y, form, belief, steady, trace, predicted, filtered)
+                stop, more_logs, more = run_steady_state(t, y, form, belief, steady, trace, predicted, filtered)
             logs, squares, count = logs + more_logs, squares + more, count + (stop - t) * p
             t, calm, same = stop, calm + stop - t, False
         nearly = same and not nearly
         # Ever more rarely, since after some starts the change in P never has rank one.
-        probing = steady.drifts and calm >= LOOK_EVERY and calm & (calm - 1) == 0
+        probing = steady.chandrasekhar and calm >= LOOK_EVERY and calm & (calm - 1) == 0
     for j in range(m):
         if not P[j, j] + abs(X[j, k]) + squares < math.inf:
             return OVERFLOW, n - 1, 0.0, 0.0, 0

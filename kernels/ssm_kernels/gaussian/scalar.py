@@ -52,10 +52,10 @@ def _sprint(y: Floats, t: int, a: float, z: float, d: float, L: float, TK: float
     """
     if t + _STRIDE + LANES > y.size:
         return t, a, 0.0
-    means, squares, leap, first, drift = splat(a), 0.0, 1.0, a, 0.0
+    means, squares, leap, first, intercept = splat(a), 0.0, 1.0, a, 0.0
     for j in range(LANES):
         means = where(lane_numbers() == j, a, means)
-        a, leap, drift = L * a + (c + TK * (y[t + j] - d)), leap * L, L * drift + c
+        a, leap, intercept = L * a + (c + TK * (y[t + j] - d)), leap * L, L * intercept + c
     while t + _STRIDE + LANES <= y.size:
         sums = splat(0.0)
         for s in range(t, t + _STRIDE, LANES):
@@ -63,7 +63,7 @@ def _sprint(y: Floats, t: int, a: float, z: float, d: float, L: float, TK: float
             v = push - z * means
             for j in range(1, LANES):
                 push = L * push + (load(y, s + j) - d)
-            means, sums = leap * means + (TK * push + drift), sums + v * v
+            means, sums = leap * means + (TK * push + intercept), sums + v * v
         if math.isnan(total(sums + means)):
             break
         t, squares, first = t + _STRIDE, squares + total(sums), total(where(lane_numbers() == 0, means, 0.0))

@@ -124,7 +124,7 @@ def _eight(x: Floats, matrix: Floats, first: int, j: int) -> Vec:
 
 
 @inline
-def coast(
+def run_steady_state(
     t: int,
     y: Floats,
     form: Form,

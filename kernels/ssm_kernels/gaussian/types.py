@@ -57,7 +57,7 @@ class Steady(NamedTuple):
     earlier: Floats  # (M, M): P when it was last looked at
     rows: Floats  # (p + 11, M)
     blocks: Floats  # (p / 8 rounded up, m + 9, 8)
-    drifts: bool  # Whether Chandrasekhar's recursions may be used: one series, with h > 0.
+    chandrasekhar: bool  # Whether those recursions may be used: one series, with h > 0.
     spare_from: int  # With one series, a P that repeats from this time on is left out of the predicted snapshots.
 
 

@@ -1,0 +1,68 @@
+"""Independent runs of one simulation, pooled."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ssm._core.checks import Seed, count
+from ssm._core.errors import InputError
+from ssm._core.estimate import Estimate
+from ssm._core.jobs import gather, seeds
+from ssm._core.results import Result
+from ssm._engines.importance.engine import importance_sample
+from ssm._engines.particle.engine import particle_filter
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Replicates(Result):
+    loglik: float
+    """The log of the mean of the replicates' unbiased estimates of the likelihood."""
+    loglik_se: float
+    logliks: Any
+    """The logs of those estimates."""
+    state: Estimate | None
+    """Smoothed by importance sampling, or filtered by particles; None for twisted ones."""
+
+
+def _replicate_one(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[float, Any, Any]:
+    """The likelihood, the state, and the log of the weight that it deserves at each time."""
+    result = engine(system, y, **({"progress": False} | options))
+    if engine is importance_sample:
+        loglik = float(np.logaddexp.reduce(result.log_weights) - math.log(result.draws))
+        return loglik, result.state, np.full(len(result.state.cov), loglik)
+    return result.loglik, None if options.get("method") == "twisted" else result.filtered, result._levels.cumsum()
+
+
+def replicate(
+    engine: Callable[..., Any],
+    system: Any,
+    y: Any,
+    replicates: int,
+    *,
+    seed: Seed = None,
+    executor: Any = None,
+    **options: Any,
+) -> Replicates:
+    """Independent runs of `ssm.particle_filter` or `ssm.importance_sample`, pooled as one large run.
+
+    Likelihoods are averaged, not their logs, and each run's states count in proportion to its likelihood.
+    `options` go to the engine. Without an executor the runs take turns, each on all cores.
+    """
+    if engine not in (particle_filter, importance_sample):
+        raise InputError(f"engine is {engine!r}; expected ssm.particle_filter or ssm.importance_sample")
+    jobs = [(engine, system, y, options | {"seed": own}) for own in seeds(seed, count("replicates", replicates, 2))]
+    values, states, levels = zip(*gather(_replicate_one, jobs, executor, 1, "replicates"), strict=True)
+    logliks = np.array(values)
+    ratios, state = np.exp(logliks - logliks.max()), None
+    if states[0] is not None:
+        weights = np.exp(levels - np.max(levels, axis=0))
+        weights, means = weights / weights.sum(axis=0), np.array([each._mean for each in states])
+        mean = np.einsum("rt,rti->ti", weights, means)
+        between = np.einsum("rt,rti,rtj->tij", weights, means - mean, means - mean)
+        within = np.einsum("rt,rtij->tij", weights, np.array([each.cov for each in states]))
+        state = replace(states[0], _mean=mean, cov=within + between, _quantiles=None)
+    error = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios))
+    return Replicates(float(logliks.max() + np.log(ratios.mean())), float(error), logliks, state)

@@ -1,0 +1,67 @@
+"""`smooth_panel`: many series under one system."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ssm._api.statespace import StateSpace, checked_system
+from ssm._core.buffers import padded, require_memory
+from ssm._core.checks import number
+from ssm._core.errors import InputError
+from ssm._core.estimate import labelled
+from ssm._core.observations import observations
+from ssm._core.results import Result
+from ssm._core.threads import run_all, thread_count
+from ssm._engines.kalman import engine, scalar
+from ssm_kernels.gaussian.panel import smooth_columns
+
+_SLAB = 512  # Series smoothed together.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PanelSignal(Result):
+    """The smoothed signal of each series: arrays of shape (n, k), or DataFrames."""
+
+    mean: Any
+    std: Any
+    loglik: Any
+    """Of each series, shape (k,)."""
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval with probability `level`."""
+        reach = NormalDist().inv_cdf(0.5 + number("level", level, 0, 1) / 2) * self.std
+        return self.mean - reach, self.mean + reach
+
+
+def smooth_panel(system: StateSpace, y: Any, *, threads: int | None = None) -> PanelSignal:
+    """Smooth each column of y, shape (n, k), as an independent series from one Gaussian system."""
+    matrices, data, threads = checked_system(system)._gaussian("smooth_panel"), observations(y), thread_count(threads)
+    (n, k), values = data.values.shape, data.values
+    system._data(values[:, :1])
+    require_memory(3 * n * k, f"y of shape {(n, k)}")
+    (mean, sd), rows = np.empty((2, n, padded(k))), np.full((3, padded(k)), np.nan)
+    form = scalar.form_of(matrices) if matrices.scalar else None
+    if form and all(array.all() for array in (form.z, form.h, form.T, form.RQR)):
+        columns = np.pad(values, ((0, 0), (0, -k % 8))) if k % 8 else values
+        start = matrices.a1[0], np.inf if matrices.diffuse[0] else matrices.P1[0, 0]
+
+        def slab(first: int) -> None:
+            smooth_columns(first, min(first + _SLAB, padded(k)), columns, form, *start, mean, sd, rows)
+
+        run_all(slab, range(0, k, _SLAB), threads if k > _SLAB else 1)
+
+    def single(j: int) -> None:
+        try:
+            smoothed = engine.backward(matrices, values[:, j : j + 1].copy(), states=True)
+        except InputError as error:
+            raise type(error)(f"series {data.names[j] if data.names else j}: {error}") from None
+        signal = engine.signal_of(matrices, smoothed.state.part(0, len(matrices.a1)))
+        mean[:, j], sd[:, j], rows[0, j] = signal.mean[:, 0], np.sqrt(signal.cov[:, 0, 0]), smoothed.loglik
+
+    # What the fast path did not do, or could not: the general one does it, or says why not.
+    run_all(single, np.flatnonzero(~np.isfinite(rows[:, :k]).all(axis=0)).tolist(), threads)
+    return PanelSignal(
+        labelled(mean[:, :k], data.index, data.names), labelled(sd[:, :k], data.index, data.names), rows[0, :k]
+    )

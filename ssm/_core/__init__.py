@@ -1,0 +1,1 @@
+"""What every floor shares: errors, checks, data and its labels, parameters, families, systems and results."""

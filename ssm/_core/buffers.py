@@ -1,0 +1,72 @@
+"""Memory for kernels: padded and aligned arrays, random streams, and refusing what cannot fit."""
+
+import ctypes
+import math
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm._core.errors import InputError
+from ssm_kernels.compile import Floats, Streams
+from ssm_kernels.simd.vector import LANES
+
+_HUGE_PAGE = 2**18  # 2 MB of floats
+
+
+def padded(size: int, unit: int = LANES) -> int:
+    """`size` rounded up to whole vectors."""
+    return -(-size // unit) * unit
+
+
+def _on_boundary(raw: NDArray[Any], unit: int, shape: tuple[int, ...]) -> NDArray[Any]:
+    """The part of `raw` that has this shape and starts at a multiple of `unit` 8-byte numbers."""
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # Much faster than `raw.ctypes.data`.
+    start = -(address // 8) % unit
+    return raw[start : start + math.prod(shape)].reshape(shape)
+
+
+def aligned(*shape: int, dtype: Any = np.float64) -> NDArray[Any]:
+    """Zeros that start on a cache line. A vector that straddles two lines loads at half the speed."""
+    return _on_boundary(np.zeros(math.prod(shape) + LANES, dtype), LANES, shape)
+
+
+def large(*shape: int) -> Floats:
+    """An empty array. A big one lies on whole huge pages: its ends would otherwise fault in 4 kB at a time."""
+    size = math.prod(shape)
+    if size < 2 * _HUGE_PAGE:  # NumPy asks for huge pages from 4 MB.
+        return np.empty(shape)
+    return _on_boundary(np.empty(padded(size, _HUGE_PAGE) + _HUGE_PAGE), _HUGE_PAGE, shape)
+
+
+def streams(rng: np.random.Generator, count: int) -> Streams:
+    """`count` independent streams, shape (count, 4, 8): random points on a cycle of length 2^256."""
+    out = aligned(count, 4, LANES, dtype=np.uint64)
+    out[...] = rng.integers(1, 2**64, out.shape, np.uint64)
+    return out
+
+
+def require_memory(floats: int, request: str) -> None:
+    """Refuse at once a request for more 8-byte numbers than the machine holds."""
+    if 8 * floats > _memory_limit():
+        raise InputError(
+            f"{request} needs {8 * floats / 1e9:,.1f} GB of memory; "
+            f"expected at most the {_memory_limit() / 1e9:,.1f} GB that this machine has"
+        )
+
+
+@cache
+def _memory_limit() -> int:
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        limit = 2**40
+    for container in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
+        try:
+            limit = min(limit, int(Path(container).read_text()))
+        except (OSError, ValueError):
+            continue
+    return limit

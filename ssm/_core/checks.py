@@ -1,0 +1,117 @@
+"""Checks at the boundary. Each error names the argument, what was found and what is expected."""
+
+import numbers
+import sys
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ssm._core.errors import InputError
+from ssm_kernels.compile import Flags, Floats
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def is_pandas(value: object) -> bool:
+    pandas = sys.modules.get("pandas")  # Whoever passes a pandas object has imported pandas.
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def as_floats(name: str, value: Any) -> Floats:
+    """`value` as a writable C-ordered float64 array, the one kind that kernels are compiled for.
+
+    It may be the caller's own array. Masked and missing entries become NaN.
+    """
+    try:
+        if is_pandas(value):
+            for dtype in value.dtypes if value.ndim == 2 else [value.dtype]:
+                if dtype.kind in "cmM":
+                    raise TypeError(f"values of type {dtype}")
+            plain = value.ndim == 1 and value.dtype == np.float64
+            value = value.to_numpy() if plain else value.astype(object).to_numpy(na_value=np.nan)
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError("text" if array.dtype.kind in "SU" else f"values of type {array.dtype}")
+        if array.dtype.kind == "O" and any(isinstance(item, str | bytes) for item in array.flat):
+            raise TypeError("text")
+        if array.dtype != np.float64 or not array.flags.carray:
+            array = np.array(array, np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name}: expected an array of real numbers; found {error}") from None
+    return array
+
+
+def first_position(flags: Flags) -> str:
+    """The first flagged place, written as a subscript."""
+    return str([int(i) for i in np.argwhere(flags)[0]]) if flags.ndim else ""
+
+
+def finite(name: str, value: Any) -> Floats:
+    """A private copy of an array of finite numbers."""
+    array = as_floats(name, value)
+    bad = ~np.isfinite(array)
+    if bad.any():
+        raise InputError(f"{name}{first_position(bad)} is {array[bad][0]}; expected a finite number")
+    if array.size == 0:
+        raise InputError(f"{name} is empty, with shape {array.shape}; expected at least one number")
+    return array.copy()
+
+
+def number(name: str, value: Any, lower: float = -np.inf, upper: float = np.inf) -> float:
+    """A finite number strictly between two bounds."""
+    if not isinstance(value, numbers.Real) or not lower < float(value) < upper:
+        raise InputError(f"{name} is {value!r}; expected a number in ({lower:g}, {upper:g})")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number; 1e6 is welcome."""
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < least:
+        raise InputError(f"{name} is {value!r}; expected a whole number, at least {least}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} is {value!r}; expected one of {', '.join(map(repr, options))}")
+    return value
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise InputError(f"seed is {seed!r}; expected a whole number, at least 0, or a numpy Generator")
+    return np.random.default_rng(seed)
+
+
+def covariance(name: str, S: Floats) -> Floats:
+    """Check a stack of covariance matrices, in units of their own diagonals. Returns it symmetric."""
+
+    def refuse(bad: Flags, problem: str) -> None:
+        if bad.any():
+            when = f" at time {np.argwhere(bad)[0][0]}" if len(S) > 1 else ""
+            raise InputError(
+                f"{name}{when} {problem}; expected a covariance matrix (symmetric, positive semi-definite)"
+            )
+
+    variances = np.diagonal(S, axis1=1, axis2=2)
+    refuse(variances < 0, f"has the negative variance {variances.min():g}")
+    if is_diagonal(S):
+        return S
+    sd = np.sqrt(variances)
+    scale = sd[:, :, None] * sd[:, None, :]
+    refuse(np.abs(S - S.mT) > 1e-8 * np.maximum(scale, np.abs(S)), "is not symmetric")
+    refuse((scale == 0) & (S != 0), "has a covariance with something of variance zero")
+    S = 0.5 * (S + S.mT)
+    smallest = np.linalg.eigvalsh(S / np.where(scale > 0, scale, 1))[:, 0]
+    refuse(smallest < -1e-9, f"has a negative eigenvalue ({smallest.min():.3g} as a correlation matrix)")
+    return S
+
+
+def is_diagonal(S: Floats) -> bool:
+    return S.shape[1] == 1 or np.count_nonzero(S) == np.count_nonzero(np.diagonal(S, axis1=1, axis2=2))

@@ -1,0 +1,84 @@
+"""`Estimate`: the one type of every estimated path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ssm._core.checks import number
+from ssm._core.quantiles import Quantiles
+from ssm_kernels.compile import Floats
+
+
+def labelled(values: Floats, index: Any, names: Sequence[Any] | None) -> Any:
+    """A DataFrame if there is an index, and otherwise the array itself."""
+    if index is None:
+        return values
+    import pandas as pd
+
+    return pd.DataFrame(values, index=index, columns=None if names is None else list(names))
+
+
+def as_series(values: Floats, index: Any, name: str) -> Any:
+    """A Series if there is an index, and otherwise the 1-D array itself."""
+    return values if index is None else labelled(values, index, [name])[name]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """The mean and covariance of k quantities at each of n times.
+
+    `mean`, `std` and the ends of `interval` are (n, k) arrays, or DataFrames if the data was pandas.
+    `cov` is always an (n, k, k) array. Something that the data does not yet determine has variance inf.
+    """
+
+    _mean: Floats
+    cov: Floats
+    _index: Any = None
+    _names: Sequence[Any] | None = None
+    _quantiles: Quantiles | None = None
+
+    @property
+    def mean(self) -> Any:
+        return self._label(self._mean)
+
+    @property
+    def std(self) -> Any:
+        return self._label(self._std())
+
+    def quantile(self, probability: float) -> Any:
+        """That of the draws, if they were asked to give quantiles; otherwise that of a normal distribution."""
+        probability = number("probability", probability, 0, 1)
+        if self._quantiles is not None:
+            return self._label(self._quantiles.at(probability))
+        z = NormalDist().inv_cdf(probability)
+        return self._label(self._mean + (z and z * self._std()))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper ends of the central interval with probability `level`."""
+        tail = (1 - number("level", level, 0, 1)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """One DataFrame, with columns (name, "mean" or "std" or "lower" or "upper")."""
+        import pandas as pd
+
+        n, k = self._mean.shape
+        values = np.stack([self._mean, self._std(), *map(np.asarray, self.interval(level))], axis=2).reshape(n, -1)
+        columns = pd.MultiIndex.from_product([list(self._names or range(k)), ["mean", "std", "lower", "upper"]])
+        return pd.DataFrame(values, index=self._index, columns=columns)
+
+    def _repr_html_(self) -> str:
+        return str(self.to_frame().to_html(max_rows=10, max_cols=12, float_format="{:.5g}".format))
+
+    def __repr__(self) -> str:
+        n, k = self._mean.shape
+        return f"Estimate({n} times x {k}: mean, cov, std, interval(level))"
+
+    def _std(self) -> Floats:
+        return np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
+
+    def _label(self, values: Floats) -> Any:
+        return labelled(values, self._index, self._names)

@@ -1,0 +1,1 @@
+"""Engines: each takes a system and data, and returns a frozen result."""

@@ -1,0 +1,55 @@
+"""Whether a normal importance density reaches all of the posterior.
+
+If a log density is not concave, an observation may be explained in two ways: by the signal, or as an outlier.
+The draws cover one, and their weights look healthy however much the other matters.
+"""
+
+import numpy as np
+
+from ssm._core.buffers import aligned
+from ssm._engines.importance.approximation import Approximation, Problem
+from ssm_kernels.compile import Floats
+from ssm_kernels.importance.hermite import expand
+
+_POINTS, _REACH = np.linspace(-6, 6, 32), 5.0
+
+
+def missed(problem: Problem, found: Approximation) -> float:
+    """Roughly how much log-likelihood lies where the draws do not go.
+
+    Each signal's posterior is taken as its own density times the normal one given all other observations,
+    and is integrated on grids around the three places where it can have mass.
+    """
+    if problem.family._concave:
+        return 0.0
+    used = problem.evidence.observed & (found.smoothed.D * found.h > 1e-9)
+    precision, variance = np.where(used, found.smoothed.D, 1), found.variance()
+    used &= variance > 1e-12 * found.h
+    sd, spread = np.sqrt(np.where(used, variance, 1)), np.sqrt(np.where(used, variance / (found.h * precision), 1))
+    centre, own = np.where(used, found.y - found.slope / precision, 0), np.nan_to_num(problem.family._guess(problem.y))
+    grids = (found.mean, sd), (centre, spread), (own, np.full(sd.shape, problem.family._unit()))
+    x = np.concatenate([mean[used, None] + scale[used, None] * _POINTS for mean, scale in grids], axis=1)
+    logs = np.concatenate([_log_densities(problem, *grid)[used] for grid in grids], axis=1)
+    logs = np.nan_to_num(logs, nan=-np.inf) - 0.5 * ((x - centre[used, None]) / spread[used, None]) ** 2
+    order = x.argsort(axis=1)
+    x, logs = np.take_along_axis(x, order, 1), np.take_along_axis(logs, order, 1)
+    mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * np.gradient(x, axis=1)
+    near = np.abs(x - found.mean[used, None]) < _REACH * sd[used, None]
+    return float(np.log(mass.sum(axis=1) / np.maximum((mass * near).sum(axis=1), 1e-30)).sum())
+
+
+def poor_coverage(problem: Problem, found: Approximation, error: float) -> str:
+    """A warning, if that is plainly more than the Monte Carlo `error`."""
+    loss = missed(problem, found)
+    return (loss > max(2 * error, 0.02)) * (
+        f"the normal importance density misses part of the posterior, as outliers give it a heavy tail or a second "
+        f"mode: the log-likelihood may be {loss:.2g} too low, and intervals too narrow. Check with the bootstrap filter"
+    )
+
+
+def _log_densities(problem: Problem, mean: Floats, sd: Floats) -> Floats:
+    size = len(_POINTS)
+    rule, out = aligned(size + 1, size), np.zeros((*mean.shape, size))
+    rule[:-1], rule[-1] = np.eye(size), _POINTS
+    expand(problem.evidence, np.ascontiguousarray(mean), sd, rule, aligned(2, 32, size), out)
+    return out

@@ -1,0 +1,122 @@
+"""Draws from an approximation, weighed and folded into sums as they are made."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssm._core.buffers import aligned, padded, require_memory, streams
+from ssm._core.errors import NumericalError
+from ssm._core.matrices import diagonal
+from ssm._core.threads import in_order
+from ssm._engines.importance.approximation import Approximation, Problem
+from ssm._engines.importance.tallies import Sums, Target, evaluate
+from ssm._engines.kalman.engine import signal_of
+from ssm._engines.kalman.sampling import ChainSampler, SimulationSmoother
+from ssm_kernels.compile import Floats, Streams
+from ssm_kernels.importance.draws import weigh
+from ssm_kernels.simd.random import PAIR
+
+_TASK = 2**22  # Pairs times states and observations in one task: some ten milliseconds.
+
+
+class Wanted(NamedTuple):
+    """What to estimate besides the likelihood and the moments of the state."""
+
+    quantiles: bool = False
+    function: Callable[[Floats, Floats], Any] | None = None
+    last: int = 0  # Keep every draw of the state at this many of the last times.
+
+
+class Sampler:
+    """Makes antithetic pairs in tasks whose size and streams do not depend on the number of threads.
+
+    With `wanted` None it finds the log weights alone.
+    """
+
+    def __init__(self, problem: Problem, found: Approximation, pairs: int, wanted: Wanted | None) -> None:
+        self._problem, self._pairs, self._wanted = problem, pairs, wanted or Wanted()
+        (n, p), m, scalar = found.y.shape, len(found.system.a1), found.system.scalar
+        require_memory(pairs * (10 + 8 * self._wanted.last * (m + p)), f"draws={2 * pairs:,}")
+        self._source = (
+            ChainSampler(found.smoothed) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
+        )
+        self._loading = found.system.Z.ravel() if scalar else np.ones(1)
+        self._lanes = padded(pairs, PAIR) if pairs <= PAIR or (pairs <= 128 and n * (p + m) < 10_000) else 2 * PAIR
+        self._task = padded(min(_TASK // (n * (p + m)) + 1, 4096), self._lanes)
+        self._quadratic = np.array([found.mean, found.slope, 1 / found.h])
+        self._local = threading.local()
+        self._targets = {} if wanted is None else self._choose_targets(found)
+        self.log_weights = np.empty((2, pairs))  # As `weigh` gives them. Row 1 mirrors row 0.
+        self.last_errors = np.empty((self._wanted.last, m, pairs))
+
+    def _choose_targets(self, found: Approximation) -> dict[str, Target]:
+        quantiles, function, _ = self._wanted
+        paths = {"state": found.state()}
+        if quantiles or function:
+            paths["signal"] = signal_of(found.system, paths["state"])
+        self._means = {name: path.mean[:, :, None] for name, path in paths.items()}
+        targets = {
+            name: Target(path.mean, _positive(np.sqrt(diagonal(path.cov))) if quantiles else None)
+            for name, path in paths.items()
+            if quantiles or name == "state"
+        }
+        if function:  # A pilot, with random numbers of its own, only says where to centre the sums.
+            pilot = self._source.draw(streams(np.random.default_rng(0), 1)[0], self._source.buffers(2 * PAIR))
+            values = np.concatenate(self._function_values(pilot.state), axis=2)
+            targets["function"] = Target(
+                np.median(values, axis=2), _positive(values.std(axis=2)) if quantiles else None
+            )
+        return targets
+
+    def _function_values(self, errors: Floats) -> list[Floats]:
+        assert self._wanted.function
+        signal, state, moved = self._means["signal"], self._means["state"], self._problem.system.Z @ errors
+        return [evaluate(self._wanted.function, signal + sign * moved, state + sign * errors) for sign in (1, -1)]
+
+    def run(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> Sums:
+        starts = range(0, self._pairs, self._task)
+        tasks, sums = ((start, streams(rng, 1)[0]) for start in starts), Sums(self._targets)
+        for start, part in zip(starts, in_order(self._work, tasks, min(threads, len(starts))), strict=True):
+            sums.absorb(part)
+            advance(2 * min(self._task, self._pairs - start))
+        if np.isnan(self.log_weights).any() or not math.isfinite(sums.top):
+            raise NumericalError(
+                "every importance weight is zero, or one is NaN; expected a log density that is defined for "
+                "every signal, and a system that can produce the data"
+            )
+        return sums
+
+    def _work(self, task: tuple[int, Streams]) -> Sums:
+        (begin, stream), lanes, sums = task, self._lanes, Sums(self._targets)
+        if not hasattr(self._local, "buffers"):
+            self._local.buffers = self._source.buffers(lanes)
+        rows = aligned(3, 2 * lanes)
+        for start in range(begin, min(begin + self._task, self._pairs), lanes):
+            errors = self._source.draw(stream, self._local.buffers)
+            rows[0] = 0
+            weigh(self._problem.evidence, self._quadratic, self._loading, errors.signal, rows)
+            logs, used = rows[0].reshape(2, lanes), min(lanes, self._pairs - start)
+            logs[:, used:] = -math.inf
+            self.log_weights[:, start : start + used] = logs[:, :used]
+            if self._wanted.last:
+                self.last_errors[:, :, start : start + used] = errors.state[-self._wanted.last :, :, :used]
+            sums.raise_to(logs.max())
+            if sums.tallies and math.isfinite(sums.top):
+                self._fold(sums, errors.state, np.exp(logs - sums.top))
+        return sums
+
+    def _fold(self, sums: Sums, errors: Floats, weights: Floats) -> None:
+        sums.mass += weights.sum()
+        sums.tallies["state"].add(errors, weights)
+        if signal := sums.tallies.get("signal"):
+            signal.add(self._problem.system.Z @ errors, weights)
+        if function := sums.tallies.get("function"):
+            for values, own in zip(self._function_values(errors), weights, strict=True):
+                function.add(values - function.target.centre[:, :, None], np.array([own, 0 * own]))
+
+
+def _positive(scale: Floats) -> Floats:
+    return np.where(scale > 0, scale, 1.0)

@@ -1,0 +1,87 @@
+"""The Kalman engine for any Gaussian system: picks the path, and answers in the user's own basis."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm._core.checks import is_diagonal
+from ssm._core.matrices import Matrices, diagonal, sandwich, tidy, times
+from ssm._engines.kalman import general, scalar
+from ssm._engines.kalman.forward import Forward
+from ssm._engines.kalman.outcome import Filtered, Likelihood, Moments, Posterior, Smoothed, require_identified
+from ssm_kernels.compile import Flags, Floats
+
+
+def _path(system: Matrices) -> Any:
+    return scalar if system.scalar else general
+
+
+def likelihood(system: Matrices, y: Floats) -> Likelihood:
+    return _path(system).likelihood(system.without_G(), y)
+
+
+def innovations(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
+    return _path(system).standardised(system.without_G(), y)
+
+
+def backward(system: Matrices, y: Floats, states: bool) -> Smoothed:
+    return _path(system).smooth(system.without_G(), y, states)
+
+
+def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
+    out: Filtered = _path(system).filter_(system.without_G(), y, first)
+    m = len(system.a1)
+    return out._replace(predicted=out.predicted.part(0, m), filtered=out.filtered.part(0, m))
+
+
+def signal_of(system: Matrices, state: Moments) -> Moments:
+    return Moments(system.d + times(system.Z, state.mean), tidy(sandwich(system.Z, state.cov)))
+
+
+def smooth(system: Matrices, y: Floats) -> Posterior:
+    if system.scalar and system.Q.shape[1] == 1:
+        return scalar.posterior(system, y)
+    (p, m), (gaps, H, J) = system.Z.shape[1:], noise_regression(system.H, np.isnan(y))
+    sd = np.sqrt(diagonal(H))
+    if system.G is None and (np.abs(J) * sd[:, None, :] > 30 * sd[:, :, None]).any():
+        # J would magnify rounding errors, so the disturbances go into the state, as they do with G.
+        system = system._replace(G=np.zeros((1, p, system.Q.shape[1])))
+    out = backward(system, y, states=True)
+    state, r, N = out.state.part(0, m), out.r[1:, :m], out.N[1:, :m, :m]
+    signal = signal_of(system, state)
+    if system.G is not None:
+        obs_noise, state_noise = out.state.part(m, m + p), out.state.part(m + p, out.r.shape[1])
+    else:
+        QR = system.Q @ system.R.mT
+        state_noise = Moments(times(QR, r), tidy(system.Q - sandwich(QR, N)))
+        obs_noise = Moments(y - signal.mean, signal.cov.copy())
+        obs_noise.mean[gaps] = times(J, np.nan_to_num(obs_noise.mean[gaps]))
+        obs_noise.cov[gaps] = tidy(J @ obs_noise.cov[gaps] @ J.mT + H - J @ H)
+    return Posterior(state, signal, obs_noise, state_noise, r, N, out.loglik)
+
+
+def noise_regression(H: Floats, missing: Flags) -> tuple[Any, Floats, Floats]:
+    """The times with a missing value; H at those times; and J with E(eps | its observed part) = J eps."""
+    gaps = np.unique(np.flatnonzero(missing) // missing.shape[1])
+    p, seen = H.shape[1], ~missing[gaps]
+    H = H[gaps] if len(H) > 1 else H
+    J = np.zeros((len(gaps), p, p))
+    if len(gaps) and not is_diagonal(H):
+        J[...] = (H * ~seen[:, :, None]) @ observed_inverse(H, seen)
+    diagonal(J)[...] = seen
+    return gaps, H, J
+
+
+def observed_inverse(H: Floats, seen: Flags) -> Floats:
+    """At each time, a generalised inverse of the observed part of H, among zeros."""
+    sd = np.sqrt(diagonal(H))
+    unit = seen / np.where(sd > 0, sd, 1)
+    scale = unit[:, :, None] * unit[:, None, :]
+    return np.linalg.pinv(H * scale, 1e-12, hermitian=True) * scale
+
+
+def diffuse_times(system: Matrices, y: Floats) -> int:
+    """How many times it takes the data to determine the diffuse states."""
+    run = Forward(system.without_G(), y)
+    require_identified(run.unidentified)
+    return int(run.belief.reveals.max(initial=-1)) // y.shape[1] + 1

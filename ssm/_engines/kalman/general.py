@@ -1,0 +1,172 @@
+"""The general path: likelihood, filter and smoother of any system without G."""
+
+import itertools
+
+import numpy as np
+
+from ssm._core.buffers import aligned, large, padded
+from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, tidy, times
+from ssm._core.threads import run_all, thread_count
+from ssm._engines.kalman.forward import Forward, scratch
+from ssm._engines.kalman.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed, require_identified
+from ssm._engines.kalman.repair import repair
+from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.gaussian.chandrasekhar_smoother import smooth_chandrasekhar
+from ssm_kernels.gaussian.smoother import Cumulants, run_smoother, smooth_state
+from ssm_kernels.gaussian.types import Snapshots
+from ssm_kernels.simd.vector import LANES
+
+_WORTH_THREADS = 5e7  # Multiplications.
+_WORTH_COMPILING = 256  # Times.
+_SHRINKS = 30
+
+
+def likelihood(system: Matrices, y: Floats) -> Likelihood:
+    run = Forward(system, y)
+    require_identified(run.unidentified)
+    return run.likelihood
+
+
+def standardised(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
+    """v and F of each value given all those before it, (n, p); v is NaN if missing, diffuse or redundant."""
+    trace = Forward(system, y, innovations=True).trace
+    return trace.innovation, trace.variance
+
+
+def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
+    """The filter's output from time `first` on."""
+    run = Forward(system, y, since=first)
+    (n, p), early = y.shape, max(run.folded - first, 0)
+    later = system.window(first, n)
+    response_cov = sandwich(later.Z, run.predicted.cov) + later.H
+    for stage, beliefs in enumerate((run.predicted, run.filtered)):
+        if not early:
+            break
+        B, D = _integrate_delta(beliefs, early)
+        seen = np.searchsorted(run.belief.reveals, (np.arange(first, run.folded) + stage) * p)
+        unseen = B * (np.arange(run.k) >= seen[:, None, None])
+        unseen *= run.unknown[first : run.folded, stage, :, None]
+        size = np.linalg.norm(unseen, axis=2)
+        _add_delta(beliefs.cov[:early], B, D, unseen, size > 0)
+        if stage == 0:
+            Z = later.Z[:early]
+            unknown = np.linalg.norm(Z @ unseen, axis=2) > 1e-11 * times(np.abs(Z), size)
+            _add_delta(response_cov[:early], Z @ B, D, Z @ unseen, unknown)
+    predicted, filtered = (Moments(b.mean, tidy(b.cov)) for b in (run.predicted, run.filtered))
+    response = Moments(later.d + times(later.Z, predicted.mean), tidy(response_cov))
+    return Filtered(
+        predicted, filtered, response, run.likelihood.value, run.unidentified, run.k - run.seen, run.folded < n
+    )
+
+
+def _integrate_delta(beliefs: Snapshots, n: int) -> tuple[Floats, Floats]:
+    """Fill in the first n means. Returns B and D such that delta adds B D B' to their covariances."""
+    B = beliefs.X[:n] @ np.linalg.inv(beliefs.U[:n] + np.eye(beliefs.U.shape[1]))
+    beliefs.mean[:n] = B[:, :, -1]
+    return B[:, :, :-1], beliefs.D[:n, None, :-1]
+
+
+def _add_delta(cov: Floats, B: Floats, D: Floats, unseen: Floats, unknown: Flags) -> None:
+    cov += (B * D) @ B.mT
+    infinite = (unseen @ unseen.mT) * (unknown[:, :, None] & unknown[:, None, :])
+    size = np.linalg.norm(unseen, axis=2)
+    places = np.abs(infinite) > 1e-10 * size[:, :, None] * size[:, None, :]
+    cov[places] = np.copysign(np.inf, infinite[places])
+
+
+def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
+    """Smooth the disturbances and, if `states`, the states. Without them nothing is n x m x m.
+
+    The recursions run back to the time at which the filter folded delta in. Before it, they run given
+    delta, with two more blocks of columns: S, the derivative of -r with respect to xi, and Y, which
+    also carries what the later data says about xi.
+    """
+    (n, p), (m, shocks) = y.shape, system.R.shape[1:]
+    run = _before_states(system, y) if states else Forward(system, y, gains=True)
+    require_identified(run.unidentified)
+    k, folded = run.k, run.folded
+    size, half = padded(m), padded(k)
+    out = Cumulants(
+        r=np.zeros((n + 1, m)),
+        N=large((n + 1) * states, m, m),
+        extra=np.empty((folded * states, m, 2 * half)),
+        u=np.zeros((n, p)),
+        D=np.zeros((n, p)),
+        shock=np.zeros((n + 1, 0 if states else shocks)),
+        repeats=np.zeros(n, bool),
+        largest=np.zeros(m),
+    )
+    fixed = run.form.Z, sparse(system.T.mT), sparse(system.R.mT), run.trace
+    r, N, work = aligned(m, LANES), aligned(size, size), scratch(m, LANES + 2 * half)
+    done = n
+    if states:
+        out.N[n] = 0.0
+        done = _smooth_last_stretch(system, run, out)
+        run.fill_spared(done)
+    if done < n:
+        r[:, 0], N[:m, :m] = out.r[done], out.N[done]
+    run_smoother(folded, run.trace.innovation[folded:done, :, None].copy(), *fixed, r, N, work, out)
+    mean, cov = run.predicted.mean, run.predicted.cov
+    if k:
+        estimate, C, A = run.delta()
+        estimate = estimate + C @ (A.T @ r[:, 0])
+        NA = N[:m, :m] @ A
+        left = 0.5 * (np.eye(k) - A.T @ NA)  # Half the variance of xi given all the data.
+        S, Y = slice(0, k), slice(half, half + k)
+        excess, errors = run.trace.excess[:folded, :, : k + 1], np.zeros((folded, p, LANES + 2 * half))
+        errors[:, :, 0], errors[:, :, LANES:][:, :, S] = -excess @ estimate, excess @ C
+        errors[:, :, LANES:][:, :, Y] = excess @ (C @ left)
+        wide = aligned(m, LANES + 2 * half)
+        wide[:, 0], wide[:, LANES:][:, Y] = r[:, 0], NA
+        run_smoother(0, errors, *fixed, wide, N, work, out)
+        learnt = wide[:, LANES:][:, S] @ wide[:, LANES:][:, Y].T
+        N[:m, :m] -= learnt + learnt.T
+    result = Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], N[:m, :m], out.N, NO_MOMENTS)
+    if not states:
+        return result
+
+    strain, threads = np.zeros(n), thread_count(None) if done * m**3 > _WORTH_THREADS else 1
+
+    def smooth_states(part: slice) -> None:
+        arrays = mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], out.largest, strain[part]
+        smooth_state(*arrays, aligned(3, size, size), aligned(2, size))
+
+    edges = np.linspace(folded, done, 1 + (1 if threads == 1 else 4 * threads)).astype(int).tolist()
+    run_all(smooth_states, itertools.starmap(slice, itertools.pairwise(edges)), threads)
+    step = max(1, 2**20 // (m * m))  # Keeps the temporary arrays small.
+    for start in range(0, folded, step):
+        part = slice(start, min(start + step, folded))
+        X, extra = run.predicted.X[part], out.extra[part]
+        mean[part] = X @ estimate
+        spread = (X @ C - cov[part] @ extra[:, :, S]) @ (X @ (C @ left) - cov[part] @ extra[:, :, Y]).mT
+        smooth_states(part)
+        cov[part] += spread + spread.mT
+        learnt = extra[:, :, S] @ extra[:, :, Y].mT
+        out.N[part] -= learnt + learnt.mT
+    repair(system, y, cov, strain)
+    tidy(cov[:folded])
+    return result._replace(state=Moments(mean, cov))
+
+
+def _before_states(system: Matrices, y: Floats) -> Forward:
+    """Chandrasekhar's errors are relative to the P that it starts from. Where P goes on to shrink a lot, as
+    for a state with no shocks, the smoothed variance is far below that P, and they would show."""
+    if len(y) > _WORTH_COMPILING:
+        run = Forward(system, y, gains=True, predicted=True, sparing=True)
+        starts = np.flatnonzero(np.diff(np.abs(run.trace.mu) > 0))[::2] + 1
+        if (diagonal(run.predicted.cov)[starts] <= _SHRINKS * run.belief.P.diagonal()[: len(system.a1)]).all():
+            return run
+        del run
+    return Forward(system, y, gains=True, predicted=True, chandrasekhar=False)
+
+
+def _smooth_last_stretch(system: Matrices, run: Forward, out: Cumulants) -> int:
+    """Take the fast path back from the end, as far as it goes. Returns the first time that it has smoothed."""
+    n, m = run.predicted.mean.shape
+    first = int(np.flatnonzero(np.isnan(run.trace.mu))[-1]) + 1
+    if n - first < _WORTH_COMPILING or not system.H[0, 0, 0] > 0:
+        return n
+    squares, rows = aligned(4, padded(m), padded(m)), aligned(6, padded(m))
+    squares[0, :m, :m], squares[1], rows[0, :m] = system.T[0], run.belief.P, system.Z[0, 0]
+    moments = run.predicted.mean, run.predicted.cov
+    return smooth_chandrasekhar(first, system.H[0, 0, 0], run.trace, *moments, out.r, out.N, out.largest, squares, rows)

@@ -1,0 +1,153 @@
+"""A swarm of particles, and driving the kernel through time on several threads."""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssm._core.buffers import aligned, padded, require_memory, streams
+from ssm._core.errors import NumericalError
+from ssm._core.matrices import square_root, tidy
+from ssm._engines.particle.stages import Plan, Stage
+from ssm_kernels.compile import Floats
+from ssm_kernels.histogram import BINS
+from ssm_kernels.particle.filter import advance
+from ssm_kernels.particle.types import FAILURE, MOMENTS, SYSTEMATIC, TICKETS, Course, Extras, Swarm, Workspace
+from ssm_kernels.simd.random import PAIR
+from ssm_kernels.simd.vector import LANES
+from ssm_kernels.status import IMPOSSIBLE, OK
+
+SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the order of the kernels' codes.
+
+_BLOCK = 1024  # Particles that go through all the stages of a step together, in the first-level cache.
+_BLOCKS_PER_THREAD = 2  # With fewer, waiting for each other costs the threads more than they gain.
+_SPANS = 24  # Into how many parts a thread's share is cut, for others to take if it falls behind.
+_PAUSE = 0.1  # Seconds between returns to Python, where Ctrl-C is heard.
+
+
+class Settings(NamedTuple):
+    size: int
+    scheme: int = SYSTEMATIC
+    threshold: float = 1.0  # As a share of `size`; 1 is always.
+
+
+class Particles:
+    """A swarm, with all that it needs to go on. How time is cut into stages changes no number."""
+
+    def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
+        size, adaptive = settings.size, settings.threshold < 1
+        width = min(_BLOCK, padded(size, PAIR))
+        blocks = -(-size // width)
+        require_memory(blocks * width * (2 * m + 2 + adaptive + bool(settings.scheme)), f"particles={size:,}")
+        self.settings, self.rng, self.time = settings, rng, 0
+        self.swarm = Swarm(
+            size,
+            state=aligned(2, m, blocks * width),
+            cumulative=aligned(2, blocks, width),
+            log_weight=aligned(blocks * adaptive, width),
+            streams=streams(rng, blocks + 1),
+            summary=aligned(blocks, padded(MOMENTS + m + m * m)),
+            edge=np.zeros(blocks + 1),
+            stretch=np.zeros(blocks),
+            latest=np.zeros(2),
+        )
+
+    def _start(self, mean: Floats, cov: Floats) -> None:
+        state = self.swarm.state
+        self.rng.standard_normal(out=state[1])
+        np.einsum("ij,jk->ik", square_root(cov[None])[0], state[1], out=state[0])
+        state[0] += mean[:, None]
+
+    def extras(self, n: int, quantiles: bool, history: bool) -> Extras | None:
+        """Room for the options over n times, or None if there are none."""
+        (size, scheme, _), (m, room) = self.settings, self.swarm.state.shape[1:]
+        if not (scheme or quantiles or history):
+            return None
+        require_memory(n * history * room * (2 * m + 2), f"keeping {size:,} particles at {n:,} times")
+        kept, points = n * history, aligned(padded(size + 1) * bool(scheme))
+        past = np.empty((kept, m, room)), np.empty((kept, room)), np.empty((kept, room), np.int32)
+        return Extras(scheme, points, np.zeros((n * quantiles, m, BINS)), *past)
+
+    def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Callable[[int], object]) -> list[Floats]:
+        """Go through a plan's stages. Returns each time's log-likelihood, less constants; ESS; mean; covariance."""
+        origin, courses, extras = self.time, [], extras or self.extras(0, quantiles=False, history=False)
+        if origin == 0:
+            self._start(plan.mean, plan.cov)
+        for stage in plan.stages:
+            later: Any = extras and Extras(*extras[:2], *(array[self.time - origin :] for array in extras[2:]))  # type: ignore[arg-type]
+            courses.append(self.advance(stage, later, threads, report))
+        level, ess, mean, cov = map(np.concatenate, zip(*(course[3:] for course in courses), strict=True))
+        if plan.early:
+            mean[: len(plan.early.mean)], cov[: len(plan.early.mean)] = plan.early
+        return [level, ess, mean, tidy(cov)]
+
+    def _live(self) -> dict[str, Any]:
+        swarm, now = self.swarm, (self.time - 1) & 1
+        arrays = {name: getattr(swarm, name) for name in ("log_weight", "streams", "edge", "stretch", "latest")}
+        return arrays | {"state": swarm.state[now], "cumulative": swarm.cumulative[now]}
+
+    def snapshot(self, copy: bool = True) -> dict[str, Any]:
+        """All that the next step reads."""
+        arrays = {name: array.copy() if copy else array for name, array in self._live().items()}
+        return arrays | {"time": self.time, "generator": self.rng.bit_generator.state}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.time, self.rng.bit_generator.state = snapshot["time"], snapshot["generator"]
+        for name, array in self._live().items():
+            array[...] = snapshot[name]
+
+    def draw(self, size: int) -> Floats:
+        """`size` particles, shape (m, size), at evenly spaced points of the cumulative weights."""
+        live = self._live()
+        ends = (live["edge"][:-1, None] + live["stretch"][:, None] * live["cumulative"]).ravel()
+        chosen = np.searchsorted(ends, (np.arange(size) + 0.5) * self.settings.size / size)
+        return live["state"][:, np.minimum(chosen, self.settings.size - 1)]
+
+    def advance(self, stage: Stage, extras: Extras | None, threads: int, report: Callable[[int], object]) -> Course:
+        (size, scheme, threshold), (blocks, width) = self.settings, self.swarm.cumulative.shape[1:]
+        n, m, r = len(stage.evidence.observed), self.swarm.state.shape[1], stage.S.shape[2]
+        offsets = np.full(n, 0.5) if scheme else self.rng.random(n)
+        outputs = (np.zeros(shape) for shape in (n, n, (n, m), (n, m, m)))
+        course = Course(self.time, threshold * size if threshold < 1 else math.inf, offsets, *outputs)
+        threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
+        spans = 1 if threads == 1 else min(blocks, _SPANS * threads)
+        fixed = stage.dynamics(), stage.evidence, self.swarm, course, extras
+        spaces = [
+            Workspace(
+                aligned(m + r, width), aligned(m, width), aligned(3, width), aligned(2, width + LANES, dtype=np.uint64)
+            )
+            for _ in range(threads)
+        ]
+        first, steps = 0, max(1, 2**21 // (size * m))
+        with ThreadPoolExecutor(threads) as pool:
+            while first < n:
+                last, began = min(first + steps, n), time.monotonic()
+                counters = aligned(TICKETS + spans, 2 * LANES, dtype=np.int64)
+                helpers = [
+                    pool.submit(advance, first, last, i * spans // threads, *fixed, counters, spaces[i])
+                    for i in range(1, threads)
+                ]
+                advance(first, last, 0, *fixed, counters, spaces[0])
+                for helper in helpers:
+                    helper.result()
+                _check(counters[FAILURE, 0], self.time + counters[FAILURE, 1])
+                report(last - first)
+                first, steps = last, max(1, int(steps * min(4, _PAUSE / (time.monotonic() - began + 1e-9))))
+        self.time += n
+        return course
+
+
+def _check(status: int, t: int) -> None:
+    if status == IMPOSSIBLE:
+        raise NumericalError(
+            f"every particle has weight zero at time {t}: y[{t}] is impossible under all of them; "
+            "expected more particles, or a system that can produce this value"
+        )
+    if status != OK:
+        raise NumericalError(
+            f"a particle or its weight is NaN or infinite at time {t}; "
+            "expected a system that does not explode, and a log density that is defined for every state"
+        )

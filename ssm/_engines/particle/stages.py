@@ -1,0 +1,140 @@
+"""From a system and data to the stages that the kernel runs: what particles follow, and how they are weighed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._api.nonlinear import Nonlinear
+from ssm._api.statespace import StateSpace
+from ssm._core.buffers import aligned, padded, require_memory
+from ssm._core.errors import InputError
+from ssm._core.families.continuous import Normal
+from ssm._core.families.custom import compiled
+from ssm._core.matrices import sparse, square_root, times
+from ssm._engines.importance.approximation import Approximation, Problem
+from ssm._engines.importance.engine import NODES
+from ssm._engines.kalman import engine as kalman
+from ssm._engines.kalman.forward import independent_errors
+from ssm._engines.kalman.outcome import Moments
+from ssm_kernels.compile import Floats
+from ssm_kernels.families.interface import Evidence
+from ssm_kernels.particle.twist import condition
+from ssm_kernels.particle.types import Dynamics
+
+_NO_TILT = np.empty((3, 0, 0))
+
+
+class Stage(NamedTuple):
+    """A run of times. c, T and S lead into each of them; see `Dynamics`."""
+
+    c: Floats
+    T: Floats
+    S: Floats
+    d: Floats
+    Z: Floats
+    evidence: Evidence
+    constant: float  # What the weights leave out of the log-likelihood.
+    tilt: Floats = _NO_TILT
+    custom: int = 0
+
+    def dynamics(self) -> Dynamics:
+        c, d = np.ascontiguousarray(self.c), np.ascontiguousarray(self.d)
+        return Dynamics(c, sparse(self.T), sparse(self.S), d, sparse(self.Z), self.tilt, self.custom)
+
+
+class Plan(NamedTuple):
+    mean: Floats  # Of the first particles.
+    cov: Floats
+    stages: list[Stage]
+    early: Moments | None = None  # Filtered moments for the first times, at which particles have looked ahead.
+
+
+def plan(system: StateSpace | Nonlinear, y: Floats, twisted: bool) -> Plan:
+    if isinstance(system, Nonlinear):
+        if twisted:
+            raise InputError("method is 'twisted'; expected 'bootstrap' or 'sis' for a Nonlinear system")
+        return Plan(system._a1, system._P1, [nonlinear_stage(system, y, 0)])
+    system, y = with_family(system, y)
+    matrices, n = system._matrices, len(y)
+    if not twisted and not matrices.diffuse.any():
+        return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)])
+    problem = Problem(system, y if twisted else y[: proper_after(system, y)])
+    found = problem.nais(NODES, 1e-3)
+    state, ahead = found.state(), len(problem.y)
+    stages = [_twisted_stage(problem, found, state.mean)] + (
+        [bootstrap_stage(system, y[ahead:], ahead)] if ahead < n else []
+    )
+    early = None if twisted else kalman.filter_(found.system, found.y).filtered
+    return Plan(state.mean[0], state.cov[0], stages, early and Moments(early.mean[:-1], early.cov[:-1]))
+
+
+def nonlinear_stage(system: Nonlinear, y: Floats, start: int) -> Stage:
+    (n, p), m, r, k = y.shape, len(system._a1), system._shocks, len(system._params)
+    terms = np.column_stack([np.arange(start, start + n), np.broadcast_to(system._params, (n, k)), y])
+    density = compiled("log_density", "state_density", system._log_density, m, p, k)
+    evidence = Evidence(density, np.ascontiguousarray(terms[:, None]), ~np.isnan(y).all(axis=1).reshape(n, 1))
+    move, unused = compiled("transition", "transition", system._transition, m, r, k), np.zeros((1, m, r))
+    return Stage(unused[0], unused, unused, unused[0], unused, evidence, 0.0, custom=move)
+
+
+def bootstrap_stage(system: StateSpace, y: Floats, start: int) -> Stage:
+    """The system's own dynamics, for data y that begins at time `start`."""
+    assert system.family is not None
+    stop, matrices = start + len(y), system._matrices
+    now, before = matrices.window(start, stop), matrices.taken(np.maximum(np.arange(start, stop) - 1, 0))
+    evidence = system.family._between(start, stop)._evidence(y)
+    return Stage(before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence)
+
+
+def with_family(system: StateSpace, y: Floats) -> tuple[StateSpace, Floats]:
+    """A Gaussian system as one with a family: independent errors, also of the shocks. Others are unchanged."""
+    if system.family is not None:
+        return system, y
+    matrices, missing = system._matrices, np.isnan(y)
+    if matrices.G is not None:  # Regress each shock on the observed errors, which the state and y determine.
+        B = matrices.G.mT @ kalman.observed_inverse(matrices.H, ~missing)
+        RB = matrices.R @ B
+        c = matrices.c + times(RB, np.nan_to_num(y - matrices.d))
+        matrices = matrices._replace(T=matrices.T - RB @ matrices.Z, c=c, Q=matrices.Q - B @ matrices.G, G=None)
+    y, d, Z, h = independent_errors(matrices, y)
+    if (exact := (h == 0) & ~missing).any():
+        raise InputError(
+            f"H is singular at time {exact.any(axis=1).argmax()}, so no particle could match the data; "
+            "expected noise in every series, or the exact filter()"
+        )
+    return StateSpace._trusted(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
+
+
+def proper_after(system: StateSpace, y: Floats) -> int | None:
+    """How many times it takes to make the posterior proper, or None if y is too short.
+
+    A flat prior cannot be drawn from. Those first times are twisted towards their own data alone, so that
+    at the last of them the swarm is an ordinary filter's.
+    """
+    n, p = y.shape
+    noisy = system._matrices.window(0, n)._replace(H=np.eye(p)[None])
+    ahead = kalman.diffuse_times(noisy, y)
+    while ahead <= n:
+        problem = Problem(system, y[:ahead])
+        found, converged = problem.mode(1e-6)
+        if converged and not problem.saturated(found):
+            return ahead
+        ahead += 1 + ahead // 4
+    return None
+
+
+def _twisted_stage(problem: Problem, found: Approximation, mean: Floats) -> Stage:
+    """Particles follow the approximation's posterior, and are weighed by what it misses (Vihola, Helske and
+    Franks 2020; Scharth and Kohn 2016)."""
+    system, (n, m) = found.system, mean.shape
+    S, size = system.R @ square_root(system.Q), padded(m)
+    require_memory(4 * n * m * size, f"twisting {m} states over {n:,} times")
+    shocks, pull, spread = np.zeros((len(S), S.shape[2], size)), np.zeros((n, m, size)), np.zeros((n, S.shape[2], m))
+    shocks[:, :, :m], pull[:, :, :m] = S.mT, np.eye(m)
+    curvature = problem.evidence.observed / found.h
+    condition(
+        sparse(system.Z), curvature, sparse(system.T.mT), shocks, pull, spread, aligned(3, size, size), aligned(2, size)
+    )
+    T = pull[:, :, :m] @ np.roll(system.T, 1, axis=0)
+    c, tilt = mean - times(T, np.roll(mean, 1, axis=0)), np.array([found.mean, found.slope, curvature])
+    return Stage(c, T, spread.mT, system.d, system.Z, problem.evidence, found.offset() + problem.constant, tilt)

@@ -1,0 +1,1 @@
+"""Files: tables that users bring, and fits and filters that they keep."""

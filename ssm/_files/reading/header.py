@@ -1,0 +1,160 @@
+"""Telling titles, column names and data apart at the top of a file."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ssm._files.reading import dates, numbers
+from ssm._files.reading.timeline import TIME_NAMES, counts
+
+HEAD_ROWS = 400  # how many rows the layout is judged on
+_MARKED = re.compile(r"[<>~(]\s*[\d.,+-]+\)?|[\d.,+-]+\s*[^\d\s.,]{1,2}")  # such as <0.1 and 1.2*
+
+
+@dataclass(frozen=True)
+class Top:
+    start: int  # the first row of data
+    header: int | None  # the row of names
+    names: list[str]
+
+
+def is_value(cell: str) -> bool:
+    return numbers.is_number(cell) or dates.kind_of(cell) is not None
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _value_columns(rows: list[list[str]]) -> list[int]:
+    """The columns of numbers or dates, the likeliest time column first."""
+    body = [row for row in rows if any(map(is_value, row))]
+    body = body[len(body) // 2 :][-30:]  # well below any titles
+    found = {}
+    for j in range(max(map(len, body), default=0)):
+        cells = [row[j] for row in body if j < len(row) and not numbers.is_missing(row[j])]
+        if cells and 2 * sum(map(is_value, cells)) >= len(cells):
+            found[j] = dates.kind_of(cells[-1]) is None
+    return sorted(found, key=found.__getitem__)
+
+
+def find_top(rows: list[list[str]], delimiter: str) -> Top | None:
+    """Where the names and the data are in the first `rows` of a file. None if they hold no values."""
+    columns = _value_columns(rows)
+    if not columns:
+        return None
+    key, single = columns[0], max(map(len, rows)) == 1
+    keyed = [i for i, row in enumerate(rows) if len(row) > key and is_value(row[key])]
+    # Names can be numbers, as in "3,6,year".
+    if any(j < len(rows[keyed[0]]) and rows[keyed[0]][j].lower() in TIME_NAMES for j in columns):
+        keyed = keyed[1:] or keyed
+    # A year or a date alone on its line may be a title.
+    start = next((i for i in keyed if _filled(rows[i]) > 1), keyed[0])
+    above = [i for i in range(start) if any(rows[i])]
+    while above and _is_data(rows, above, columns, single):
+        start = above.pop()
+    if not above:
+        return Top(start, None, [])
+
+    width = len(rows[start])
+    header = above[-1]
+    if not single:  # names can have units below them and group names above them
+        block = [i for i in above[-3:] if all(map(any, rows[i:header])) and len(rows[i]) == len(rows[header])]
+        header = max(block, key=lambda i: (_rank(rows[i], key), i))
+    names = _names(rows[header], rows[start:], delimiter)
+    if rows[header][0].startswith("#") and len(names) != width:
+        return Top(start, None, [])  # only a comment
+    if width > 1 and not any(names[1:]) and any(any(row[1:]) for row in rows[start:]):
+        return Top(header if _MARKED.fullmatch(names[0]) else start, None, [])  # faulty data, or only a title
+    return Top(start, header, names)
+
+
+def named_top(rows: list[list[str]], delimiter: str) -> Top | None:
+    """The same, given that the first row holds the names."""
+    found = find_top([["name"] * len(rows[0]), *rows[1:]], delimiter)
+    return found and Top(found.start, 0, _names(rows[0], rows[found.start :], delimiter))
+
+
+def unnamed_top(rows: list[list[str]], delimiter: str) -> Top | None:
+    """The same, given that there are no names: above the numbers, only a comment or a title is skipped."""
+    found = find_top(rows, delimiter)
+    if found is None:
+        return None
+    least = min(len(rows[found.start]), 2)  # A title fills one cell of several.
+    data = (i for i, row in enumerate(rows[: found.start]) if _filled(row) >= least and not row[0].startswith("#"))
+    return Top(next(data, found.start), None, [])
+
+
+def _names(row: list[str], data: list[list[str]], delimiter: str) -> list[str]:
+    names, width = list(row), len(data[0])
+    if names[0].startswith("#"):  # NumPy writes the names as a comment
+        if delimiter == " " and names[0] == "#" and len(names) != width:
+            del names[0]
+        else:
+            names[0] = names[0].lstrip("# ") or "#"
+    elif delimiter != "," and len(names) == width - 1 and _has_row_numbers(data):
+        names.insert(0, "")  # R gives its row numbers no name
+    return names
+
+
+def doubtful_row(rows: list[list[str]], top: Top) -> int | None:
+    """The row at the top that could as well be data as names, if there is one."""
+    columns = _value_columns(rows)
+    if top.header is not None:
+        names = [top.names[j] for j in columns if j < len(top.names)]
+        if all(re.match(r"[<>~(+-]*\.?\d", name) for name in names) and not all(map(is_value, names)):
+            return top.header
+    first, *rest = (row for row in rows[top.start :] if any(row))
+    filled = [j for j in columns if j < len(first) and first[j]]
+    apart = (_stands_apart(first[j], (row[j] for row in rest if j < len(row)), top.header is not None) for j in filled)
+    return top.start if filled and all(apart) else None
+
+
+def _stands_apart(cell: str, column: Iterable[str], named: bool) -> bool:
+    """Whether `cell` is a whole number, such as a year or a maturity, that is unlike the values below it."""
+    if not cell.isdecimal():
+        return False
+    below = list(filter(is_value, column))
+    decimals = _mostly_decimals(below[:10])
+    if decimals and not named:
+        return True
+    if len(below) < 2 or not (1900 <= float(cell) <= 2100 or (decimals and len(below) > 2)):
+        return False
+    far = []
+    for comma in ".", "":  # It may mark decimals or thousands.
+        with suppress(ValueError):
+            values = [float(text.replace(",", comma)) for text in below]
+            far.append(max(min(values) - float(cell), float(cell) - max(values)) > 10 * (max(values) - min(values)))
+    return bool(far) and all(far)
+
+
+def _mostly_decimals(cells: list[str]) -> bool:
+    return 2 * sum(bool(re.search(r"[.,]\d", cell)) for cell in cells) > len(cells)
+
+
+def _is_data(rows: list[list[str]], above: list[int], columns: list[int], single: bool) -> bool:
+    """Whether the last row in `above` is data, perhaps faulty, which must not be skipped as a heading."""
+    row = rows[above[-1]]
+    if len(above) == 1 and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
+        return False  # the names pandas gives by default
+    cells = [row[j] for j in columns if j < len(row)]
+    if any(cells) and all(is_value(cell) or numbers.is_missing(cell) for cell in cells):
+        return True
+    if len(above) == 1 or above[-2] != above[-1] - 1:
+        return False
+    before = rows[above[-2]]
+    if single:  # two lines of text are a title and a name only if the first reads like a title
+        return not re.search(r"[ #:]", before[0]) or bool(re.search(r"\b\d", row[0]))
+    is_named = len(row) > columns[0] and row[columns[0]].lower() in TIME_NAMES
+    return not is_named and any(map(is_value, cells)) and _filled(before) >= max(2, _filled(row) - 1)
+
+
+def _rank(row: list[str], key: int) -> tuple[int, bool]:
+    """How much `row` looks like names: distinct, not in brackets as units are, and one names a time."""
+    distinct = {cell for cell in row if cell and cell[0] not in "(["}
+    return len(distinct), len(row) > key and row[key].lower() in TIME_NAMES
+
+
+def _has_row_numbers(rows: list[list[str]]) -> bool:
+    return rows[0][0] == "1" and counts([row[0] for row in rows if row])

@@ -1,0 +1,67 @@
+"""The priors of parameters that were given none. docs/bayes.md has the table."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ssm._api.statespace import StateSpace
+from ssm._core.matrices import Matrices, diagonal, sandwich
+from ssm._core.parameters import Parameter, Params, step_variance
+from ssm._inference.blueprint import Blueprint
+from ssm_kernels.compile import Floats
+
+_WIDE = 1e6  # Bounds this far apart guard against overflow, and say nothing of the likely size.
+
+
+def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y: Floats, volatility: bool) -> Any:
+    """`typical` holds the model's own starting values."""
+    from scipy import stats
+
+    name, lower, upper = parameter.name, parameter.lower, parameter.upper
+    if volatility and name in ("mu", "phi", "sigma_eta"):
+        return {"mu": stats.norm(0, 100), "phi": stats.beta(5, 1.5, -1, 2), "sigma_eta": stats.halfnorm()}[name]
+    system = blueprint.build(typical)
+    if system.family is not None:
+        if name == "nu" and math.isfinite(lower):
+            return stats.expon(lower, 10)
+        y = np.where(np.isnan(y), np.nan, system.family._between(0, len(y))._guess(y))
+    for joint in blueprint.joints:
+        if name in joint.names:  # No coefficient of a stable polynomial exceeds the binomial one.
+            reach = math.comb(len(joint.names), joint.names.index(name) + 1)
+            return stats.uniform(-reach, 2 * reach)
+    if upper - lower < _WIDE:
+        return stats.uniform(lower, upper - lower)
+    if lower == 0 and (scale := _variance_scale(name, blueprint.build, system._matrices, typical, y)):
+        return stats.betaprime(0.5, 0.5, scale=scale)  # The square of a half-Cauchy variable.
+    if math.isfinite(lower):
+        return stats.halfcauchy(lower, typical[name] - lower or 1)
+    if math.isfinite(upper):
+        return stats.cauchy(upper, upper - typical[name] or 1)
+    size = math.sqrt(np.nanmean(y * y))
+    return stats.norm(0, 10 * max(1, abs(typical[name]), size))
+
+
+def _variance_scale(
+    name: str, build: Callable[[Params], StateSpace], system: Matrices, typical: Params, y: Floats
+) -> float:
+    """If H or R Q R' is proportional to this parameter, the value at which it would explain all of y's steps."""
+    value = typical[name] or 1.0
+    try:
+        once, twice = (build(typical | {name: factor * value})._matrices for factor in (1, 2))
+    except (ValueError, ArithmeticError):
+        return 0.0
+    p, first, second = y.shape[1], _variances(once), _variances(twice)
+    moved = first != second
+    if not moved.any() or not np.allclose(second[moved], 2 * first[moved], rtol=1e-9, atol=0):
+        return 0.0
+    slope = np.where(moved, first / value, 0)
+    effect = slope[:p] + np.mean(system.Z**2, axis=0) @ slope[p:]
+    if not effect.any():  # The shock reaches y later, as that to a slope does.
+        return step_variance(y) / float(slope.max())
+    return float(np.mean([step_variance(y[:, i : i + 1]) / effect[i] for i in np.flatnonzero(effect)]))
+
+
+def _variances(system: Matrices) -> Floats:
+    return np.concatenate([diagonal(S).mean(axis=0) for S in (system.H, sandwich(system.R, system.Q))])

@@ -1,0 +1,237 @@
+"""Finding a maximum with scipy, and then checking that it is one."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssm._core.parameters import Params, Space
+from ssm._core.threads import serial_blas
+from ssm_kernels.compile import Floats
+
+_ROUNDS = 6
+_CONVERGED = 1e-4  # The search has failed if Newton's method still promises this much log-likelihood.
+_FEW, _NEAR = 2, 3.0  # How many axes, and how many standard errors, a step along each at once is good for.
+_FLAT = 1e-6  # An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as zero.
+
+
+class Surface:
+    """Minus the log-likelihood over a `Space`; inf wherever the model cannot be evaluated.
+
+    `score`, if there is one, takes a point and nearby ones, and returns the value at the first and the
+    changes in it to the others, to first order.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        loglik: Callable[[Params], float],
+        noisy: bool,
+        score: Callable[[Params, Sequence[Params]], tuple[float, Floats]] | None = None,
+    ) -> None:
+        self.space, self._loglik, self._score = space, loglik, score
+        # Steps for first and second differences, in standard errors.
+        self.near, self.far = (1e-4, 0.02) if noisy else (2e-6, 0.01)
+        self.negligible = 1e-5 if noisy else 1e-7  # A gain in log-likelihood that is not worth seeking.
+
+    def __call__(self, x: Floats) -> float:
+        try:
+            value = self._loglik(self.space.params(x))
+        except (ValueError, ArithmeticError):
+            return math.inf
+        return -value if math.isfinite(value) else math.inf
+
+    def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
+        """The value, and its changes along the rows of `steps`."""
+        if self._score is not None:
+            try:
+                value, changes = self._score(self.space.params(x), [self.space.params(x + step) for step in steps])
+                if np.isfinite(changes).all():
+                    return -value, -changes
+            except (ValueError, ArithmeticError):
+                pass
+        value, changes = self(x), np.zeros(len(steps))
+        for i, step in enumerate(steps if math.isfinite(value) else ()):
+            changes[i] = self(x + step) - value
+            if math.isinf(changes[i]):
+                changes[i] = value - self(x - step)
+        return value, np.where(np.isfinite(changes), changes, 0)
+
+    def probe(self, x: Floats, value: float, i: int, unit: float) -> tuple[float, float, float]:
+        """Find the standard error along axis i, from a guess. Returns it, and the values `far` of it away."""
+        longest = 1.0 if self.space.axes[i].bounds else math.inf
+        centre = float(x[i])
+        for _ in range(20):
+            step = self.far * unit
+            ahead, behind = self(_moved(x, i, centre + step)), self(_moved(x, i, centre - step))
+            bend = abs(ahead + behind - 2 * value) / self.far**2
+            better = min(unit / math.sqrt(min(max(bend, 1e-4), 1e4)), longest)
+            if 0.25 < better / unit < 4:
+                break
+            unit = better
+        return step / self.far, ahead, behind
+
+
+@dataclass
+class Summit:
+    """A point, and the shape of the surface there along the axes that are not at a bound."""
+
+    x: Floats
+    value: float
+    units: Floats  # A standard error along each axis, roughly.
+    moving: list[int]
+    gradient: Floats  # In units.
+    curvatures: Floats  # The Hessian's eigenvalues, the least first,
+    axes: Floats  # and its eigenvectors.
+
+    def steps(self, size: float) -> Floats:
+        steps = np.zeros((len(self.moving), len(self.units)))
+        for row, i in enumerate(self.moving):
+            steps[row, i] = size * self.units[i]
+        return steps
+
+    def newton(self) -> tuple[Floats, float, float]:
+        """The Newton step, the gain that it promises, and the least curvature."""
+        curvatures, axes = self.curvatures, self.axes
+        along = axes.T @ self.gradient
+        move = along / np.maximum(np.abs(curvatures), 1e-4)
+        return -(axes @ move) @ self.steps(1), 0.5 * float(along @ move), float(curvatures.min(initial=1))
+
+    def covariance(self) -> tuple[Floats, Floats]:
+        """The inverse Hessian over the directions in which the surface curves, and the other directions."""
+        curvatures, axes = self.curvatures, self.axes
+        curved = curvatures > _FLAT
+        return axes[:, curved] / curvatures[curved] @ axes[:, curved].T, axes[:, ~curved]
+
+    def problem(self) -> str:
+        """Why this is not a maximum, if it is not."""
+        _, gain, least = self.newton()
+        if gain > _CONVERGED:
+            return f"the gradient is not zero; the log-likelihood may rise by {gain:.2g} or more"
+        return "the search stopped at a saddle point" if least < -1e-2 else ""
+
+
+def begin(surface: Surface) -> Summit:
+    x, size = surface.space.start, len(surface.space.start)
+    units = np.array([0.2 if axis.bounds else 0.1 * abs(axis.start) or 0.1 for axis in surface.space.axes])
+    return Summit(x, surface(x), units, list(range(size)), np.zeros(size), np.ones(size), np.eye(size))
+
+
+def _settles(surface: Surface, point: Summit, tolerance: float) -> bool:
+    """Measure the units, and say whether the slopes are below `tolerance`.
+
+    The probes also give a Newton step along each axis. Near the top, with parameters that are little
+    correlated, a few of those finish the climb in less time than it takes to set up L-BFGS.
+    """
+    before = math.inf
+    while True:
+        steepest, target = 0.0, point.x.copy()
+        for i in point.moving:
+            unit, ahead, behind = surface.probe(point.x, point.value, i, float(point.units[i]))
+            slope, bend = (ahead - behind) / (2 * surface.far), (ahead + behind - 2 * point.value) / surface.far**2
+            point.units[i], steepest = unit, steepest + abs(slope)
+            target[i] -= unit * slope / bend if abs(slope) < _NEAR * bend else math.nan
+        if steepest < tolerance:
+            return True
+        if len(point.moving) > _FEW or not steepest < before / 3 or math.isnan(sum(target.tolist())):
+            return False
+        if not (value := surface(target)) < point.value:
+            return False
+        point.x, point.value = target, value
+        if 0 < steepest * steepest / before < tolerance:  # What the next probes would find, at this rate.
+            return True
+        before = steepest
+
+
+def climb(surface: Surface, point: Summit, tolerance: float) -> None:
+    """Move `point` uphill by L-BFGS, in units of rough standard errors, until the slopes are below `tolerance`."""
+    if _settles(surface, point, tolerance):
+        return
+    from scipy.optimize import minimize
+
+    origin, basis, wall = point.x, point.steps(1), point.value + 100
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        x = origin + z @ basis
+        value, changes = surface.with_slopes(x, surface.near * basis)
+        if value < point.value:
+            point.x, point.value = x, value
+        # The line search needs a finite value to turn back from.
+        return (value, changes / surface.near) if math.isfinite(value) else (wall, np.zeros(len(z)))
+
+    options: Any = {"gtol": max(tolerance, 50 * surface.near), "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
+    with serial_blas():
+        minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
+
+
+def finish(surface: Surface, point: Summit) -> None:
+    """Put on their bounds the parameters that belong there, polish the rest, and measure the Hessian."""
+    for attempt in range(_ROUNDS):
+        _pin(surface, point)
+        _measure(surface, point)
+        step, gain, least = point.newton()
+        if attempt == _ROUNDS - 1:
+            return
+        if gain > surface.negligible or least < -1e-2:
+            before = point.value
+            if least < -1e-2:
+                step = step + point.axes[:, 0] @ point.steps(1)
+            for size in 1, 0.3, 0.1, 0.01, -0.1:
+                if (value := surface(point.x + size * step)) < point.value:
+                    point.x, point.value = point.x + size * step, value
+                    break
+            if gain > _CONVERGED or point.value == before:
+                climb(surface, point, 1e-5)
+            if point.value < before - 0.1 * surface.negligible:
+                continue
+        if not _release(surface, point):
+            return
+        climb(surface, point, 1e-4)
+
+
+def _moved(x: Floats, i: int, coordinate: float) -> Floats:
+    x = x.copy()
+    x[i] = coordinate
+    return x
+
+
+def _pin(surface: Surface, point: Summit) -> None:
+    for i in [i for i in point.moving if surface.space.axes[i].bounds]:
+        axis = surface.space.axes[i]
+        x = _moved(point.x, i, axis.edge(point.x[i]))
+        if (value := surface(x)) < point.value + surface.negligible:
+            if value == point.value == surface(_moved(x, i, axis.inside(x[i])[-1])):
+                continue  # It has no effect, like the period of a cycle of variance zero: undetermined, not at a bound.
+            point.x, point.value = x, value
+            point.moving.remove(i)
+
+
+def _release(surface: Surface, point: Summit) -> bool:
+    """Free a pinned parameter that gains by leaving its bound. The map is flat there, so slopes cannot tell."""
+    for i in set(range(len(point.x))) - set(point.moving):
+        trials = [_moved(point.x, i, inside) for inside in surface.space.axes[i].inside(point.x[i])]
+        values = [surface(x) for x in trials]
+        if min(values) < point.value - 10 * surface.negligible:
+            point.x, point.value = trials[int(np.argmin(values))], min(values)
+            point.moving = sorted([*point.moving, i])
+            return True
+    return False
+
+
+def _measure(surface: Surface, point: Summit) -> None:
+    """The gradient and Hessian by central differences. An axis that runs into a wall is at a bound."""
+    probes = {i: surface.probe(point.x, point.value, i, point.units[i]) for i in point.moving}
+    point.moving = [i for i, probe in probes.items() if math.isfinite(sum(probe))]
+    units, ahead, behind = np.array([probes[i] for i in point.moving]).reshape(-1, 3).T
+    point.units[point.moving] = units
+    steps, bends = point.steps(surface.far), ahead + behind - 2 * point.value
+    hessian = np.diag(bends)
+    for i in range(len(steps)):
+        for j in range(i):
+            both = steps[i] + steps[j]
+            bend = surface(point.x + both) + surface(point.x - both) - 2 * point.value
+            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2 if math.isfinite(bend) else 0
+    point.gradient = (ahead - behind) / (2 * surface.far)
+    point.curvatures, point.axes = np.linalg.eigh(hessian / surface.far**2)

@@ -1,0 +1,214 @@
+"""`Tail`: all that must be remembered of a series in order to go on from its end."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ssm._api.statespace import StateSpace
+from ssm._core.buffers import require_memory
+from ssm._core.checks import as_floats, count, is_pandas
+from ssm._core.errors import InputError, SSMWarning
+from ssm._core.families.base import Family, per_time
+from ssm._core.matrices import Matrices, diagonal
+from ssm._core.observations import Observations, continued, observations
+from ssm._core.parameters import Params
+from ssm._core.results import Forecast
+from ssm._engines.importance.approximation import Problem
+from ssm._engines.importance.engine import NODES
+from ssm._engines.kalman import engine
+from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.likelihood.methods import Asked, Kalman, Method
+from ssm_kernels.compile import Flags, Floats
+
+if TYPE_CHECKING:
+    from ssm._api.model import Model
+
+_LABELS = 16  # Enough to tell days from business days.
+_SIMULATED_ROWS = 2000
+_PATIENCE = 400
+
+
+class Start(NamedTuple):
+    """The state at the tail's first time, given the data before it."""
+
+    mean: Floats
+    cov: Floats
+    diffuse: Flags
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The last rows of the data, and what came before them as a normal distribution of the state.
+
+    For a Kalman filter one row is enough, and nothing is lost. With a family the normal distribution is
+    that of NAIS, and many rows are kept so that its error has faded by the last.
+    """
+
+    model: "Model"
+    params: Params
+    method: Asked
+    y: Floats
+    inputs: Inputs  # Of the same rows.
+    labels: Any = None  # The latest few, from which the next are worked out,
+    regular: bool = True  # unless the earlier ones had no regular step.
+    start: Start | None = None  # None while the rows go back to the first time.
+    loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
+    known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
+
+    @staticmethod
+    def of(model: "Model", params: Params, method: Method, inputs: Inputs) -> "Tail":
+        inputs, index = replace(inputs, anchors=model._anchors(inputs)), inputs.index
+        labels, regular = (None, True) if index is None else (index[-_LABELS:], continued(index, 1) is not None)
+        tail = Tail(
+            model, params, Asked(method.name, method.draws, method.seed), method.data.values, inputs, labels, regular
+        )
+        if isinstance(method, Kalman):
+            return tail.shortened(*method.linear(params))
+        if len(tail.y) <= _SIMULATED_ROWS:
+            return tail
+        found = Problem(method.system(params), tail.y).nais(NODES, 1e-3)
+        return tail.shortened(found.system, found.y, _SIMULATED_ROWS)
+
+    @property
+    def data(self) -> Observations:
+        return Observations(self.y, self.inputs.index, self.inputs.names)
+
+    def blueprint(self) -> Blueprint:
+        """The model over these rows."""
+        whole = self.model._blueprint(self.inputs)
+
+        def build(params: Params) -> StateSpace:
+            system = whole.build(params)
+            matrices, family = system._matrices, system.family
+            if self.start is not None:
+                matrices = matrices._replace(a1=self.start.mean, P1=self.start.cov, diffuse=self.start.diffuse)
+            return StateSpace._trusted(matrices, family and self._family(family))
+
+        return replace(whole, build=build)
+
+    def _family(self, family: Family) -> Family:
+        if self.known:
+            return replace(family, **self.known)  # type: ignore[type-var]
+        return family._between(self.inputs.start, self.inputs.start + len(self.y))
+
+    def engine(self) -> Method:
+        return self.model._method(self.blueprint(), self.data, self.inputs, self.params, self.method)
+
+    def followed_by(self, chunk: Any, exog: Any, known: Mapping[str, Any]) -> "Tail":
+        """With more rows. If they have no labels, they get the next ones where those can be told."""
+        shape = (
+            np.shape(chunk) if hasattr(chunk, "shape") else as_floats("chunk", np.nan if _is_na(chunk) else chunk).shape
+        )
+        if shape == () or (shape == (self.inputs.series,) and self.inputs.series > 1):
+            chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(np.nan if _is_na(chunk) else chunk, (1, -1))
+        new, inputs = observations(chunk, "chunk"), self.inputs
+        steps, index, values = len(new.values), new.index, new.values
+        if values.shape[1] != inputs.series and inputs.series:
+            raise InputError(f"chunk has {values.shape[1]} series; expected {inputs.series}")
+        if new.names and inputs.names and inputs.series > 1 and new.names != inputs.names:
+            if set(new.names) != set(inputs.names):
+                raise InputError(f"chunk has the columns {list(new.names)}; expected {list(inputs.names)}")
+            values = values[:, [new.names.index(name) for name in inputs.names]]
+        if len(self.y) == 0:
+            inputs = replace(inputs, n=steps, index=index, names=new.names, series=values.shape[1])
+            return replace(self._with_known(known, steps), y=values.copy(), inputs=inputs, labels=_latest(None, index))
+        if self.labels is not None and index is None and self.regular:
+            index = continued(self.labels, steps)
+        elif self.labels is not None and index is not None:
+            _require_later(index, self.labels)
+            expected = continued(self.labels, 1) if self.regular and len(self.labels) > 7 else None
+            if expected is not None and index[0] != expected[0] and not _daily(self.labels):
+                warnings.warn(
+                    f"chunk begins at {index[0]}, not {expected[0]}, and is taken as the very next time; "
+                    "give NaN for times that are missing",
+                    SSMWarning,
+                    stacklevel=3,
+                )
+        if index is None or self.labels is None:
+            index, inputs = None, replace(inputs, index=None)
+        tail = self._with_known(known, steps)
+        inputs, labels = inputs.extended(steps, index, exog), _latest(self.labels, index)
+        return replace(tail, y=np.concatenate([self.y, values]), inputs=inputs, labels=labels)
+
+    def _with_known(self, given: Mapping[str, Any], steps: int) -> "Tail":
+        if not given and not self.known:
+            return self
+        family = self.model._blueprint(self.inputs).build(self.params).family
+        name = family._known if family else ""
+        if family is None or list(given) != [name]:
+            raise InputError(f"got {', '.join(given) or 'no'} keyword; expected {name + '=' if name else 'none'}")
+        new = np.atleast_2d(per_time(name, given[name], whole=name == "trials"))
+        if len(new) not in (1, steps):
+            raise InputError(f"{name} has {len(new)} values; expected {steps}")
+        old = np.broadcast_to(getattr(self._family(family), name), self.y.shape)
+        return replace(self, known={name: np.concatenate([old, np.broadcast_to(new, (steps, self.y.shape[1]))])})
+
+    def shortened(self, system: Matrices, y: Floats, keep: int = 1) -> "Tail":
+        """Only the last rows, if the filter can restart there. `system` and `y` are the rows' Gaussian form."""
+        drop = len(y) - keep
+        if drop < 1:
+            return self
+        out = engine.filter_(system.window(0, drop + 1), np.vstack([y[:drop], y[:1] * np.nan]), first=drop)
+        mean, cov = out.predicted.mean[0], out.predicted.cov[0]
+        flat = np.isinf(diagonal(cov[None])[0])
+        unchanged = self.start is not None and np.array_equal(flat, self.start.diffuse)
+        if not out.settled:  # Early diffuse steps are redone. Past those, only whole states can stay diffuse.
+            same_prior = np.allclose(np.abs(np.linalg.det(system.T[:, flat][:, :, flat])), 1, rtol=1e-12)
+            if (drop < max(_PATIENCE, 4 * len(mean)) and not unchanged) or flat.sum() != out.unseen or not same_prior:
+                return self
+        start = Start(mean.copy(), np.where(flat[:, None] | flat, 0, cov), flat)
+        return replace(self.last(keep), start=start, loglik=self.loglik + out.loglik)
+
+    def last(self, keep: int) -> "Tail":
+        """Only the last rows, leaving the start as it is."""
+        drop, inputs, exog = len(self.y) - keep, self.inputs, self.inputs.exog
+        index = None if inputs.index is None else inputs.index[drop:].copy(deep=True)
+        exog = exog and Observations(exog.values[drop:].copy(), index, exog.names)
+        inputs = replace(inputs, n=keep, index=index, exog=exog, start=inputs.start + drop)
+        known = {name: values[drop:].copy() for name, values in self.known.items()}
+        return replace(self, y=self.y[drop:].copy(), inputs=inputs, known=known)
+
+    def ahead(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> tuple["Tail", Any]:
+        """With `steps` missing rows, and their labels. Takes any exposure or trials out of `options`."""
+        steps = count("steps", steps)
+        require_memory(16 * steps, f"steps={steps:,}")
+        if len(self.y) == 0:
+            raise InputError("there is no data to forecast from; expected a call of update() first")
+        labels = self.labels if self.regular or self.labels is None else self.labels[[-1, -1, -1]]
+        index = Observations(self.y, labels).future_index(steps, index, exog.index if is_pandas(exog) else None)
+        tail = self._with_known({name: options.pop(name) for name in ("exposure", "trials") if name in options}, steps)
+        return replace(tail, y=self.data.extended(steps), inputs=self.inputs.extended(steps, index, exog)), index
+
+    def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
+        future, index = self.ahead(steps, exog, index, options)
+        method = self.engine()
+        return method.forecast(self.params, future.blueprint(), int(steps), index, **method.checked(options))
+
+
+def _latest(labels: Any, index: Any) -> Any:
+    if index is None:
+        return None
+    return (index if labels is None else labels.append(index[-_LABELS:]))[-_LABELS:].copy(deep=True)
+
+
+def _is_na(value: Any) -> bool:
+    return type(value).__name__ == "NAType"
+
+
+def _daily(labels: Any) -> bool:
+    """Trading days skip holidays, which is no cause for a warning."""
+    return labels.dtype.kind == "M" and type(labels)(labels, freq="infer").freqstr == "B"
+
+
+def _require_later(index: Any, labels: Any) -> None:
+    """Text has no order to go by, so it is only checked for repeats."""
+    both = labels[-1:].append(index)
+    if both.is_unique and (both.is_monotonic_increasing or both.inferred_type == "string"):
+        return
+    problem = (
+        f"begins at {index[0]}" if index.is_unique and index.is_monotonic_increasing else "has labels out of order"
+    )
+    raise InputError(f"chunk {problem}; expected a label after {labels[-1]}, the last one seen, and rising from there")
