@@ -7,6 +7,7 @@ from numba import njit
 
 from benchmarks.systems import VOLATILITY
 from ssm._core.buffers import aligned
+from ssm._core.systems import system_of
 from ssm._engines.particle.run import Particles, Settings
 from ssm._engines.particle.stages import plan
 from ssm_kernels.compile import _OPTIONS
@@ -86,7 +87,7 @@ STAGES = {
 
 def rows(small):
     steps, particles = (
-        plan(VOLATILITY, np.array([[0.5], [1.0]]), False),
+        plan(system_of(VOLATILITY), np.array([[0.5], [1.0]]), False),
         Particles(Settings(2048), 1, np.random.default_rng(0)),
     )
     particles.follow(steps, None, 1, lambda done: None)

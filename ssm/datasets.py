@@ -1,9 +1,9 @@
 """The data sets that come with the library. Their sources and terms are in the README beside the files."""
 
 from pathlib import Path
-from typing import Any
 
 from ssm._core.checks import choice
+from ssm._core.types import DataFrame
 
 __all__ = ["load", "names", "path"]
 
@@ -21,7 +21,7 @@ def path(name: str) -> Path:
     return _FOLDER / f"{choice('name', name, names())}.csv"
 
 
-def load(name: str) -> Any:
+def load(name: str) -> DataFrame:
     """A data set as a DataFrame, indexed by time."""
     from ssm._files.reading import read
 

@@ -1,20 +1,27 @@
 """Evaluating one-step forecasts out of sample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssm._api.fit import Fit
-from ssm._api.model import Model, _checked_data
-from ssm._core.checks import count
+from ssm._api.model import Model
+from ssm._core.checks import count, given
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate, labelled
 from ssm._core.observations import Observations
 from ssm._core.results import Result
+from ssm._core.systems import linear
+from ssm._core.types import DataFrame, Seed, Table, Values
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.outcome import Moments
-from ssm._inference.likelihood.methods import Asked
+from ssm._inference.blueprint import checked_data
+from ssm._inference.fitted import fitted_of
+from ssm._inference.likelihood.method import Asked, choose_method
+from ssm_kernels.compile import Floats
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,34 +30,42 @@ class Backtest(Result):
 
     forecast: Estimate
     """Each y_t after the training sample, given the data before t."""
-    errors: Any
+    errors: Table
     """y less its forecast; NaN where y is missing."""
-    bias: Any
-    mae: Any
-    rmse: Any
-    params: Any
+    bias: float | Floats
+    mae: float | Floats
+    rmse: float | Floats
+    params: DataFrame
     """A DataFrame with one row a fit, labelled by the first time that it forecast."""
 
 
 def backtest(
     model: Model,
-    y: Any,
-    exog: Any = None,
+    y: ArrayLike,
+    exog: ArrayLike | None = None,
     *,
     train: int,
     refit: int | None = None,
     window: int | None = None,
-    **options: Any,
+    start: Values | Sequence[Values] | None = None,
+    fixed: Values | None = None,
+    method: str | None = None,
+    draws: int | None = None,
+    seed: Seed = None,
+    covariance: str | None = None,
+    **own: object,
 ) -> Backtest:
     """Fit the first `train` times, and forecast each later one from the data before it.
 
     refit : estimate the parameters again every this many steps. By default they are estimated once.
     window : each fit, and the forecasts from it, ignore all but this many times before the fit.
-    options : go to `model.fit`. With every parameter in `fixed`, nothing is estimated.
+    start, fixed, method, draws, seed, covariance : go to `model.fit`, with any keywords of the model's `own`.
+        With every parameter in `fixed`, nothing is estimated.
     """
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}; expected a model, such as fit.model")
-    data, inputs = _checked_data(y, exog)
+    options = given(start=start, fixed=fixed, method=method, draws=draws, seed=seed, covariance=covariance, **own)
+    data, inputs = checked_data(y, exog)
     n, train = len(data.values), count("train", train)
     if train >= n or np.isnan(data.values[train:]).all(axis=0).any():
         raise InputError(f"train is {train}; expected it to leave some observed values of the {n} to forecast")
@@ -71,25 +86,26 @@ def backtest(
 
 
 def _head(data: Observations | None, stop: int) -> Any:
-    return data and Observations(data.values[:stop], None if data.index is None else data.index[:stop], data.names)
+    if data is None:
+        return None
+    return Observations(data.values[:stop], None if data.index is None else data.index[:stop], data.names)
 
 
-def _filtered(fit: Fit, y: Observations, exog: Observations | None, origin: int) -> Moments:
+def _filtered(fit: Fit[Model], y: Observations, exog: Observations | None, origin: int) -> Moments:
     """One run of the Kalman filter gives all the forecasts until the next fit."""
-    data, inputs = _checked_data(y, exog)
-    method = fit.model._method(fit.model._blueprint(inputs), data, inputs, fit.params, Asked(fit.method))
-    return engine.filter_(method.system(fit.params)._matrices, data.values, origin).response
+    method = choose_method(fit.model._case(y, exog), fit.params, Asked(fit.method))
+    return engine.filter_(linear(method.system(fit.params)).matrices, y.values, origin).response
 
 
-def _stepped(fit: Fit, y: Observations, exog: Observations | None, t: int, options: dict[str, Any]) -> Moments:
-    if t > len(fit._method.data.values):
+def _stepped(fit: Fit[Model], y: Observations, exog: Observations | None, t: int, options: dict[str, Any]) -> Moments:
+    if t > len(fitted_of(fit).method.data.values):
         held: dict[str, Any] = options | {"start": None, "fixed": fit.params}
         fit = fit.model.fit(_head(y, t), _head(exog, t), **held)
     index = None if y.index is None else y.index[t : t + 1]
-    forecast = fit.forecast(1, exog and exog.values[t : t + 1], index=index).obs
+    forecast = fit.forecast(1, None if exog is None else exog.values[t : t + 1], index=index).obs
     if forecast is None:
         raise InputError("the family cannot draw observations; expected CustomFamily(..., draw=)")
-    return Moments(forecast._mean, forecast.cov)
+    return Moments(forecast.values, forecast.cov)
 
 
 def _collect(data: Observations, origins: range, forecast: Moments, estimates: list[dict[str, float]]) -> Backtest:

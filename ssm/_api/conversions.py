@@ -3,24 +3,26 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssm._api.statespace import StateSpace
 from ssm._core.checks import covariance, finite
 from ssm._core.errors import InputError
 from ssm._core.matrices import sandwich, times
+from ssm._core.systems import LinearSystem
 from ssm_kernels.compile import Floats
 
 
 def from_ssfpack(
     *,
-    Phi: Any,
-    Omega: Any,
-    Sigma: Any = None,
-    delta: Any = None,
-    J_Phi: Any = None,
-    J_Omega: Any = None,
-    J_delta: Any = None,
-    X: Any = None,
+    Phi: ArrayLike,
+    Omega: ArrayLike,
+    Sigma: ArrayLike | None = None,
+    delta: ArrayLike | None = None,
+    J_Phi: ArrayLike | None = None,
+    J_Omega: ArrayLike | None = None,
+    J_delta: ArrayLike | None = None,
+    X: ArrayLike | None = None,
     first_column: int = 1,
 ) -> StateSpace:
     """SsfPack's compact form: (alpha_{t+1}, y_t) = delta + Phi alpha_t + N(0, Omega).
@@ -84,7 +86,17 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
     return array.reshape(shape)
 
 
-def from_dlm(*, FF: Any, GG: Any, V: Any, W: Any, m0: Any, C0: Any, B: Any = None, u: Any = None) -> StateSpace:
+def from_dlm(
+    *,
+    FF: ArrayLike,
+    GG: ArrayLike,
+    V: ArrayLike,
+    W: ArrayLike,
+    m0: ArrayLike,
+    C0: ArrayLike,
+    B: ArrayLike | None = None,
+    u: ArrayLike | None = None,
+) -> StateSpace:
     """The form of West and Harrison, and of R's dlm, whose prior is one step before the data:
 
         y_t = FF_t x_t + N(0, V_t)      x_t = GG_t x_{t-1} + B u_t + N(0, W_t)      x_0 ~ N(m0, C0)
@@ -98,7 +110,7 @@ def from_dlm(*, FF: Any, GG: Any, V: Any, W: Any, m0: Any, C0: Any, B: Any = Non
         u, m = _columns("u", u), np.shape(GG)[-1] if np.ndim(GG) else 1
         control = u @ _shaped("B", B, (m, u.shape[1])).T
     try:
-        early = StateSpace(Z=FF, T=GG, H=V, Q=W, a1=m0, P1=C0, c=control)._matrices
+        early = StateSpace(Z=FF, T=GG, H=V, Q=W, a1=m0, P1=C0, c=control)._system.matrices
     except InputError as error:
         raise InputError(f"{error} (Z is FF, T is GG, H is V, Q is W, a1 is m0, P1 is C0 and c is B u)") from None
     a1 = early.c[0] + times(early.T[:1], early.a1[None])[0]
@@ -108,4 +120,4 @@ def from_dlm(*, FF: Any, GG: Any, V: Any, W: Any, m0: Any, C0: Any, B: Any = Non
         name: np.concatenate([array[1:], array[-1:]])
         for name, array in zip("TQc", (early.T, early.Q, early.c), strict=True)
     }
-    return StateSpace._trusted(early._replace(a1=a1, P1=0.5 * (P1 + P1.T), **later))
+    return StateSpace._of(LinearSystem(early._replace(a1=a1, P1=0.5 * (P1 + P1.T), **later)))

@@ -1,37 +1,44 @@
 """`Model`: a map from named parameters to a system."""
 
-import dataclasses
-import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm._api.fit import COVARIANCES, Fit
+from ssm._api.fit import Fit
 from ssm._api.posterior import Posterior
 from ssm._api.statespace import StateSpace
-from ssm._core.checks import Seed, choice, count, generator
-from ssm._core.errors import InputError, SSMWarning
-from ssm._core.observations import Observations, observations
+from ssm._core.checks import count
+from ssm._core.commands import Command
+from ssm._core.errors import InputError, warn
+from ssm._core.observations import as_index
 from ssm._core.parameters import Parameter, Params, checked_values
-from ssm._engines.importance.engine import METHODS
-from ssm._inference.bayes import engine as bayes
-from ssm._inference.blueprint import Blueprint, Inputs, regressors
-from ssm._inference.likelihood.maximise import maximise
-from ssm._inference.likelihood.methods import Asked, Kalman, Method, Simulated
+from ssm._core.registry import Registered
+from ssm._core.systems import System, system_of
+from ssm._core.types import Distribution, Executor, Labels, Seed, Values
+from ssm._inference.bayes import sampling
+from ssm._inference.bayes.chain import Sampler
+from ssm._inference.blueprint import Blueprint, Inputs, checked_data, regressors
+from ssm._inference.fitted import estimate
+from ssm._inference.likelihood import METHODS
+from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.method import Asked, Case, Method, choose_method
 
-Values = Mapping[str, float]
 
-
-class Model:
+class Model(Registered):
     """Maps named parameters to a system. It holds no data.
 
     build : takes a dict of parameter values, and the (n, k) array of regressors too if the fit has
         `exog`, and returns a `StateSpace`. It may raise ValueError to reject a trial value.
     parameters : a list of `Parameter`, or a mapping from the name of an unbounded parameter to its start.
+
+    The fits of a subclass are saved under its name if it has `saved_arguments`.
     """
+
+    fit_methods: ClassVar[tuple[type[Method], ...]] = METHODS  # The first that suits its system is the default.
+    own_samplers: ClassVar[tuple[type[Sampler], ...]] = ()  # Tried before the general ones.
+    commands: ClassVar[tuple[Command, ...]] = ()  # Its values of `--model`.
 
     def __init__(self, build: Callable[..., StateSpace], parameters: Sequence[Parameter] | Values) -> None:
         if not callable(build):
@@ -49,20 +56,26 @@ class Model:
         return f"Model({getattr(self._build, '__name__', 'build')})"
 
     def system(
-        self, params: Values, exog: ArrayLike | None = None, *, index: Any = None, series: Sequence[str] | None = None
+        self,
+        params: Values,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | int | None = None,
+        series: Sequence[str] | None = None,
     ) -> StateSpace:
         """The system at these parameter values.
 
         A model that varies in time learns its times from `exog`, or from `index`: labels, or their number.
         `series` names the series, for a model that has parameters for each of several.
         """
-        n = None if index is None else count("index", index) if np.ndim(index) == 0 else len(index)
-        index = None if np.ndim(index) == 0 else _as_index(index)
-        given = None if exog is None else regressors(exog, n, index, owner="index")
-        if given is not None:
-            n, index = len(given.values), given.index if index is None else index
-        blueprint = self._blueprint(Inputs(n, index, given, len(series or [0]), (series and tuple(series)) or None))
-        return blueprint.build(checked_values("params", params, blueprint.parameters, complete=True))
+        labels = None if np.ndim(index) == 0 else as_index(index)  # type: ignore[arg-type]
+        n = len(labels) if labels is not None else None if index is None else count("index", index)
+        X = None if exog is None else regressors(exog, n, labels, owner="index")
+        if X is not None:
+            n, labels = len(X.values), X.index if labels is None else labels
+        names = tuple(series) if series else None
+        blueprint = self.blueprint(Inputs(n, labels, X, len(names) if names else 1, names))
+        return StateSpace._of(blueprint.build(checked_values("params", params, blueprint.parameters, complete=True)))
 
     def fit(
         self,
@@ -75,7 +88,7 @@ class Model:
         draws: int | None = None,
         seed: Seed = None,
         covariance: str | None = None,
-    ) -> Fit:
+    ) -> Fit[Self]:
         """Estimate the parameters by maximum likelihood.
 
         start : starting values for some or all parameters, or a list of such to try in turn.
@@ -84,40 +97,10 @@ class Model:
         draws, seed : of the simulated likelihood. `draws` is 200 unless given.
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
         """
-        return warned(self._fit(y, exog, start, fixed, method=method, draws=draws, seed=seed, covariance=covariance))
-
-    def _fit(
-        self,
-        y: Any,
-        exog: Any = None,
-        start: Any = None,
-        fixed: Any = None,
-        *,
-        method: str | None = None,
-        draws: int | None = None,
-        seed: Seed = None,
-        covariance: str | None = None,
-    ) -> Fit:
-        """`fit`, with its doubts left unspoken."""
-        data, inputs = _checked_data(y, exog)
-        blueprint = self._blueprint(inputs)
-        fixed = checked_values("fixed", fixed, blueprint.parameters)
-        if covariance is not None:
-            choice("covariance", covariance, COVARIANCES)
-        asked = start if isinstance(start, list | tuple) else [start]
-        given = [checked_values("start", values, blueprint.parameters) for values in asked]
-        with np.errstate(all="ignore"):
-            defaults = blueprint.starts(data.values, fixed)
-            first = {
-                item.name: defaults[0][item.name] if item.name in defaults[0] else item._first_value(data.values)
-                for item in blueprint.parameters
-            }
-            starts = [first | values | fixed for values in (given if any(given) else defaults)]
-            chosen = self._method(blueprint, data, inputs, starts[0], Asked(method, draws, seed))
-            _require_enough(data, len(first) - len(fixed))
-            starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
-            optimum = maximise(chosen, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
-            return Fit(self, chosen, inputs, optimum, covariance or chosen.covariance)
+        fitted = estimate(self._case(y, exog), start, fixed, Asked(method, draws, seed), covariance)
+        for doubt in fitted.doubts:
+            warn(doubt)
+        return Fit(self, fitted)
 
     def sample(
         self,
@@ -126,7 +109,7 @@ class Model:
         *,
         draws: int | None = None,
         chains: int = 4,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Distribution] | None = None,
         seed: Seed = None,
         warmup: int = 1000,
         start: Values | Sequence[Values] | None = None,
@@ -135,9 +118,9 @@ class Model:
         particles: int | None = None,
         paths: int = 1000,
         threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
-    ) -> Posterior:
+    ) -> Posterior[Self]:
         """Draw from the posterior of the parameters by Markov chain Monte Carlo. Ctrl-C keeps the draws so far.
 
         draws : kept from each chain, after `warmup` iterations that tune it. By default 5,000 from a
@@ -151,8 +134,11 @@ class Model:
         paths : how many draws of the states stand behind the result's `smooth()` and `forecast()`.
         executor : an object with `submit`, as in `concurrent.futures`, to run each chain as a task.
         """
-        request = bayes.Request(draws, chains, warmup, paths, method, particles, threads, executor, progress)
-        return bayes.sample(self, *_checked_data(y, exog), priors, start, fixed, seed, request)
+        request = sampling.Request(draws, chains, warmup, paths, method, particles, threads, executor, progress)
+        result = sampling.sample(self._case(y, exog), self.own_samplers, priors, start, fixed, seed, request)
+        for doubt in result.doubts:
+            warn(doubt)
+        return Posterior(self, result)
 
     def score(self, params: Values, y: ArrayLike, exog: ArrayLike | None = None) -> dict[str, float]:
         """The slope of a Gaussian model's log-likelihood in each parameter.
@@ -160,70 +146,25 @@ class Model:
         One smoothing pass gives it for all that enter diagonal variances, intercepts or the start. Each
         parameter of Z, T or R costs two runs of the filter.
         """
-        data, inputs = _checked_data(y, exog)
-        blueprint = self._blueprint(inputs)
-        point = checked_values("params", params, blueprint.parameters, complete=True)
-        method = self._method(blueprint, data, inputs, point, Asked(seed=0))
+        case = self._case(y, exog)
+        point = checked_values("params", params, case.blueprint.parameters, complete=True)
+        method = choose_method(case, point, Asked(seed=0))
         if not isinstance(method, Kalman):
             raise InputError("score() expects a Gaussian model; this one has a family")
-        others, widths = [], []
-        for item in blueprint.parameters:
-            value = point[item.name]
-            room = min(value - item.lower, item.upper - value)
-            step = 1e-5 * (room if 0 < room < math.inf else max(abs(value), 1e-3))
-            low, high = max(value - step, item.lower), min(value + step, item.upper)
-            others += [point | {item.name: low}, point | {item.name: high}]
-            widths.append(high - low)
-        changes = method.changes(point, others)[1]
-        return dict(zip(point, ((changes[1::2] - changes[::2]) / widths).tolist(), strict=True))
+        return method.score(point)
 
-    def _anchors(self, inputs: Inputs) -> dict[str, int]:
-        return {}
-
-    def _blueprint(self, inputs: Inputs) -> Blueprint:
+    def blueprint(self, inputs: Inputs) -> Blueprint:
+        """What the model becomes once it knows the shape of its data. Each built-in model has its own."""
         extra = () if inputs.exog is None else (inputs.exog.values,)
 
-        def build(params: Params) -> StateSpace:
+        def build(params: Params) -> System:
             system = self._build(dict(params), *extra)
             if not isinstance(system, StateSpace):
                 raise InputError(f"build returned a {type(system).__name__}; expected a StateSpace")
-            return system
+            return system_of(system)
 
-        return Blueprint(self._parameters, build)
+        return Blueprint(self._parameters, build, plain=type(self) is Model)
 
-    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
-        if blueprint.build(start).family is None:
-            choice("method (for a Gaussian model)", asked.name or "kalman", ["kalman"])
-            return Kalman(blueprint, data)
-        name = choice("method", asked.name or "nais", self._non_gaussian_methods)
-        draws, seed = asked.draws, asked.seed
-        common = int(generator(seed).integers(2**31)) if not isinstance(seed, int) or seed < 0 else seed
-        return Simulated(blueprint, data, name, count("draws", 200 if draws is None else draws), common)
-
-    _non_gaussian_methods: tuple[str, ...] = METHODS
-    _dedicated_sampler = ""
-
-
-def warned(fit: Fit) -> Fit:
-    for doubt in fit._doubts:
-        warnings.warn(doubt, SSMWarning, stacklevel=3)
-    return fit
-
-
-def _as_index(labels: Any) -> Any:
-    import pandas as pd
-
-    return pd.Index(labels)
-
-
-def _checked_data(y: Any, exog: Any) -> tuple[Observations, Inputs]:
-    data = observations(y)
-    data = dataclasses.replace(data, values=data.values.copy())  # The fit outlives the caller's array.
-    n, p = data.values.shape
-    return data, Inputs(n, data.index, None if exog is None else regressors(exog, n, data.index), p, data.names)
-
-
-def _require_enough(data: Observations, free: int) -> None:
-    observed = int(np.count_nonzero(~np.isnan(data.values)))
-    if observed <= free:
-        raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
+    def _case(self, y: ArrayLike, exog: ArrayLike | None) -> Case:
+        data, inputs = checked_data(y, exog)
+        return Case(self, self.blueprint(inputs), data, inputs)

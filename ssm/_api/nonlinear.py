@@ -1,16 +1,18 @@
 """`Nonlinear`: a system given as functions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ssm._api.online import RunsOnline
 from ssm._core.assemble import state_labels
 from ssm._core.checks import count, covariance, finite
 from ssm._core.errors import InputError
+from ssm._core.nonlinear import NonlinearSystem
 
 
-class Nonlinear:
+class Nonlinear(RunsOnline):
     """A system for `particle_filter`, given by two plain functions that are compiled:
 
         transition(state, shock, t, params)  ->  the state at t + 1, a tuple of m numbers
@@ -27,30 +29,20 @@ class Nonlinear:
     def __init__(
         self,
         *,
-        transition: Callable[..., Any],
+        transition: Callable[..., tuple[float, ...] | float],
         log_density: Callable[..., float],
-        a1: Any,
-        P1: Any,
+        a1: ArrayLike,
+        P1: ArrayLike,
         shocks: int | None = None,
         params: Sequence[float] = (),
         state_names: Sequence[str] | None = None,
     ) -> None:
         if not callable(transition) or not callable(log_density):
             raise InputError("transition or log_density is not a function; expected both to be")
-        self._transition, self._log_density = transition, log_density
-        self._a1, P1 = finite("a1", a1).ravel(), np.atleast_2d(finite("P1", P1))
-        m = len(self._a1)
-        if P1.shape != (m, m):
-            raise InputError(f"P1 has shape {P1.shape}; expected ({m}, {m}), as a1 has {m} states")
-        self._P1, self._shocks = covariance("P1", P1[None])[0], m if shocks is None else count("shocks", shocks)
-        self._params = finite("params", params).ravel() if np.size(params) else np.zeros(0)
-        self._names = state_labels(state_names, m)
-
-    def online(self, particles: int | None = None, **options: Any) -> Any:
-        """As `StateSpace.online`."""
-        from ssm._api.online import from_system
-
-        return from_system(self, particles, options)
-
-    def __repr__(self) -> str:
-        return f"Nonlinear({len(self._a1)} states, {self._shocks} shocks)"
+        mean, cov = finite("a1", a1).ravel(), np.atleast_2d(finite("P1", P1))
+        m = len(mean)
+        if cov.shape != (m, m):
+            raise InputError(f"P1 has shape {cov.shape}; expected ({m}, {m}), as a1 has {m} states")
+        cov, shocks = covariance("P1", cov[None])[0], m if shocks is None else count("shocks", shocks)
+        values = finite("params", params).ravel() if np.size(params) else np.zeros(0)
+        self._system = NonlinearSystem(transition, log_density, mean, cov, shocks, values, state_labels(state_names, m))

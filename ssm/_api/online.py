@@ -1,19 +1,16 @@
-"""`Online`, and its Kalman filter."""
+"""`Online`, and the method by which a system makes one."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
-import numpy as np
-
-from ssm._api.nonlinear import Nonlinear
-from ssm._api.statespace import StateSpace
-from ssm._core.errors import InputError
-from ssm._core.observations import Observations
+from ssm._core.checks import given
 from ssm._core.results import Forecast
-from ssm._engines.kalman import engine
-from ssm._inference.blueprint import Inputs
-from ssm._inference.likelihood.methods import Asked, Kalman
+from ssm._core.systems import SystemHandle
+from ssm._core.types import FileName, Labels, Seed
+from ssm._files.saving import save_live
+from ssm._inference.likelihood.method import Filtering
+from ssm._inference.live import begin
+from ssm._inference.live.filter import Live
 from ssm._inference.live.fixed import Fixed
-from ssm._inference.live.tail import Tail
 
 
 class Online:
@@ -23,63 +20,70 @@ class Online:
     It is made by `StateSpace.online` or `Fit.online`, and is for one thread at a time.
     """
 
-    def __init__(self, tail: Tail, loglik: float) -> None:
-        self._tail, self._loglik = tail, loglik
+    def __init__(self, live: Live) -> None:
+        self._live = live
 
     @property
     def loglik(self) -> float:
         """Of all the data so far, including that of the fit."""
-        return self._loglik
+        return self._live.loglik
 
     @property
     def time(self) -> int:
         """How many times have been seen."""
-        return self._tail.inputs.start + len(self._tail.y)
+        return self._live.tail.inputs.start + len(self._live.tail.y)
 
     def __repr__(self) -> str:
-        return f"Online({self._tail.model!r}, {self.time:,} times, log-likelihood {self.loglik:.3f})"
+        return f"Online({self._live.tail.model!r}, {self.time:,} times, log-likelihood {self.loglik:.3f})"
 
-    def update(self, chunk: Any, exog: Any = None, **known: Any) -> Any:
+    def update(
+        self,
+        chunk: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> Filtering | None:
         """Take the next observation, or several, with their regressors and any `exposure` or `trials`.
 
-        Returns what `filter` or `particle_filter` would for these times, with the `loglik` so far.
+        Returns what `filter` or `particle_filter` would for these times, with the `loglik` so far. Particles
+        return None until the data determines their diffuse states.
         """
-        old, tail = len(self._tail.y), self._tail.followed_by(chunk, exog, known)
-        method = tail.engine()
-        assert isinstance(method, Kalman)
-        system, y = method.linear(tail.params)
-        out = engine.filter_(system, y, first=old)
-        data = Observations(y[old:], None if tail.labels is None else tail.inputs.index[old:], tail.inputs.names)
-        result = StateSpace._trusted(system)._filter_result(out._replace(loglik=tail.loglik + out.loglik), data)
-        self._tail, self._loglik = tail.shortened(system, y), result.loglik
-        return result
+        return self._live.update(self._live.tail.followed_by(chunk, exog, given(exposure=exposure, trials=trials)))
 
-    def forecast(self, steps: int, exog: Any = None, *, index: Any = None, **known: Any) -> Forecast:
+    def forecast(
+        self,
+        steps: int,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | None = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        seed: Seed = None,
+    ) -> Forecast:
         """The next `steps` states and observations, as `Fit.forecast` gives them."""
-        return self._tail.forecast(steps, exog, index, known)
+        return self._live.forecast(steps, exog, index, given(exposure=exposure, trials=trials, seed=seed))
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FileName) -> None:
         """Write a checkpoint, from which `ssm.load` goes on with the same result."""
-        from ssm._files.saving.records import save_online
-
-        save_online(self, path)
+        save_live(self._live, path)
 
 
-def from_system(system: StateSpace | Nonlinear, particles: int | None, options: dict[str, Any]) -> Online:
-    linear = isinstance(system, StateSpace)
-    p = system._matrices.Z.shape[1] if isinstance(system, StateSpace) else 0
-    name = "kalman" if linear and getattr(system, "family", None) is None else "nais"
-    tail = Tail(Fixed(system), {}, Asked(name, seed=0), np.empty((0, p)), Inputs(0, series=p))
-    return from_tail(tail, 0.0, particles, options)
+class RunsOnline(SystemHandle):
+    __slots__ = ()
 
-
-def from_tail(tail: Tail, loglik: float, particles: int | None, options: dict[str, Any]) -> Online:
-    from ssm._inference.live.particles import OnlineParticles
-
-    if tail.method.name == "qml" and particles is not None:
-        raise InputError("particles was given for a quasi-likelihood fit; expected fit.system.online(particles)")
-    if particles is not None or tail.method.name not in ("kalman", "qml"):
-        return OnlineParticles.begin(tail, loglik, 10_000 if particles is None else particles, **options)
-    if options:
-        raise InputError(f"{', '.join(options)} is for a particle filter; expected particles= with it")
-    return Online(tail, loglik)
+    def online(
+        self,
+        particles: int | None = None,
+        *,
+        resampling: str | None = None,
+        ess_threshold: float | None = None,
+        seed: Seed = None,
+        threads: int | None = None,
+    ) -> Online:
+        """A filter that takes data as it arrives: Kalman's for a Gaussian system, unless `particles` is given, and
+        otherwise a bootstrap filter, by default of 10,000. The keywords are those of `particle_filter`."""
+        options = given(
+            particles=particles, resampling=resampling, ess_threshold=ess_threshold, seed=seed, threads=threads
+        )
+        return Online(begin(Fixed(self._system).before_any_data(), 0.0, options))

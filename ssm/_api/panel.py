@@ -1,34 +1,38 @@
 """Fitting and forecasting a panel of series."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from ssm._api.fit import Fit
 from ssm._api.model import Model
-from ssm._core.checks import Seed, count, is_pandas
-from ssm._core.errors import InputError, SSMWarning
+from ssm._core.checks import count, given, is_pandas
+from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.jobs import gather, seeds
 from ssm._core.results import Forecast
+from ssm._core.types import DataFrame, Executor, Seed, Values
+
+Each = ArrayLike | Mapping[Any, ArrayLike]  # One for all the series, or one for each by its name.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Panel:
     """`fits` maps each series' name to its `Fit`; `failures` and `warnings` map names to messages."""
 
-    fits: dict[Any, Fit]
-    failures: dict[Any, str]
-    warnings: dict[Any, str]
+    fits: dict[Hashable, Fit[Model]]
+    failures: dict[Hashable, str]
+    warnings: dict[Hashable, str]
 
     @property
-    def params(self) -> Any:
+    def params(self) -> DataFrame:
         """A DataFrame with a row for each series that was fitted."""
         import pandas as pd
 
         return pd.DataFrame([fit.params for fit in self.fits.values()], index=list(self.fits))
 
-    def forecast(self, steps: int, exog: Any = None) -> dict[Any, Forecast]:
+    def forecast(self, steps: int, exog: Each | None = None) -> dict[Hashable, Forecast]:
         """Each series' forecast from its own end. One that fails is left out, with a warning."""
         count("steps", steps)
         forecasts, failures = {}, {}
@@ -44,10 +48,10 @@ class Panel:
         return f"Panel({len(self.fits)} fits, {len(self.failures)} failures, {len(self.warnings)} with warnings)"
 
 
-def _report(messages: dict[Any, str], what: str) -> None:
+def _report(messages: dict[Hashable, str], what: str) -> None:
     if messages:
         name, message = next(iter(messages.items()))
-        warnings.warn(f"{len(messages)} series {what}; the first is {name!r}: {message}", SSMWarning, stacklevel=3)
+        warn(f"{len(messages)} series {what}; the first is {name!r}: {message}")
 
 
 def _own(exog: Any, name: Any) -> Any:
@@ -64,34 +68,7 @@ def _cut(exog: Any, span: slice, n: int) -> Any:
     return getattr(exog, "iloc", exog)[span] if hasattr(exog, "__len__") and len(exog) == n else exog
 
 
-def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> Fit | str:
-    try:
-        return model._fit(y, exog, **options)
-    except Exception as error:  # Also whatever a user's own model raises.
-        return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-
-
-def fit_panel(
-    model: Model,
-    panel: Any,
-    exog: Any = None,
-    *,
-    executor: Any = None,
-    workers: int | None = None,
-    seed: Seed = None,
-    **options: Any,
-) -> Panel:
-    """Fit a model to each of many series. One that fails is reported, and loses none of the others.
-
-    panel : a mapping from name to series, a list of series, or a DataFrame or 2-D array with a column
-        each. A DataFrame's columns are cut to run from their first value to their last.
-    exog : regressors for all the series, or a mapping from each name to its own.
-    executor : a Dask `Client` or a `concurrent.futures` executor. Without one, a long job uses `workers`
-        local processes, by default one a core.
-    options : those of `Model.fit`.
-    """
-    if not isinstance(model, Model):
-        raise InputError(f"model is a {type(model).__name__}; expected a Model")
+def _by_name(panel: Any, exog: Any) -> tuple[Mapping[Hashable, Any], Any]:
     if is_pandas(panel) and panel.ndim == 2:
         if not panel.columns.is_unique:
             raise InputError("panel has two columns of the same name; expected different names")
@@ -104,12 +81,52 @@ def fit_panel(
         panel = dict(enumerate(getattr(panel, "T", panel)))
     if not isinstance(panel, Mapping) or not panel:
         raise InputError("panel has no series; expected a mapping, a list, a DataFrame or a 2-D array of them")
-    pairs = zip(panel.items(), seeds(seed, len(panel)), strict=True)
-    jobs = [(model, y, _own(exog, name), options | {"seed": own}) for (name, y), own in pairs]
-    results = dict(zip(panel, gather(_fit_one, jobs, executor, workers, "fitting"), strict=True))
-    fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
-    failures = {name: result for name, result in results.items() if isinstance(result, str)}
-    doubts = {name: "; ".join(fit._doubts) for name, fit in fits.items() if fit._doubts}
+    return panel, exog
+
+
+def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> tuple[Fit[Model] | None, str]:
+    """The fit and its warnings, or None and the reason."""
+    try:
+        with held_warnings() as doubts:
+            return model.fit(y, exog, **options), "; ".join(doubts)
+    except Exception as error:  # Also whatever a user's own model raises.
+        return None, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def fit_panel(
+    model: Model,
+    panel: Each | Sequence[ArrayLike],
+    exog: Each | None = None,
+    *,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    seed: Seed = None,
+    start: Values | Sequence[Values] | None = None,
+    fixed: Values | None = None,
+    method: str | None = None,
+    draws: int | None = None,
+    covariance: str | None = None,
+    **own: object,
+) -> Panel:
+    """Fit a model to each of many series. One that fails is reported, and loses none of the others.
+
+    panel : a mapping from name to series, a list of series, or a DataFrame or 2-D array with a column
+        each. A DataFrame's columns are cut to run from their first value to their last.
+    exog : regressors for all the series, or a mapping from each name to its own.
+    executor : a Dask `Client` or a `concurrent.futures` executor. Without one, a long job uses `workers`
+        local processes, by default one a core.
+    start, fixed, method, draws, covariance : go to `model.fit`, with any keywords of the model's `own`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model is a {type(model).__name__}; expected a Model")
+    series, exog = _by_name(panel, exog)
+    options = given(start=start, fixed=fixed, method=method, draws=draws, covariance=covariance) | own
+    pairs = zip(series.items(), seeds(seed, len(series)), strict=True)
+    jobs = [(model, y, _own(exog, name), options | {"seed": each}) for (name, y), each in pairs]
+    results = dict(zip(series, gather(_fit_one, jobs, executor, workers, "fitting"), strict=True))
+    fits = {name: fit for name, (fit, _) in results.items() if fit is not None}
+    failures = {name: message for name, (fit, message) in results.items() if fit is None}
+    doubts = {name: message for name, (fit, message) in results.items() if fit is not None and message}
     _report(failures, "could not be fitted (see .failures)")
     _report(doubts, "have doubtful fits (see .warnings)")
     return Panel(fits, failures, doubts)

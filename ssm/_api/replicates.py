@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ssm._core.checks import Seed, count
+from ssm._api.engines import importance_sample, particle_filter
+from ssm._api.nonlinear import Nonlinear
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import count, given
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate
 from ssm._core.jobs import gather, seeds
 from ssm._core.results import Result
-from ssm._engines.importance.engine import importance_sample
-from ssm._engines.particle.engine import particle_filter
+from ssm._core.types import Executor, Seed
+from ssm._engines.importance.engine import ImportanceResult
+from ssm._engines.particle.engine import ParticleResult
+from ssm_kernels.compile import Floats
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -21,7 +27,7 @@ class Replicates(Result):
     loglik: float
     """The log of the mean of the replicates' unbiased estimates of the likelihood."""
     loglik_se: float
-    logliks: Any
+    logliks: Floats
     """The logs of those estimates."""
     state: Estimate | None
     """Smoothed by importance sampling, or filtered by particles; None for twisted ones."""
@@ -33,36 +39,45 @@ def _replicate_one(engine: Callable[..., Any], system: Any, y: Any, options: dic
     if engine is importance_sample:
         loglik = float(np.logaddexp.reduce(result.log_weights) - math.log(result.draws))
         return loglik, result.state, np.full(len(result.state.cov), loglik)
-    return result.loglik, None if options.get("method") == "twisted" else result.filtered, result._levels.cumsum()
+    return (
+        result.loglik,
+        None if options.get("method") == "twisted" else result.filtered,
+        result.log_mean_weights.cumsum(),
+    )
 
 
 def replicate(
-    engine: Callable[..., Any],
-    system: Any,
-    y: Any,
+    engine: Callable[..., ParticleResult | ImportanceResult],
+    system: StateSpace | Nonlinear,
+    y: ArrayLike,
     replicates: int,
     *,
     seed: Seed = None,
-    executor: Any = None,
-    **options: Any,
+    executor: Executor | None = None,
+    particles: int | None = None,
+    draws: int | None = None,
+    method: str | None = None,
+    threads: int | None = None,
+    **others: object,
 ) -> Replicates:
     """Independent runs of `ssm.particle_filter` or `ssm.importance_sample`, pooled as one large run.
 
     Likelihoods are averaged, not their logs, and each run's states count in proportion to its likelihood.
-    `options` go to the engine. Without an executor the runs take turns, each on all cores.
+    The other keywords go to the engine. Without an executor the runs take turns, each on all cores.
     """
     if engine not in (particle_filter, importance_sample):
         raise InputError(f"engine is {engine!r}; expected ssm.particle_filter or ssm.importance_sample")
+    options = given(particles=particles, draws=draws, method=method, threads=threads) | others
     jobs = [(engine, system, y, options | {"seed": own}) for own in seeds(seed, count("replicates", replicates, 2))]
     values, states, levels = zip(*gather(_replicate_one, jobs, executor, 1, "replicates"), strict=True)
     logliks = np.array(values)
     ratios, state = np.exp(logliks - logliks.max()), None
     if states[0] is not None:
         weights = np.exp(levels - np.max(levels, axis=0))
-        weights, means = weights / weights.sum(axis=0), np.array([each._mean for each in states])
+        weights, means = weights / weights.sum(axis=0), np.array([each.values for each in states])
         mean = np.einsum("rt,rti->ti", weights, means)
         between = np.einsum("rt,rti,rtj->tij", weights, means - mean, means - mean)
         within = np.einsum("rt,rtij->tij", weights, np.array([each.cov for each in states]))
-        state = replace(states[0], _mean=mean, cov=within + between, _quantiles=None)
+        state = Estimate(mean, within + between, states[0].index, states[0].names)
     error = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios))
     return Replicates(float(logliks.max() + np.log(ratios.mean())), float(error), logliks, state)

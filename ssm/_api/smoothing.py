@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ssm._api.statespace import StateSpace, checked_system
+from ssm._api.statespace import StateSpace
 from ssm._core.buffers import padded, require_memory
 from ssm._core.checks import number
 from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
 from ssm._core.observations import observations
 from ssm._core.results import Result
+from ssm._core.systems import linear, system_of
 from ssm._core.threads import run_all, thread_count
+from ssm._core.types import Table
 from ssm._engines.kalman import engine, scalar
+from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.panel import smooth_columns
 
 _SLAB = 512  # Series smoothed together.
@@ -24,22 +27,23 @@ _SLAB = 512  # Series smoothed together.
 class PanelSignal(Result):
     """The smoothed signal of each series: arrays of shape (n, k), or DataFrames."""
 
-    mean: Any
-    std: Any
-    loglik: Any
+    mean: Table
+    std: Table
+    loglik: Floats
     """Of each series, shape (k,)."""
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Table, Table]:
         """The lower and upper ends of the central interval with probability `level`."""
-        reach = NormalDist().inv_cdf(0.5 + number("level", level, 0, 1) / 2) * self.std
-        return self.mean - reach, self.mean + reach
+        half = NormalDist().inv_cdf(0.5 + number("level", level, 0, 1) / 2) * self.std
+        return self.mean - half, self.mean + half
 
 
-def smooth_panel(system: StateSpace, y: Any, *, threads: int | None = None) -> PanelSignal:
+def smooth_panel(system: StateSpace, y: ArrayLike, *, threads: int | None = None) -> PanelSignal:
     """Smooth each column of y, shape (n, k), as an independent series from one Gaussian system."""
-    matrices, data, threads = checked_system(system)._gaussian("smooth_panel"), observations(y), thread_count(threads)
+    matrices, data = linear(system_of(system)).kalman("smooth_panel"), observations(y)
+    threads = thread_count(threads)
     (n, k), values = data.values.shape, data.values
-    system._data(values[:, :1])
+    system_of(system).data(values[:, :1])
     require_memory(3 * n * k, f"y of shape {(n, k)}")
     (mean, sd), rows = np.empty((2, n, padded(k))), np.full((3, padded(k)), np.nan)
     form = scalar.form_of(matrices) if matrices.scalar else None

@@ -8,7 +8,7 @@ import ssm
 from ssm._cli import output, setup
 from ssm._core.errors import InputError
 from ssm._core.observations import continued
-from ssm._inference.parts import components
+from ssm._inference.fitted import fitted_of
 
 
 def _fitted(options: Namespace) -> tuple[ssm.Fit, Any, str]:
@@ -66,7 +66,7 @@ def forecast(options: Namespace) -> None:
             raise InputError(f"{options.load} holds a running filter; expected a saved fit")
     else:
         result, y, story = _fitted(options)
-    tail, exog, index = result._tail, None, None
+    tail, exog, index = fitted_of(result).tail, None, None
     if tail.inputs.exog_names or options.future:
         if not (options.future and tail.inputs.exog_names):
             raise InputError(
@@ -83,24 +83,19 @@ def forecast(options: Namespace) -> None:
     if exog is not None and (index is not None or exog.index.name is None):
         exog = exog.to_numpy()
     future = result.forecast(options.steps, exog, index=index)
-    assert future.obs
     _emit_paths(options, result, story, "Forecasts", {"": future.obs})
     output.figure(options, lambda: ssm.plots.forecast(future, None if index is not None else y))
 
 
-def _parts(result: ssm.Fit, state: ssm.Estimate) -> dict[str, ssm.Estimate]:
-    return components(result._method.blueprint.components, result.system._matrices, state)
-
-
 def _leading(result: ssm.Fit) -> list[int] | None:
     """The first state of each component."""
-    return sorted({part.states[0] for part in result._method.blueprint.components.values()}) or None
+    return sorted({part.states[0] for part in fitted_of(result).method.blueprint.components.values()}) or None
 
 
 def smooth(options: Namespace) -> None:
     result, _, story = _fitted(options)
     smoothed = result.smooth()
-    parts = _parts(result, smoothed.state)
+    parts = fitted_of(result).parts_of(smoothed.state)
     _emit_paths(options, result, story, "Smoothed", {"signal": smoothed.signal} | parts)
     output.figure(
         options,
@@ -112,11 +107,12 @@ def smooth(options: Namespace) -> None:
 
 def filter(options: Namespace) -> None:
     result, y, story = _fitted(options)
+    run: ssm.FilterResult | ssm.ParticleResult
     if options.particles:
         run, how = ssm.particle_filter(result.system, y, options.particles, seed=options.seed), "particles"
     else:
-        run, how = result.filter(), "particles" if result._method.noisy else "the Kalman filter"
-    parts = _parts(result, run.filtered)
+        run, how = result.filter(), "particles" if fitted_of(result).method.noisy else "the Kalman filter"
+    parts = fitted_of(result).parts_of(run.filtered)
     _emit_paths(
         options, result, story, f"Filtered by {how} (log-likelihood {run.loglik:.3f})", parts, filter_loglik=run.loglik
     )

@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from ssm import __version__
-from ssm._cli import commands
-from ssm._cli.setup import FAMILIES, MODELS
+from ssm import Model, __version__
+from ssm._cli import commands, setup
+from ssm._core.commands import COUNT
+from ssm._core.registry import registered
 
 _EXAMPLES = {
     "fit": """\
@@ -50,21 +51,13 @@ def _parsed(read: Callable[[str], Any], expected: str) -> Callable[[str], Any]:
     return parse
 
 
-def _whole(text: str) -> int:
-    if not float(text).is_integer() or float(text) < 1:
-        raise ValueError
-    return int(float(text))
-
-
 def _share(text: str) -> float:
     if not 0 < float(text) < 1:
         raise ValueError
     return float(text)
 
 
-_COUNT = _parsed(_whole, "a whole number, at least 1")
-_ORDERS = _parsed(lambda text: tuple(map(int, text.split(","))), "whole numbers with commas between")
-_NUMBERS = _parsed(lambda text: [float(part) for part in text.split(",")], "numbers with commas between")
+_COUNT = _parsed(*COUNT)
 _VALUE = _parsed(lambda text: (text.rpartition("=")[0], float(text.rpartition("=")[2])), "NAME=NUMBER")
 
 
@@ -72,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="ssm", description="State space time series analysis.", epilog="examples:\n" + _EXAMPLES["fit"])
     top.add_argument("--version", action="version", version=f"ssm {__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    models = "\n".join(f"  {name:<9} {meaning}" for name, meaning in MODELS.items())
+    models = "\n".join(f"  {name:<9} {command.meaning}" for name, command in setup.commands().items())
     for name, purpose in _PURPOSES.items():
         epilog = f"models:\n{models}\n\nexamples:\n{_EXAMPLES[name]}"
         command = choices.add_parser(
@@ -127,21 +120,18 @@ def _add_data(add: Callable[..., Any]) -> None:
 
 
 def _add_model(add: Callable[..., Any]) -> None:
-    add("--model", choices=MODELS, metavar="MODEL", help="see the list below")
-    add("--seasonal", type=float, action="append", metavar="PERIOD", help="add a seasonal; repeat for more")
-    add("--harmonics", type=_COUNT, metavar="N", help="make each seasonal of N sine waves")
-    add("--cycle", action="store_true", default=None, help="add a stochastic cycle")
-    add("--ar", type=_COUNT, metavar="P", help="add an autoregression")
-    add("--family", choices=FAMILIES, metavar="NAME", help=f"non-normal data: {', '.join(FAMILIES)}")
-    add("--trials", type=_COUNT, metavar="N", help="for the binomial family")
-    add("--order", type=_ORDERS, metavar="p,d,q", help="for arima")
-    add("--seasonal-order", type=_ORDERS, metavar="P,D,Q,s", help="for arima")
-    add("--mean", action="store_true", default=None, help="for arima: a mean, or after differencing a drift")
-    add("--maturities", type=_NUMBERS, metavar="YEARS", help="for vasicek and cir, such as 0.25,1,5")
-    add("--dt", type=float, metavar="YEARS", help="for vasicek and cir: the time between rows (default a month)")
+    add("--model", choices=setup.commands(), metavar="MODEL", help="see the list below")
+    for flag, option in setup.model_options().items():
+        if not option.metavar:
+            add(flag, action="store_true", default=None, help=option.help)
+            continue
+        read = None if option.reader is None else _parsed(*option.reader)
+        choices, action = None if option.choices is None else option.choices(), "append" if option.repeats else "store"
+        add(flag, action=action, type=read, choices=choices, metavar=option.metavar, help=option.help)
     add("--fix", type=_VALUE, action="append", metavar="NAME=X", help="hold a parameter at X; repeat for more")
     add("--start", type=_VALUE, action="append", metavar="NAME=X", help="start the search at X; repeat for more")
-    add("--method", choices=["nais", "spdk", "qml"], help="for non-normal data (default nais)")
+    methods = {method.name: method for kind in registered(Model) for method in kind.fit_methods}
+    add("--method", choices=methods, help="for non-normal data (default nais)")
     add("--draws", type=_COUNT, default=1000, metavar="N", help="of the simulated likelihood (default 1000)")
     add("--seed", type=int, default=1, metavar="N", help="fixes every simulated result (default 1)")
 

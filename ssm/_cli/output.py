@@ -37,7 +37,7 @@ def table(paths: Mapping[str, Estimate], level: float) -> Any:
 
     frames = []
     for title, path in paths.items():
-        frame = path.to_frame(level)
+        frame: Any = path.to_frame(level)
         names = (
             (title if len(frame.columns) == 4 and title else f"{title} {name}".strip(), part)
             for name, part in frame.columns

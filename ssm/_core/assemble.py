@@ -13,7 +13,7 @@ from ssm_kernels.compile import Flags, Floats
 
 
 def assemble(given: dict[str, Any]) -> Matrices:
-    """`given` has every keyword of `StateSpace` but `family`, with None for those left out."""
+    """`given` has every keyword of `StateSpace`, with None for those left out."""
     T = _stack("T", given["T"], ("m", "m"), {})
     sizes = {"m": T.shape[1]}
     Z = _stack("Z", given["Z"], ("p", "m"), sizes)
@@ -63,7 +63,8 @@ def _stack(name: str, value: Any, axes: tuple[str, ...], sizes: dict[str, int]) 
         meaning = {"m": "states, from T", "p": "series, from Z", "r": "shocks, from R or else T"}
         legend = "".join(f"; {sizes[axis]} {meaning[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
         varying = "" if name in ("a1", "P1") else f", or (n, {shape}) if it varies in time"
-        raise InputError(f"{name} has shape {found}; expected ({shape}{',' * (len(axes) == 1)}){varying}{legend}")
+        constant = f"({shape},)" if len(axes) == 1 else f"({shape})"
+        raise InputError(f"{name} has shape {found}; expected {constant}{varying}{legend}")
     return array
 
 

@@ -3,14 +3,13 @@
 import numbers
 import sys
 from collections.abc import Collection
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ssm._core.errors import InputError
+from ssm._core.types import Seed
 from ssm_kernels.compile import Flags, Floats
-
-Seed: TypeAlias = int | np.random.Generator | None
 
 
 def is_pandas(value: object) -> bool:
@@ -115,3 +114,12 @@ def covariance(name: str, S: Floats) -> Floats:
 
 def is_diagonal(S: Floats) -> bool:
     return S.shape[1] == 1 or np.count_nonzero(S) == np.count_nonzero(np.diagonal(S, axis1=1, axis2=2))
+
+
+def given(**options: object) -> dict[str, Any]:
+    """The keywords that the user set."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"

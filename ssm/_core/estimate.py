@@ -1,6 +1,6 @@
 """`Estimate`: the one type of every estimated path."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from ssm._core.checks import number
 from ssm._core.quantiles import Quantiles
+from ssm._core.types import DataFrame, Index, Table
 from ssm_kernels.compile import Floats
 
 
@@ -36,32 +37,47 @@ class Estimate:
 
     _mean: Floats
     cov: Floats
-    _index: Any = None
-    _names: Sequence[Any] | None = None
+    _index: Index | None = None
+    _names: Sequence[Hashable] | None = None
     _quantiles: Quantiles | None = None
 
     @property
-    def mean(self) -> Any:
+    def values(self) -> Floats:
+        """`mean`, always as an array."""
+        return self._mean
+
+    @property
+    def index(self) -> Index | None:
+        """The labels of the times, if the data had any."""
+        return self._index
+
+    @property
+    def names(self) -> Sequence[Hashable] | None:
+        """Those of the k quantities, if they have any."""
+        return self._names
+
+    @property
+    def mean(self) -> Table:
         return self._label(self._mean)
 
     @property
-    def std(self) -> Any:
+    def std(self) -> Table:
         return self._label(self._std())
 
-    def quantile(self, probability: float) -> Any:
+    def quantile(self, probability: float) -> Table:
         """That of the draws, if they were asked to give quantiles; otherwise that of a normal distribution."""
         probability = number("probability", probability, 0, 1)
         if self._quantiles is not None:
             return self._label(self._quantiles.at(probability))
         z = NormalDist().inv_cdf(probability)
-        return self._label(self._mean + (z and z * self._std()))
+        return self._label(self._mean + z * self._std() if z else self._mean.copy())
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Table, Table]:
         """The lower and upper ends of the central interval with probability `level`."""
         tail = (1 - number("level", level, 0, 1)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> DataFrame:
         """One DataFrame, with columns (name, "mean" or "std" or "lower" or "upper")."""
         import pandas as pd
 
@@ -80,5 +96,5 @@ class Estimate:
     def _std(self) -> Floats:
         return np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
 
-    def _label(self, values: Floats) -> Any:
+    def _label(self, values: Floats) -> Table:
         return labelled(values, self._index, self._names)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.checks import Seed, count, generator
+from ssm._core.checks import count, generator
 from ssm._core.errors import InputError
-from ssm._core.threads import progress_bar, thread_count
+from ssm._core.threads import Outcome, progress_bar, thread_count
+from ssm._core.types import Executor, Seed
 
 _WORTH_PROCESSES = 2.5  # Seconds of work that repay starting them.
 
@@ -43,7 +44,8 @@ def _spread(
     while done < len(jobs) and (workers == 1 or spent < 0.1 or spent * (len(jobs) - done) < _WORTH_PROCESSES * done):
         began = time.monotonic()
         yield function(*jobs[done])
-        spent += (time.monotonic() - began) * (done > 0)  # The first may have had to compile.
+        if done:  # The first may have had to compile.
+            spent += time.monotonic() - began
         done += 1
     if done < len(jobs):
         from joblib import Parallel, delayed
@@ -66,17 +68,17 @@ def seeds(seed: Seed, number: int) -> list[int]:
     return list(generator(seed).integers(2**62, size=number).tolist())
 
 
-def _seeded(function: Callable[[np.random.Generator], Any], seed: int) -> Any:
+def _seeded(function: Callable[[np.random.Generator], Outcome], seed: int) -> Outcome:
     return function(np.random.default_rng(seed))
 
 
 def study(
-    function: Callable[[np.random.Generator], Any],
+    function: Callable[[np.random.Generator], Outcome],
     runs: int,
     *,
     seed: Seed = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     workers: int | None = None,
-) -> list[Any]:
+) -> list[Outcome]:
     """A Monte Carlo study: the results of `function(rng)`, each run with a generator of its own."""
     return gather(_seeded, [(function, own) for own in seeds(seed, count("runs", runs))], executor, workers, "study")

@@ -1,5 +1,6 @@
 """The user's data as the engines see it: one array, with its labels kept aside."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,12 +28,10 @@ class Observations:
         """The labels of the next `steps` times: those given; the data's own, continued; or `fallback`."""
         if given is None and self.index is None:
             return None
-        import pandas as pd
-
         if given is not None:
             if np.ndim(given) != 1 or len(given) != steps:
                 raise InputError(f"index has shape {np.shape(given)}; expected {steps} labels, one a step")
-            return pd.Index(given)
+            return as_index(given)
         if (following := continued(self.index, steps)) is not None:
             return following
         if fallback is not None and len(fallback) == steps:
@@ -55,7 +54,7 @@ def continued(index: Any, steps: int) -> Any:
         step = index.freq or pd.DatetimeIndex(index, freq="infer").freq
         if step is not None and index.is_monotonic_increasing:
             return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
-    elif isinstance(index, pd.PeriodIndex):
+    elif isinstance(index, pd.PeriodIndex) and index.freq is not None:
         gaps = np.diff(index.asi8) if len(index) > 1 else np.array([index.freq.n])
         if gaps[0] > 0 and (gaps == gaps[0]).all():
             return pd.PeriodIndex.from_ordinals(index.asi8[-1] + ahead * gaps[0], freq=index.freq, name=index.name)
@@ -89,3 +88,18 @@ def observations(y: Any, name: str = "y") -> Observations:
         return Observations(values)
     names = tuple(y.columns) if y.ndim == 2 else (name if y.name is None else y.name,)
     return Observations(values, y.index, names)
+
+
+def series_names(names: Sequence[Hashable] | None, p: int) -> list[Any]:
+    """The names of p series, for messages and plots."""
+    return list(names or (["y"] if p == 1 else [f"y{i + 1}" for i in range(p)]))
+
+
+def label_text(label: object) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
+def as_index(labels: Any) -> Any:
+    import pandas as pd
+
+    return pd.Index(labels)

@@ -1,4 +1,4 @@
-"""What a system's methods return."""
+"""What a system's methods return, and the bases of all results."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -14,8 +14,22 @@ class Result:
         def brief(value: Any) -> str:
             return f"array {value.shape}" if getattr(value, "ndim", 0) else repr(value)
 
-        names = [item.name for item in fields(self) if not item.name.startswith("_")]  # type: ignore[arg-type]
+        names = [item.name for item in fields(self) if item.repr]  # type: ignore[arg-type]
         return "\n".join([type(self).__name__, *(f"  {name}: {brief(getattr(self, name))}" for name in names)])
+
+
+class Frozen:
+    """An object whose attributes are set once, through `vars`."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a {type(self).__name__} does not change, so {name} cannot be set")
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,8 +62,8 @@ class SmoothResult(Result):
 class Forecast(Result):
     state: Estimate
     signal: Estimate
-    obs: Estimate | None
-    """None only for a `CustomFamily` that has no `draw`."""
+    obs: Estimate
+    """It is None for a `Nonlinear` system and for a family that cannot simulate, as they give no way to draw y."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

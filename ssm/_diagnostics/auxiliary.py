@@ -4,7 +4,7 @@ With diagonal H and Q these are the standardised smoothed disturbances (Harvey a
 u / sqrt(D) and R'r / sqrt(R'N R) they exist also where a variance is zero (de Jong and Penzer 1998).
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ _ROUNDING = 1e-10  # A variance this far below its column's largest is what canc
 
 
 class Flag(NamedTuple):
-    time: Any  # A label of y, or a position if it has none.
-    name: Any
+    time: Hashable  # A label of y, or a position if it has none.
+    name: Hashable
     value: float
 
 

@@ -2,24 +2,26 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ssm._api.fit import Fit
-from ssm._api.statespace import StateSpace
 from ssm._core.checks import count, number
 from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
 from ssm._core.matrices import Matrices
-from ssm._core.observations import Observations
+from ssm._core.observations import Observations, label_text, series_names
+from ssm._core.systems import SystemHandle, linear, system_of
+from ssm._core.types import Index, Table
 from ssm._diagnostics import statistics
 from ssm._diagnostics.auxiliary import Flag, auxiliary_residuals, flags, shock_names
 from ssm._diagnostics.statistics import Test
 from ssm._engines.kalman import engine
-from ssm._inference.likelihood.methods import Kalman
+from ssm._inference.fitted import FitHandle, Fitted, fitted_of
+from ssm._inference.likelihood.kalman import Kalman
 from ssm_kernels.compile import Floats
 
 _FEWEST = 4
@@ -29,27 +31,28 @@ _FEWEST = 4
 class Diagnostics:
     """Paths have one row a time, and are DataFrames if the data was pandas. It prints as a report."""
 
-    innovations: Any
+    innovations: Table
     """v / sqrt(F), each series given the past and the series to its left. NaN at missing and diffuse steps."""
     normality: Test
     heteroskedasticity: Test
     ljung_box: Test
     lags: int
-    obs_residuals: Any
+    obs_residuals: Table
     """The t statistic of an outlier at each time."""
-    state_residuals: Any
+    state_residuals: Table
     """The t statistic of a jump in each shock, between that time and the next."""
     outliers: tuple[Flag, ...]
     breaks: tuple[Flag, ...]
     """A break raises the residuals around it too, so only peaks are listed."""
     threshold: float
-    cusum: Any
-    cusum_band: Any
+    cusum: Table
+    cusum_band: Table
     """If the model is stable, the size of `cusum` stays under this throughout with probability `level`."""
     level: float
-    _index: Any
-    _series: Sequence[Any]
-    _shocks: Sequence[str]
+    index: Index | None
+    series: Sequence[Hashable]
+    shocks: Sequence[str]
+    """The labels of the times, and the names of the series and of the shocks."""
 
     def __repr__(self) -> str:
         tests = {
@@ -59,23 +62,30 @@ class Diagnostics:
         }
         used, lines = ~np.isnan(np.asarray(self.innovations)), []
         crossed = np.abs(np.asarray(self.cusum)) > np.asarray(self.cusum_band)
-        for i, series in enumerate(self._series):
+        for i, series in enumerate(self.series):
             lines += [f"{series}: {used[:, i].sum():,} standardised innovations"]
             lines += [f"  {'':<22}{'statistic':>10}{'p-value':>10}"]
             for name, test in tests.items():
                 lines += [f"  {name:<22}{np.ravel(test.statistic)[i]:>10.3f}{np.ravel(test.pvalue)[i]:>10.4f}"]
             band, first = f"its {100 * self.level:g}% band", crossed[:, i].argmax()
-            when = _label(first if self._index is None else self._index[first])
+            when = label_text(first if self.index is None else self.index[first])
             lines += [f"  CUSUM leaves {band} at {when}" if crossed[first, i] else f"  CUSUM stays in {band}", ""]
         for title, found in ("Outliers", self.outliers), ("Breaks", self.breaks):
-            listed = [f"{_label(flag.time)} ({flag.name}, {flag.value:+.2f})" for flag in found[:6]]
-            listed += [f"and {len(found) - 6:,} more"] * (len(found) > 6)
+            listed = [f"{label_text(flag.time)} ({flag.name}, {flag.value:+.2f})" for flag in found[:6]]
+            if len(found) > 6:
+                listed.append(f"and {len(found) - 6:,} more")
             lines += [textwrap.fill(f"{title} beyond {self.threshold:g}: {', '.join(listed) or 'none'}", 100)]
         return "\n".join(lines)
 
 
 def diagnose(
-    fit: Fit | StateSpace, /, y: Any = None, *, lags: int | None = None, threshold: float = 3.0, level: float = 0.95
+    fit: FitHandle | SystemHandle,
+    /,
+    y: ArrayLike | None = None,
+    *,
+    lags: int | None = None,
+    threshold: float = 3.0,
+    level: float = 0.95,
 ) -> Diagnostics:
     """Residuals and tests for a fit, or for a Gaussian system and its data `y`.
 
@@ -85,11 +95,11 @@ def diagnose(
     """
     threshold, level = number("threshold", threshold, lower=0), number("level", level, 0, 1)
     system, values, data = _linear(fit, y)
-    series = data.names or (["y"] if values.shape[1] == 1 else [f"y{i + 1}" for i in range(values.shape[1])])
+    series = series_names(data.names, values.shape[1])
     obs, state = auxiliary_residuals(system, values)
     e = standardised(system, values, series)
     fewest = int(np.count_nonzero(~np.isnan(e), axis=0).min())
-    estimated = _dynamic_parameters(fit) if isinstance(fit, Fit) and len(series) == 1 else 0
+    estimated = _dynamic_parameters(fitted_of(fit)) if isinstance(fit, FitHandle) and len(series) == 1 else 0
     lags = max(math.isqrt(fewest), estimated + 1) if lags is None else count("lags", lags)
     if not estimated < lags < fewest:
         raise InputError(
@@ -117,9 +127,9 @@ def diagnose(
         cusum=labelled(cusum, index, series),
         cusum_band=labelled(band, index, series),
         level=level,
-        _index=index,
-        _series=series,
-        _shocks=shocks,
+        index=index,
+        series=series,
+        shocks=shocks,
     )
 
 
@@ -137,18 +147,20 @@ def standardised(system: Matrices, y: Floats, series: Sequence[Any]) -> Floats:
 
 def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
     """The Gaussian system, the values that it filters, and the data with its labels."""
-    if isinstance(subject, Fit):
+    if isinstance(subject, FitHandle):
         if y is not None:
             raise InputError("y was given with a fit, which has its own; expected diagnose(fit.system, y) or no y")
-        if isinstance(subject._method, Kalman):
-            return *subject._method.linear(subject.params), subject._method.data
-        family = subject.system.family
-    elif isinstance(subject, StateSpace):
+        fit = fitted_of(subject)
+        if isinstance(fit.method, Kalman):
+            return *fit.method.linear(fit.params), fit.method.data
+        family = fit.system.family
+    elif isinstance(subject, SystemHandle):
         if y is None:
             raise InputError("y is missing; expected the data to check the system against")
-        if (family := subject.family) is None:
-            data = subject._data(y)
-            return subject._matrices, data.values, data
+        system = linear(system_of(subject))
+        if (family := system.family) is None:
+            data = system.data(y)
+            return system.matrices, data.values, data
     else:
         raise InputError(f"the first argument is a {type(subject).__name__}; expected a Fit, or a StateSpace and y")
     raise InputError(
@@ -158,15 +170,11 @@ def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
     )
 
 
-def _dynamic_parameters(fit: Fit) -> int:
+def _dynamic_parameters(fit: Fitted) -> int:
     """The estimates that shape the autocorrelations: neither intercepts nor the overall scale (Harvey 1989, 5.4)."""
-    assert isinstance(fit._method, Kalman)
+    assert isinstance(fit.method, Kalman)
     shaping = 0
-    for pair in fit._optimum.neighbours:
-        one, other = (fit._method.linear(params)[0] for params in pair)
+    for pair in fit.optimum.neighbours:
+        one, other = (fit.method.linear(params)[0] for params in pair)
         shaping += any(not np.array_equal(getattr(one, name), getattr(other, name)) for name in "ZTQHRG")
     return max(shaping - 1, 0)
-
-
-def _label(time: object) -> str:
-    return str(time).removesuffix(" 00:00:00")

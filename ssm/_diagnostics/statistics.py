@@ -1,7 +1,7 @@
 """Tests on one series of standardised innovations, with NaN where there is none (Durbin and Koopman, 2.12)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from ssm_kernels.compile import Floats
 class Test(NamedTuple):
     """Two numbers; or, for several series, two arrays with one entry a series."""
 
-    statistic: Any
-    pvalue: Any
+    statistic: float | Floats
+    pvalue: float | Floats
 
 
 def shape(e: Floats) -> tuple[float, float]:

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from ssm._api.fit import Fit
-from ssm._api.gls import gls
-from ssm._api.statespace import StateSpace
 from ssm._core.checks import choice
 from ssm._core.errors import InputError
 from ssm._core.matrices import times
+from ssm._core.systems import linear
 from ssm._diagnostics.report import standardised
 from ssm._diagnostics.statistics import Test
+from ssm._engines.kalman.gls import least_squares
+from ssm._inference.fitted import FitHandle, fitted_of
 
 
-def trend_test(fit: Fit, *, line: str = "gls") -> Test:
+def trend_test(fit: FitHandle, *, line: str = "gls") -> Test:
     """Test that the trend of a structural fit is a constant or, if it has a slope or a drift, a straight line.
 
     The trend's shocks are switched off and the other parameters keep their estimates. The statistic is the sum
@@ -23,13 +23,14 @@ def trend_test(fit: Fit, *, line: str = "gls") -> Test:
         statistic is larger, and rejects too often.
     """
     choice("line", line, ("gls", "smoothed"))
-    if not isinstance(fit, Fit) or fit.system.family is not None:
-        raise InputError(f"fit is {_found(fit)}; expected the fit of a Gaussian structural model")
-    system, data = fit.system._matrices, fit._method.data
+    fitted = fitted_of(fit, "the fit of a Gaussian structural model")
+    if not fitted.system.gaussian:
+        raise InputError(f"fit is of {fitted.model!r}; expected the fit of a Gaussian structural model")
+    system, data = linear(fitted.system).matrices, fitted.method.data
     trend = np.isin(system.state_names, ("level", "slope"))
     if "level" not in system.state_names or data.values.shape[1] != 1:
-        raise InputError(f"fit is {_found(fit)}; expected one series, and a Level or a Trend")
-    kept, drifting = ~system.R[:, trend].any(axis=(0, 1)), "drift" in fit.params and "drift" not in fit.fixed
+        raise InputError(f"fit is of {fitted.model!r}; expected one series, and a Level or a Trend")
+    kept, drifting = ~system.R[:, trend].any(axis=(0, 1)), "drift" in fitted.optimum.free
     null = system._replace(
         Q=system.Q * np.outer(kept, kept), P1=system.P1 * np.outer(~trend, ~trend), diffuse=system.diffuse & ~trend
     )
@@ -37,18 +38,14 @@ def trend_test(fit: Fit, *, line: str = "gls") -> Test:
         return Test(np.inf, 0.0)  # The fit puts all the variation in the trend.
     X = np.vander(np.arange(len(data.values), dtype=float), 1 + ("slope" in system.state_names or drifting))
     if line == "gls":
-        coefficients = gls(StateSpace._trusted(null), data.values, X).coefficients
+        coefficients = least_squares(null, data.values, X, ("slope", "constant")[-X.shape[1] :]).coefficients
         null = null._replace(d=null.d + times(X[:, None], np.array([list(coefficients.values())])))
     else:
-        null = null._replace(a1=np.where(trend, fit.smooth().state._mean[0], null.a1))
+        null = null._replace(a1=np.where(trend, fitted.smooth().state.values[0], null.a1))
     e = standardised(null, data.values, data.names or ["y"])
     sums = np.cumsum(e[~np.isnan(e)])
     statistic = float(sums @ sums) / len(sums) ** 2
     return Test(statistic, cramer_von_mises(statistic, X.shape[1]))
-
-
-def _found(fit: object) -> str:
-    return f"of {fit.model!r}" if isinstance(fit, Fit) else f"a {type(fit).__name__}"
 
 
 def cramer_von_mises(x: float, terms: int) -> float:

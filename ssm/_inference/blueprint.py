@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._api.statespace import StateSpace
 from ssm._core.checks import first_position
 from ssm._core.errors import InputError
 from ssm._core.observations import Observations, observations
-from ssm._core.parameters import Joint, Parameter, Params
+from ssm._core.parameters import Joint, Parameter, Params, first_value
+from ssm._core.systems import System
+from ssm._core.types import Distribution
 from ssm._engines.kalman.outcome import Likelihood
 from ssm_kernels.compile import Floats
 
@@ -39,11 +40,8 @@ class Inputs:
         if self.exog is not None:
             width = self.exog.values.shape[1]
             if steps == 1 and np.ndim(exog) < 2 and np.size(exog) == width:
-                exog = (
-                    exog.to_frame().T.set_axis(index)
-                    if hasattr(exog, "to_frame") and width > 1
-                    else np.reshape(exog, (1, -1))
-                )
+                named = hasattr(exog, "to_frame") and width > 1
+                exog = exog.to_frame().T.set_axis(index) if named else np.reshape(exog, (1, -1))
             future = regressors(exog, steps, index, self.exog.names, "the forecast")
             if future.values.shape[1] != width:
                 raise InputError(f"exog has {future.values.shape[1]} columns; expected {', '.join(self.exog_names)}")
@@ -82,6 +80,13 @@ def regressors(exog: Any, n: int | None, index: Any, names: Any = None, owner: s
     return Observations(given.values.copy(), given.index, given.names)
 
 
+def checked_data(y: Any, exog: Any) -> tuple[Observations, Inputs]:
+    data = observations(y)
+    data = replace(data, values=data.values.copy())  # A fit outlives the caller's array.
+    n, p = data.values.shape
+    return data, Inputs(n, data.index, None if exog is None else regressors(exog, n, data.index), p, data.names)
+
+
 class Part(NamedTuple):
     """A named component: what some states add to the signal of one series, or else one state itself."""
 
@@ -92,7 +97,7 @@ class Part(NamedTuple):
 @dataclass(frozen=True)
 class Blueprint:
     parameters: tuple[Parameter, ...]
-    build: Callable[[Params], StateSpace]
+    build: Callable[[Params], System]
     # Data and fixed values to starting points, the most promising first. What they leave out has a default.
     starts: Callable[[Floats, Params], list[Params]] = lambda y, fixed: [{}]
     climbs: int = 100  # How many of them, the likeliest first, to search from.
@@ -104,3 +109,13 @@ class Blueprint:
     components: Mapping[str, Part] = field(default_factory=dict)
     # States that are constant coefficients.
     coefficients: tuple[int, ...] = ()
+    # The positions of the labels that the model refers to, for when later rows arrive without them.
+    anchors: Mapping[str, int] = field(default_factory=dict)
+    # Default priors, where the general rules would not suit.
+    priors: Callable[[], Mapping[str, Distribution]] = dict
+    # Whether the built system is all there is to the model, so that a file may hold the one for the other.
+    plain: bool = False
+
+    def first_values(self, y: Floats, start: Params) -> Params:
+        """A value for every parameter: that of `start`, or else its own default."""
+        return {item.name: start[item.name] if item.name in start else first_value(item, y) for item in self.parameters}

@@ -1,7 +1,6 @@
-"""Named components and constant coefficients, read off the states of a fit."""
+"""Named components, read off the states of a fit."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -22,9 +21,5 @@ def components(parts: Mapping[str, Part], system: Matrices, state: Estimate) -> 
         unknown = (np.isinf(diagonal(cov)) & (loading[:, 0] != 0)).any(axis=1)
         variance = tidy(sandwich(loading, np.where(np.isinf(cov), 0, cov)))
         variance[unknown] = np.inf
-        out[name] = Estimate(times(loading, state._mean[:, chosen]), variance, state._index, [name])
+        out[name] = Estimate(times(loading, state.values[:, chosen]), variance, state.index, [name])
     return out
-
-
-def coefficients(states: tuple[int, ...], system: Matrices, mean: Any, cov: Any) -> dict[str, tuple[float, float]]:
-    return {system.state_names[j]: (float(mean[j]), float(np.sqrt(cov[j, j]))) for j in states}

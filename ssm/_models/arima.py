@@ -2,27 +2,54 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ssm._api.model import Model
-from ssm._api.statespace import StateSpace
 from ssm._core.buffers import require_memory
 from ssm._core.checks import choice, count
+from ssm._core.commands import ORDERS, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.matrices import Matrices
-from ssm._core.observations import Observations
 from ssm._core.parameters import Parameter, Params, admissible, orthogonal, step_variance
+from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.arma import Stationary
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.blueprint import Blueprint, Inputs, Part
-from ssm._inference.likelihood.methods import Asked, Kalman, Method
+from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.method import Asked, Case
 from ssm._models.polynomials import ar_variance, companion, constraint, filtered, from_partials, lag_polynomial, shrunk
 from ssm_kernels.compile import Floats
 
 _NO_REGRESSORS = np.zeros((1, 0))
+
+
+class _Differenced(Kalman):
+    """With no gaps the likelihood is that of the differenced series, which needs half the states."""
+
+    def __init__(self, case: Case, asked: Asked) -> None:
+        super().__init__(case, asked)
+        model, y, exog = cast(ARIMA, case.model), case.data.values[:, 0], case.inputs.exog
+        lags = len(model._differences) - 1
+        self._applies = not (case.blueprint.coefficients or len(y) <= lags or (lags and np.isnan(y).any()))
+        if self._applies:
+            X, betas = _NO_REGRESSORS if exog is None else exog.values, [f"beta_{x}" for x in case.inputs.exog_names]
+            self._arma, self._residuals = model._arma, model._residuals(y, X, betas)
+        self._diffuse_terms = -0.5 * math.log(2 * math.pi) * lags
+
+    def evaluate(self, params: Params) -> Likelihood:
+        if not self._applies:
+            return super().evaluate(params)
+        value, squares, terms = engine.likelihood(self._arma(params), self._residuals(params)[:, None])
+        return Likelihood(value + self._diffuse_terms, squares, terms)
+
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        loglik = self.loglik(params)
+        if self._applies and self._diffuse_terms:
+            self.notes.append(f"The log-likelihood of the differenced series is {loglik - self._diffuse_terms:.3f}.")
+        return loglik, 0.0, ""
 
 
 class ARIMA(Model):
@@ -39,6 +66,20 @@ class ARIMA(Model):
         coefficients in the state, diffuse, which gives their GLS estimates.
     """
 
+    fit_methods = (_Differenced,)
+    commands = (
+        Command(
+            "arima",
+            "seasonal ARIMA, with --order",
+            lambda flags: ARIMA(flags.order, flags.seasonal_order, mean=bool(flags.mean)),
+            (
+                Option("--order", "for arima", "p,d,q", ORDERS, required=True),
+                Option("--seasonal-order", "for arima", "P,D,Q,s", ORDERS),
+                Option("--mean", "for arima: a mean, or after differencing a drift"),
+            ),
+        ),
+    )
+
     def __init__(
         self,
         order: tuple[int, int, int] = (0, 0, 0),
@@ -53,6 +94,7 @@ class ARIMA(Model):
             raise InputError(f"seasonal has the period {s}; expected at least 2")
         self._seasonal = (P, D, Q, s) if P + D + Q else None
         self._mean, self._regression = bool(mean), choice("regression", regression, ("parameters", "state"))
+        self._intercept = ["mean"] if mean else []
         self._period, self._size = max(s, 1), max(p + s * P, q + s * Q + 1)
         require_memory(8 * (self._size + d + s * D) ** 2, f"order={order}, seasonal={seasonal}")
         groups = {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
@@ -62,10 +104,12 @@ class ARIMA(Model):
             self._differences = np.convolve(self._differences, lag_polynomial([-1], spacing))
         self._states = ("arma", *(f"arma_{j}" for j in range(1, self._size)))
 
+    def saved_arguments(self) -> dict[str, object]:
+        return {"order": self._order, "seasonal": self._seasonal, "mean": self._mean, "regression": self._regression}
+
     def __repr__(self) -> str:
-        options = [f"order={self._order}"] + [f"seasonal={self._seasonal}"] * bool(self._seasonal)
-        options += ["mean=True"] * self._mean + ["regression='state'"] * (self._regression == "state")
-        return f"ARIMA({', '.join(options)})"
+        shown = {name: value for name, value in self.saved_arguments().items() if value and value != "parameters"}
+        return f"ARIMA({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     def _polynomial(self, params: Params, kind: str) -> Floats:
         sign = -1 if kind == "ar" else 1
@@ -96,7 +140,7 @@ class ARIMA(Model):
             Z, T[None], Q, zero, R[None, :m, None], zero[0], a1[None], a1, P1, np.zeros(m, bool), self._states
         )
 
-    def _blueprint(self, inputs: Inputs) -> Blueprint:
+    def blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one")
         X = _NO_REGRESSORS if inputs.exog is None else inputs.exog.values
@@ -114,17 +158,15 @@ class ARIMA(Model):
         names = (*self._states, *(f"lag_{lag + 1}" for lag in range(lags)), *in_state)
         diffuse = np.arange(m) >= size
 
-        def build(params: Params) -> StateSpace:
+        def build(params: Params) -> LinearSystem:
             arma, mean = self._arma(params), params.get("mean", 0.0)
             whole, R, P1, c = T.copy(), np.zeros((1, m, 1)), np.zeros((m, m)), np.zeros((1, m))
             whole[:size, :size], R[:, :size], P1[:size, :size] = arma.T[0], arma.R, arma.P1
             c[0, size : size + min(lags, 1)] = mean
             d = (mean + X @ np.array([params[name] for name in betas]))[:, None] if betas else np.array([[mean]])
-            return StateSpace._trusted(
-                Matrices(Z, whole[None], arma.Q, arma.H, R, d, c, np.zeros(m), P1, diffuse, names)
-            )
+            return LinearSystem(Matrices(Z, whole[None], arma.Q, arma.H, R, d, c, np.zeros(m), P1, diffuse, names))
 
-        known = ["mean"] * self._mean + betas
+        known = [*self._intercept, *betas]
         joints = tuple(constraint(names, group.endswith("ma")) for group, names in self._names.items() if names)
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
@@ -147,7 +189,7 @@ class ARIMA(Model):
 
     def _residuals(self, y: Floats, X: Floats, betas: list[str]) -> Callable[[Params], Floats]:
         """Gives w_t - mean at any parameters."""
-        w, known = filtered(self._differences, y), ["mean"] * self._mean + betas
+        w, known = filtered(self._differences, y), [*self._intercept, *betas]
         if not known:
             return lambda params: w
         design = self._design(X, len(w))
@@ -167,7 +209,9 @@ class ARIMA(Model):
 
     def _design(self, X: Floats, rows: int) -> Floats:
         """The constant, if there is a mean, and the differenced regressors."""
-        return np.column_stack([np.ones(max(rows, 0))] * self._mean + [filtered(self._differences, x) for x in X.T])
+        return np.column_stack(
+            [*(np.ones(max(rows, 0)) for _ in self._intercept), *(filtered(self._differences, x) for x in X.T)]
+        )
 
     def _least_squares(self, y: Floats, X: Floats) -> tuple[list[float], Floats]:
         """The mean and coefficients of the differenced series, and its residuals, with gaps as zeros."""
@@ -219,43 +263,10 @@ class ARIMA(Model):
             columns += [source[self._size - lag * spacing : len(w) - lag * spacing] for lag in range(1, len(names) + 1)]
         estimates, start = np.linalg.lstsq(np.column_stack(columns), w[self._size :])[0], dict[str, float]()
         for group, names in self._names.items():
-            sign, mine, estimates = (
-                1 if group.endswith("ar") else -1,
-                estimates[: len(names)],
-                estimates[len(names) :],
-            )
+            sign = 1 if group.endswith("ar") else -1
+            mine, estimates = estimates[: len(names)], estimates[len(names) :]
             start |= {name: sign * value for name, value in zip(names, shrunk(sign * mine), strict=True)}
         return start
-
-    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
-        choice("method (for a Gaussian model)", asked.name or "kalman", ["kalman"])
-        lags = len(self._differences) - 1
-        if blueprint.coefficients or len(data.values) <= lags or (lags and np.isnan(data.values).any()):
-            return Kalman(blueprint, data)
-        return _Differenced(blueprint, data, self, inputs)
-
-
-class _Differenced(Kalman):
-    """With no gaps the likelihood is that of the differenced series, which needs half the states."""
-
-    def __init__(self, blueprint: Blueprint, data: Observations, model: ARIMA, inputs: Inputs) -> None:
-        super().__init__(blueprint, data)
-        X, betas = (
-            _NO_REGRESSORS if inputs.exog is None else inputs.exog.values,
-            [f"beta_{name}" for name in inputs.exog_names],
-        )
-        self._arma, self._residuals = model._arma, model._residuals(data.values[:, 0], X, betas)
-        self._diffuse_terms = -0.5 * math.log(2 * math.pi) * (len(model._differences) - 1)
-
-    def _likelihood(self, params: Params) -> Likelihood:
-        value, squares, terms = engine.likelihood(self._arma(params), self._residuals(params)[:, None])
-        return Likelihood(value + self._diffuse_terms, squares, terms)
-
-    def assess(self, params: Params) -> tuple[float, float, str]:
-        loglik = self.loglik(params)
-        if self._diffuse_terms:
-            self.notes.append(f"The log-likelihood of the differenced series is {loglik - self._diffuse_terms:.3f}.")
-        return loglik, 0.0, ""
 
 
 def _orders(name: str, given: Any, meaning: str) -> tuple[int, ...]:

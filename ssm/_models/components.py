@@ -3,7 +3,7 @@
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from ssm._core.checks import choice, count, number
 from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
+from ssm._core.registry import Registered
 from ssm._inference.blueprint import Inputs
 from ssm._models.polynomials import ar_variance, from_partials, lag_polynomial
 from ssm_kernels.compile import Floats
@@ -46,7 +47,7 @@ class Block:
     shown: tuple[int, ...] = ()  # States that are components in their own right.
 
 
-class Component(ABC):
+class Component(Registered, ABC):
     @abstractmethod
     def _block(self, inputs: Inputs) -> Block: ...
 
@@ -228,7 +229,9 @@ class AR(Component):
 
         def starts(y: Floats) -> list[Params]:
             centre = {"mean": float(np.nanmean(y))} if self.mean else {}
-            pairs = [(0.5, 0), (0.9, 0), (-0.5, 0)] + [(0.9, -0.6), (0.5, -0.6)] * (size > 1)
+            pairs = [(0.5, 0.0), (0.9, 0.0), (-0.5, 0.0)]
+            if size > 1:
+                pairs += [(0.9, -0.6), (0.5, -0.6)]
             return [
                 dict(zip(names, from_partials([*pair, *[0] * size][:size]), strict=True)) | centre for pair in pairs
             ]
@@ -239,7 +242,7 @@ class AR(Component):
             np.eye(1, size),
             np.eye(size, k=-1),
             {0: f"var_{self.name}"},
-            parameters=tuple(map(Parameter, names + ("mean",) * self.mean)),
+            parameters=tuple(map(Parameter, (*names, "mean") if self.mean else names)),
             fill=fill,
             stationary=True,
             autoregressive=names,
@@ -258,7 +261,9 @@ class Regression(Component):
         if inputs.exog is None:
             raise InputError("exog is missing; expected the regressors of Regression()")
         names = list(inputs.exog_names)
-        listed = names * self.stochastic if isinstance(self.stochastic, bool) else np.ravel(self.stochastic).tolist()
+        listed = (
+            names if self.stochastic is True else [] if self.stochastic is False else np.ravel(self.stochastic).tolist()
+        )
         shocks = {names.index(choice("stochastic", name, names)): f"var_{name}" for name in listed}
         X = inputs.exog.values
         return Block("regression", names, X, np.eye(len(names)), shocks, regression=True, shown=tuple(shocks))
@@ -271,13 +276,17 @@ class Intervention(Component):
     `kind` is "pulse" (1 at that time), "step" (1 from then on) or "slope" (1, 2, 3, ... from then on).
     """
 
-    at: Any
+    at: Hashable
     kind: str = "step"
     _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
         choice("kind", self.kind, ("pulse", "step", "slope"))
+
+    def saved_arguments(self) -> dict[str, object]:
+        at = self.at if isinstance(self.at, int | float | np.number) else str(self.at)
+        return super().saved_arguments() | {"at": at}
 
     def _position(self, inputs: Inputs) -> int:
         known = inputs.anchors.get(str(self.at))

@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssm._api.fit import Fit
+from ssm._api.model import Model
 from ssm._core.buffers import require_memory
-from ssm._core.checks import Seed, count, generator, number
+from ssm._core.checks import count, generator, number
 from ssm._core.errors import InputError
 from ssm._core.estimate import as_series
 from ssm._core.observations import observations
 from ssm._core.results import Result
+from ssm._core.systems import linear
+from ssm._core.types import Column, Seed
 from ssm._engines.kalman import engine
+from ssm._inference.fitted import fitted_of
 from ssm._models.arima import ARIMA
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.cycle import turn
@@ -51,20 +55,20 @@ def simulate_cycle(
 class Decomposition(Result):
     """Each is a Series if the data was pandas, and otherwise of shape (n,)."""
 
-    trend: Any
-    cycle: Any
+    trend: Column
+    cycle: Column
 
 
-def beveridge_nelson(fit: Fit, levels: Any = None) -> Decomposition:
+def beveridge_nelson(fit: Fit[Model], levels: ArrayLike | None = None) -> Decomposition:
     """Split a series into its long-run forecast, less the drift, and the rest.
 
     `fit` is an `ARIMA` fit of the series with d = 1, or of its changes with d = 0. In the second case
     `levels` is the series itself, one longer than the changes; without it they are summed from zero.
     """
     model = getattr(fit, "model", None)
-    if not isinstance(model, ARIMA) or len(model._differences) > 2 or fit._inputs.exog is not None:
+    if not isinstance(model, ARIMA) or len(model._differences) > 2 or fitted_of(fit).method.inputs.exog is not None:
         raise InputError(f"fit is of {model!r}; expected an ARIMA fit with d = 0 or 1, D = 0 and no regressors")
-    data, system, size = fit._method.data, fit.system._matrices, model._size
+    data, system, size = fitted_of(fit).method.data, linear(fitted_of(fit).system).matrices, model._size
     state, T = engine.filter_(system, data.values).filtered.mean, system.T[0, :size, :size]
     cycle = -state[:, :size] @ np.linalg.solve((np.eye(size) - T).T, T[0])
     signal = state @ system.Z[0, 0] + system.d[0, 0]  # The data, with any gaps filled.

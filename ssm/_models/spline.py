@@ -4,13 +4,16 @@ import datetime
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssm._api.model import Model
-from ssm._api.statespace import StateSpace
 from ssm._core.checks import finite, first_position, number
+from ssm._core.commands import Command
 from ssm._core.errors import InputError
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params, step_variance
+from ssm._core.systems import LinearSystem
+from ssm._core.types import Labels
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm_kernels.compile import Floats
 
@@ -25,14 +28,19 @@ class Spline(Model):
         they come from the index of y, with dates in days, and without one they are 0, 1, 2, ...
     """
 
-    def __init__(self, times: Any = None, *, penalty: float | None = None) -> None:
+    commands = (Command("spline", "a cubic smoothing spline", lambda flags: Spline()),)
+
+    def __init__(self, times: ArrayLike | Labels | None = None, *, penalty: float | None = None) -> None:
         self._times = None if times is None else _as_times("times", times)
         self._penalty = None if penalty is None else number("penalty", penalty, lower=0)
 
     def __repr__(self) -> str:
         return f"Spline(penalty={self._penalty})"
 
-    def _blueprint(self, inputs: Inputs) -> Blueprint:
+    def saved_arguments(self) -> dict[str, object]:
+        return {"times": self._times, "penalty": self._penalty}
+
+    def blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1 or inputs.exog is not None:
             raise InputError("y has several series, or exog was given; expected one series alone")
         if self._times is not None:
@@ -51,10 +59,10 @@ class Spline(Model):
         template = Matrices(np.eye(1, 2)[None], T, Q, Q, np.eye(2)[None], *zeros, np.ones(2, bool), ("level", "slope"))
         names = ("var_irregular", "var_slope") if self._penalty is None else ("var_irregular",)
 
-        def build(params: Params) -> StateSpace:
+        def build(params: Params) -> LinearSystem:
             h = params["var_irregular"]
             slope = params["var_slope"] if self._penalty is None else h / self._penalty
-            return StateSpace._trusted(template._replace(Q=slope * Q, H=np.array([[[h]]])))
+            return LinearSystem(template._replace(Q=slope * Q, H=np.array([[[h]]])))
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
             h, gap = step_variance(y) / 2, float(gaps.mean()) or 1.0

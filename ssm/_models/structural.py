@@ -1,27 +1,46 @@
 """`Structural`: a model made of components that add up."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import cached_property, lru_cache
-from typing import Any
-
-import numpy as np
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, ClassVar
 
 from ssm._api.model import Model
-from ssm._api.statespace import StateSpace
-from ssm._core.checks import finite
+from ssm._core.checks import finite, given
+from ssm._core.commands import COUNT, NUMBER, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
-from ssm._core.matrices import Matrices
-from ssm._core.parameters import Parameter, Params, admissible
-from ssm._inference.blueprint import Blueprint, Inputs, Part
-from ssm._models.components import Block, Component, Intervention, Level, Regression, Seasonal, Trend, Views
-from ssm._models.moments import Reduced, reduced_form, series_starts, shortcut
-from ssm._models.polynomials import constraint
-from ssm_kernels.compile import Floats
+from ssm._core.registry import registered
+from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._models.components import AR, Block, Component, Cycle, Intervention, Level, Regression, Seasonal, Trend
+from ssm._models.layout import Layout, Prior
 
-Prior = Mapping[str, tuple[float, float]]
+
+def _families() -> dict[str, type[Family]]:
+    return {kind.command: kind for kind in registered(Family) if vars(kind).get("command")}
+
+
+def _command(name: str, meaning: str, base: Component) -> Command:
+    def make(flags: Any) -> "Structural":
+        if flags.harmonics and not flags.seasonal:
+            raise InputError("--seasonal is missing; expected it with these options")
+        if bool(flags.trials) != (flags.family == "binomial"):
+            absent = "--family binomial" if flags.trials else "--trials"
+            raise InputError(f"{absent} is missing; expected it with these options")
+        parts = [base, *(Seasonal(period, harmonics=flags.harmonics) for period in flags.seasonal or ())]
+        optional = (Cycle(), flags.cycle), (AR(flags.ar or 1), flags.ar), (Regression(), flags.exog)
+        family = None if flags.family is None else _families()[flags.family](**given(trials=flags.trials))
+        return Structural(*parts, *(part for part, wanted in optional if wanted), family=family)
+
+    options = (
+        Option("--seasonal", "add a seasonal; repeat for more", "PERIOD", NUMBER, repeats=True),
+        Option("--harmonics", "make each seasonal of N sine waves", "N", COUNT),
+        Option("--cycle", "add a stochastic cycle"),
+        Option("--ar", "add an autoregression", "P", COUNT),
+        Option("--family", "non-normal data: %(choices)s", "NAME", choices=_families),
+        Option("--trials", "for the binomial family", "N", COUNT),
+    )
+    return Command(name, meaning, make, options)
 
 
 class Structural(Model):
@@ -36,6 +55,13 @@ class Structural(Model):
     Each of several series gets its own components and parameters, named as in `var_level[front]`.
     """
 
+    commands: ClassVar[tuple[Command, ...]] = (
+        _command("level", "a random walk plus noise", Level()),
+        _command("trend", "a level and a slope, both random walks, plus noise", Trend()),
+        _command("smooth", "a trend whose slope alone takes shocks, plus noise", Trend(smooth=True)),
+        _command("constant", "a fixed level plus noise; with --exog, a regression", Level(stochastic=False)),
+    )
+
     def __init__(
         self, *components: Component, family: Family | None = None, irregular: bool = True, prior: Prior | None = None
     ) -> None:
@@ -49,13 +75,9 @@ class Structural(Model):
         self._prior = {name: _mean_and_variance(name, pair) for name, pair in (prior or {}).items()}
 
     def __repr__(self) -> str:
-        options = {
-            "family": self._family,
-            "irregular": None if self._irregular else False,
-            "prior": self._prior or None,
-        }
-        given = (f"{name}={value!r}" for name, value in options.items() if value is not None)
-        return f"Structural({', '.join([*map(repr, self._components), *given])})"
+        options = given(family=self._family, irregular=None if self._irregular else False, prior=self._prior or None)
+        shown = (f"{name}={value!r}" for name, value in options.items())
+        return f"Structural({', '.join([*map(repr, self._components), *shown])})"
 
     def _blocks(self, inputs: Inputs) -> list[Block]:
         components = list(self._components)
@@ -74,20 +96,23 @@ class Structural(Model):
             item._block(inputs, seasonals) if isinstance(item, Seasonal) else item._block(inputs) for item in components
         ]
 
-    def _anchors(self, inputs: Inputs) -> dict[str, int]:
-        return {str(item.at): item._position(inputs) for item in self._components if isinstance(item, Intervention)}
+    def saved_arguments(self) -> dict[str, object]:
+        options = {"family": self._family, "irregular": self._irregular, "prior": self._prior}
+        return {"components": self._components, **options}
 
-    def _blueprint(self, inputs: Inputs) -> Blueprint:
+    def blueprint(self, inputs: Inputs) -> Blueprint:
         timeless = all(isinstance(item, Level | Trend | Seasonal) for item in self._components) and inputs.exog is None
         if timeless and type(self) is Structural and inputs.series == 1 and not (self._family or self._prior):
             return _shared_blueprint(self._components, self._irregular)
-        return _Layout(self._blocks(inputs), inputs, self._family, self._irregular, self._prior).blueprint()
+        blueprint = Layout(self._blocks(inputs), inputs, self._family, self._irregular, self._prior).blueprint()
+        events = [item for item in self._components if isinstance(item, Intervention)]
+        return dataclasses.replace(blueprint, anchors={str(item.at): item._position(inputs) for item in events})
 
 
 @lru_cache(maxsize=8)
 def _shared_blueprint(components: tuple[Component, ...], irregular: bool) -> Blueprint:
     """For a panel or a live filter, laying out the same model again would be much of the work."""
-    return _Layout(Structural(*components)._blocks(Inputs()), Inputs(), None, irregular, {}).blueprint()
+    return Layout(Structural(*components)._blocks(Inputs()), Inputs(), None, irregular, {}).blueprint()
 
 
 def _mean_and_variance(name: str, pair: Any) -> tuple[float, float]:
@@ -95,146 +120,3 @@ def _mean_and_variance(name: str, pair: Any) -> tuple[float, float]:
     if values.shape != (2,) or values[1] < 0:
         raise InputError(f"prior[{name!r}] is {pair!r}; expected (mean, variance)")
     return float(values[0]), float(values[1])
-
-
-class _Layout:
-    """Where each block of each series goes. All that does not depend on a parameter is built once."""
-
-    def __init__(
-        self, blocks: list[Block], inputs: Inputs, family: Family | None, irregular: bool, prior: Prior
-    ) -> None:
-        p, size = inputs.series, sum(len(block.states) for block in blocks)
-        self.blocks, self.family = blocks, family
-        self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
-        self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
-        m = p * size
-        Z, T = np.zeros((max(len(block.Z) for block in blocks), p, m)), np.zeros((1, m, m))
-        diffuse, states = np.zeros(m, bool), list[str]()
-        self.placed: list[tuple[Block, int, slice]] = []
-        self.shocks: dict[int, str] = {}
-        for i, tag in enumerate(self.tags):
-            for block in blocks:
-                where = slice(len(states), len(states) + len(block.states))
-                Z[:, i, where], T[0, where, where], diffuse[where] = block.Z, block.T, not block.stationary
-                self.shocks |= {where.start + j: name + tag for j, name in block.shocks.items()}
-                self.placed.append((block, i, where))
-                states += [name + tag for name in block.states]
-        self.variances = [*self.noise, *dict.fromkeys(self.shocks.values())]
-        self.others = [
-            dataclasses.replace(item, name=item.name + self.tags[i])
-            for block, i, _ in self.placed
-            for item in block.parameters
-        ]
-        self.others += family._parameters() if family else []
-        _require_distinct("state", states)
-        _require_distinct("parameter", self.variances + [item.name for item in self.others])
-        self.fills = [
-            (block.fill, where, [name + self.tags[i] for name in _arguments(block)])
-            for block, i, where in self.placed
-            if block.fill
-        ]
-        self.prior = _place_prior(prior, states, diffuse, T[0])
-        R = np.eye(m)[None][:, :, list(self.shocks)].copy() if self.shocks else np.zeros((1, m, 1))
-        zeros = np.zeros((1, 1, 1)), np.zeros((1, p, p)), R, np.zeros((1, p)), np.zeros((1, m)), np.zeros(m)
-        self.template = Matrices(Z, T, *zeros, np.zeros((m, m)), diffuse, tuple(states))
-
-    def build(self, params: Params) -> StateSpace:
-        base = self.template
-        Z, T, Q, H, R, d, c, a1, P1 = base[:9]
-        if self.shocks:
-            Q = _diagonal([params[name] for name in self.shocks.values()])
-        if self.noise:
-            H = _diagonal([params[name] for name in self.noise])
-        if self.fills or self.prior is not None:
-            T, c, a1, P1 = T.copy(), c.copy(), a1.copy(), P1.copy()
-        for fill, where, names in self.fills:
-            fill([params[name] for name in names], Views(T[0, where, where], c[0, where], a1[where], P1[where, where]))
-        if self.prior is not None:
-            given, mean, variance = self.prior
-            block = np.ix_(given, given)
-            step, shocks = T[0][block], R[0, given]
-            a1[given], P1[block] = (c[0, given] + step @ mean, step * variance @ step.T + shocks @ Q[0] @ shocks.T)
-        matrices = Matrices(Z, T, Q, H, R, d, c, a1, P1, base.diffuse, base.state_names)
-        return StateSpace._trusted(matrices, self.family and self.family._at(params))
-
-    @cached_property
-    def reduced(self) -> Reduced:
-        return reduced_form(self.blocks, bool(self.noise or self.family))
-
-    def starts(self, y: Floats, fixed: Params) -> list[Params]:
-        extra: Params = {}
-        if self.family is not None:
-            self.family._check(y)
-            y, extra = np.where(np.isnan(y), np.nan, self.family._guess(y)), self.family._starts(y)
-            extra = {item.name: extra[item.name] for item in self.family._parameters() if item.name in extra}
-        each = [
-            series_starts(self.blocks, self.reduced, y[:, i], bool(self.noise), self.family is not None)
-            for i in range(y.shape[1])
-        ]
-        return [
-            {name + tag: value for tag, start in zip(self.tags, together, strict=True) for name, value in start.items()}
-            | extra
-            for together in zip(*each, strict=False)
-        ]
-
-    def blueprint(self) -> Blueprint:
-        parts, coefficients = {}, []
-        for block, i, where in self.placed:
-            tag, states = self.tags[i], tuple(range(where.start, where.stop))
-            parts[block.name + tag] = Part(states, i)
-            parts |= {block.states[j] + tag: Part((states[j],)) for j in block.shown}
-            if block.regression:
-                coefficients += [j for j in states if j not in self.shocks]
-            elif block.name == "level" and not block.shocks and not block.parameters:
-                coefficients.append(states[-1])  # Of a straight line, only the slope is constant.
-        searching = any(block.stationary for block in self.blocks)
-        joints = tuple(
-            constraint([name + self.tags[i] for name in block.autoregressive])
-            for block, i, _ in self.placed
-            if block.autoregressive
-        )
-        return Blueprint(
-            (*(Parameter(name, lower=0) for name in self.variances), *self.others),
-            self.build,
-            lambda y, fixed: admissible(self.starts(y, fixed), joints, fixed),
-            climbs=(2 if self.family else 8) if searching else 1,
-            shortcut=lambda y: None if self.prior else shortcut(self.blocks, self.reduced, y),
-            joints=joints,
-            scale=tuple(self.variances) if self.prior is None else (),
-            components=parts,
-            coefficients=tuple(coefficients),
-        )
-
-
-def _arguments(block: Block) -> list[str]:
-    return [*(item.name for item in block.parameters), *dict.fromkeys(block.shocks.values())]
-
-
-def _diagonal(values: list[float]) -> Floats:
-    out = np.zeros(len(values) ** 2)
-    out[:: len(values) + 1] = values
-    return out.reshape(1, len(values), len(values))
-
-
-def _require_distinct(kind: str, names: Sequence[str]) -> None:
-    if repeated := [name for name, times in Counter(names).items() if times > 1]:
-        raise InputError(
-            f"two components have a {kind} called {repeated[0]!r}; expected each component once, or with its own name="
-        )
-
-
-def _place_prior(prior: Prior, states: list[str], diffuse: Any, T: Floats) -> tuple[Any, Floats, Floats] | None:
-    """The states that have a prior, with their means and variances. They are taken out of `diffuse`."""
-    if not prior:
-        return None
-    allowed = [name for name, flag in zip(states, diffuse, strict=True) if flag]
-    if unknown := [name for name in prior if name not in allowed]:
-        raise InputError(f"prior has the name {unknown[0]!r}; expected diffuse states, from: {', '.join(allowed)}")
-    given = np.array([states.index(name) for name in prior])
-    diffuse[given] = False
-    if (needed := T[given].any(axis=0) & diffuse).any():
-        raise InputError(
-            f"prior lacks {states[needed.argmax()]}; expected it too, since it drives a state that has one"
-        )
-    mean, variance = np.array(list(prior.values())).T
-    return given, mean, variance

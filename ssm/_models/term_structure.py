@@ -1,22 +1,38 @@
 """One-factor models of the yield curve (Duan and Simonato 1999)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssm._api.model import Model
-from ssm._api.statespace import StateSpace
-from ssm._core.checks import choice, finite, number
+from ssm._core.checks import finite, number
+from ssm._core.commands import NUMBER, NUMBERS, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.matrices import Matrices
-from ssm._core.observations import Observations
 from ssm._core.parameters import Parameter, Params, step_variance
 from ssm._core.results import Forecast
+from ssm._core.systems import LinearSystem, System, linear
 from ssm._inference.blueprint import Blueprint, Inputs, Part
-from ssm._inference.likelihood.methods import Asked, Kalman, Method
+from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.affine import shock_variances
+
+
+def _command(name: str, whose: str, make: Callable[..., Model]) -> Command:
+    options = (
+        Option("--maturities", "for vasicek and cir, such as 0.25,1,5", "YEARS", NUMBERS, required=True),
+        Option("--dt", "for vasicek and cir: the time between rows (default a month)", "YEARS", NUMBER),
+    )
+
+    def model(flags: Any) -> Model:
+        return make(flags.maturities, 1 / 12 if flags.dt is None else flags.dt)
+
+    return Command(name, f"{whose} yield curve, with --maturities", model, options, all_columns=True)
 
 
 class _Affine(Model):
@@ -24,13 +40,16 @@ class _Affine(Model):
 
     _lowest_theta = -math.inf
 
-    def __init__(self, maturities: Any, dt: float = 1 / 12) -> None:
+    def __init__(self, maturities: ArrayLike, dt: float = 1 / 12) -> None:
         self._maturities, self._dt = (np.atleast_1d(finite("maturities", maturities)), number("dt", dt, lower=0))
         if self._maturities.ndim != 1 or (self._maturities <= 0).any():
             raise InputError(f"maturities is {maturities!r}; expected positive numbers of years, one a series")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(maturities={self._maturities.tolist()}, dt={self._dt:.6g})"
+
+    def saved_arguments(self) -> dict[str, object]:
+        return {"maturities": self._maturities, "dt": self._dt}
 
     def _bond(self, kappa: float, theta: float, sigma: float, premium: float) -> tuple[Floats, Floats]:
         """log A and B at each maturity."""
@@ -40,18 +59,15 @@ class _Affine(Model):
         """The variance of dr / dt per unit of sigma^2, at r = theta."""
         raise NotImplementedError
 
-    def _blueprint(self, inputs: Inputs) -> Blueprint:
+    def blueprint(self, inputs: Inputs) -> Blueprint:
         tau = self._maturities
         if inputs.exog is not None:
             raise InputError("exog was given; expected yields alone")
         noise, proper = [f"var_noise_{j + 1}" for j in range(len(tau))], np.zeros(1, bool)
 
-        def build(params: Params) -> StateSpace:
-            kappa, theta, sigma = (
-                number("kappa", params["kappa"], 0),
-                params["theta"],
-                number("sigma", params["sigma"], 0),
-            )
+        def build(params: Params) -> LinearSystem:
+            kappa, sigma = number("kappa", params["kappa"], 0), number("sigma", params["sigma"], 0)
+            theta = params["theta"]
             log_A, B = self._bond(kappa, theta, sigma, params["lambda"])
             spread, fading = sigma**2 * self._unit_variance(theta) / (2 * kappa), kappa * self._dt
             matrices = Matrices(
@@ -67,7 +83,7 @@ class _Affine(Model):
                 diffuse=proper,
                 state_names=("short_rate",),
             )
-            return StateSpace._trusted(matrices)
+            return LinearSystem(matrices)
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
             """There is a local optimum for each maturity that the short rate could follow exactly."""
@@ -99,6 +115,8 @@ class Vasicek(_Affine):
     Series j has noise variance `var_noise_j`. The smoothed signal is the fitted yields.
     """
 
+    commands = (_command("vasicek", "Vasicek's", lambda *arguments: Vasicek(*arguments)),)
+
     def _unit_variance(self, theta: float) -> float:
         return 1.0
 
@@ -115,6 +133,27 @@ class Vasicek(_Affine):
 _SQUARE_SERIES = [(-1) ** j * (2 ** (j + 2) - 2) / math.factorial(j + 3) for j in range(12)]
 
 
+class _StateDependent(Kalman):
+    name, label, covariance = "qml", "quasi-maximum likelihood", "sandwich"
+
+    def _given(self, params: Params, y: Floats) -> LinearSystem:
+        system = linear(self.blueprint.build(params)).matrices
+        T, spread = system.T.item(), params["sigma"] ** 2 / params["kappa"]
+        dynamics = np.array([system.c.item(), T, params["theta"] * spread * (1 - T) ** 2 / 2, spread * T * (1 - T)])
+        Q, h = np.empty(len(y)), system.H[0].diagonal().copy()
+        shock_variances(y - system.d, system.Z.ravel(), h, dynamics, system.a1.item(), system.P1.item(), Q)
+        return LinearSystem(system._replace(Q=Q[:, None, None]))
+
+    def system(self, params: Params) -> LinearSystem:
+        return self._given(params, self.data.values)
+
+    def surface(self, space: Space, start: Params) -> Surface:
+        return Surface(space, self.loglik)
+
+    def forecast(self, params: Params, future: System, steps: int, index: Any, **options: Any) -> Forecast:
+        return super().forecast(params, self._given(params, self.data.extended(steps)), steps, index)
+
+
 class CoxIngersollRoss(_Affine):
     """dr = kappa (theta - r) dt + sigma sqrt(r) dW, with `lambda` the price of risk: negative raises long yields.
 
@@ -123,6 +162,8 @@ class CoxIngersollRoss(_Affine):
     `system(params)` has no data to filter, and takes the variance at r = theta.
     """
 
+    fit_methods = (_StateDependent,)
+    commands = (_command("cir", "Cox, Ingersoll and Ross's", lambda *arguments: CoxIngersollRoss(*arguments)),)
     _lowest_theta = 0.0
 
     def _unit_variance(self, theta: float) -> float:
@@ -135,28 +176,3 @@ class CoxIngersollRoss(_Affine):
         shortfall = (speed - gamma) * faded / (2 * gamma)
         log_A = 2 * kappa * theta / sigma**2 * ((speed - gamma) * tau / 2 - np.log1p(shortfall))
         return log_A, faded / (gamma * (1 + shortfall))
-
-    def _method(self, blueprint: Blueprint, data: Observations, inputs: Inputs, start: Params, asked: Asked) -> Method:
-        choice("method", asked.name or "qml", ["qml"])
-        return _StateDependent(blueprint, data)
-
-
-class _StateDependent(Kalman):
-    name, label, covariance = "qml", "quasi-maximum likelihood", "sandwich"
-
-    def _given(self, params: Params, y: Floats) -> StateSpace:
-        system = self.blueprint.build(params)._matrices
-        T, spread = system.T.item(), params["sigma"] ** 2 / params["kappa"]
-        dynamics = np.array([system.c.item(), T, params["theta"] * spread * (1 - T) ** 2 / 2, spread * T * (1 - T)])
-        Q, h = np.empty(len(y)), system.H[0].diagonal().copy()
-        shock_variances(y - system.d, system.Z.ravel(), h, dynamics, system.a1.item(), system.P1.item(), Q)
-        return StateSpace._trusted(system._replace(Q=Q[:, None, None]))
-
-    def system(self, params: Params) -> StateSpace:
-        return self._given(params, self.data.values)
-
-    def score(self, params: Params) -> None:
-        return None
-
-    def forecast(self, params: Params, future: Blueprint, steps: int, index: Any, **options: Any) -> Forecast:
-        return self._given(params, self.data.extended(steps)).forecast(self.data, steps, index=index)

@@ -1,22 +1,33 @@
 """Traces and densities of Markov chains."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ssm._api.posterior import Posterior
 from ssm._core.checks import choice
 from ssm._core.errors import InputError
+from ssm._core.types import Figure, Panels
 from ssm.plots._canvas import COLOURS, legend, panels
 from ssm_kernels.compile import Floats
 
 _BINS, _POINTS = 400, 2000
 
 
-def chains(posterior: Posterior, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+@runtime_checkable
+class Chains(Protocol):
+    """What the plot needs of a `Posterior`."""
+
+    @property
+    def draws(self) -> dict[str, Floats]: ...
+
+    @property
+    def ambiguous(self) -> tuple[str, ...]: ...
+
+
+def chains(posterior: Chains, names: Sequence[str] | None = None, *, ax: Panels | None = None) -> Figure:
     """A row for each parameter, or each in `names`: its trace and its density, chain by chain."""
-    if not isinstance(posterior, Posterior):
+    if not isinstance(posterior, Chains):
         raise InputError(f"posterior is a {type(posterior).__name__}; expected the result of model.sample()")
     draws = posterior.draws
     asked = [names] if isinstance(names, str) else names or draws
@@ -47,10 +58,10 @@ def _densities(values: Floats, mirrored: bool) -> tuple[Floats, Floats]:
     step, sizes = edges[1] - edges[0], np.abs(values) if mirrored else values
     spread = min(sizes.std(), np.subtract(*np.quantile(sizes, [0.75, 0.25])) / 1.34)
     width = np.clip(0.9 * spread * values.shape[1] ** -0.2 / step, 1, _BINS / 8)  # Silverman's rule, in bins.
-    reach = int(4 * width)
-    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    radius = int(4 * width)
+    bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
     heights = []
     for chain in values:
-        counts = np.pad(np.histogram(chain, edges)[0], reach, "symmetric")
+        counts = np.pad(np.histogram(chain, edges)[0], radius, "symmetric")
         heights.append(np.convolve(counts, bell / bell.sum(), "valid") / (len(chain) * step))
     return edges[:-1] + step / 2, np.array(heights)

@@ -1,11 +1,13 @@
 """Checking what a plot is asked to show."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ssm._core.errors import InputError
+
+Choice = Hashable | Iterable[Hashable]  # One or several things, each by its name or its position.
 
 _MOST_PANELS = 16
 
@@ -17,7 +19,7 @@ def required(name: str, value: object, kind: type, expected: str) -> None:
 
 def chosen(name: str, asked: Any, names: Sequence[Any]) -> list[int]:
     """The positions of one or several of `names`, each given as itself or by position. None asks for all."""
-    listed = ", ".join(map(str, names[:_MOST_PANELS])) + ", ..." * (len(names) > _MOST_PANELS)
+    listed = ", ".join(map(str, names[:_MOST_PANELS])) + (", ..." if len(names) > _MOST_PANELS else "")
     if asked is None:
         if len(names) > _MOST_PANELS:
             raise InputError(f"{len(names)} panels are too many to read; expected {name}= with some of {listed}")

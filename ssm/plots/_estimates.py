@@ -4,24 +4,33 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ssm._api.fit import Fit
 from ssm._core.checks import is_pandas, number
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate
-from ssm._core.observations import Observations, observations
+from ssm._core.observations import Observations, observations, series_names
 from ssm._core.results import Forecast
+from ssm._core.types import Figure, Panels
+from ssm._inference.fitted import FitHandle, fitted_of
 from ssm.plots._canvas import COLOURS, DATA, LINE, band, dots, label_time, legend, panels, times
-from ssm.plots._choose import chosen, required
+from ssm.plots._choose import Choice, chosen, required
 
 
-def path(estimate: Estimate, y: Any = None, *, columns: Any = None, ax: Any = None, level: float = 0.95) -> Any:
+def path(
+    estimate: Estimate,
+    y: ArrayLike | None = None,
+    *,
+    columns: Choice | None = None,
+    ax: Panels | None = None,
+    level: float = 0.95,
+) -> Figure:
     """An `Estimate`, such as `fit.filter().filtered` or `fit.smooth().state`, with a band: one panel a column.
 
     `columns` picks some, by name or position. `y`, with one series a panel, is drawn as dots.
     """
     required("estimate", estimate, Estimate, "an Estimate, such as fit.smooth().state")
-    (n, k), index = estimate._mean.shape, estimate._index
+    (n, k), index = estimate.values.shape, estimate.index
     names, shown = _names(estimate), chosen("columns", columns, _names(estimate))
     data = None if y is None else observations(y).values
     if data is not None and data.shape != (n, len(shown)):
@@ -39,8 +48,13 @@ def path(estimate: Estimate, y: Any = None, *, columns: Any = None, ax: Any = No
 
 
 def compare(
-    paths: Mapping[str, Any] | Any, y: Any = None, *, ylabel: str = "", ax: Any = None, level: float | None = None
-) -> Any:
+    paths: Mapping[str, Estimate | ArrayLike] | Estimate | ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    ylabel: str = "",
+    ax: Panels | None = None,
+    level: float | None = None,
+) -> Figure:
     """Several paths in one panel, each in its own colour, over the data `y` as dots.
 
     paths : maps labels to an `Estimate`, a pandas object or an array, with time as the first axis. All the
@@ -63,7 +77,7 @@ def compare(
         return times(index, len(values))
 
     xs = {label: placed(f"paths[{label!r}]", *line) for label, line in lines.items()}
-    seen = data and (placed("y", *data), data[0])
+    seen = None if data is None else (placed("y", *data), data[0])
     figure, (ax,) = panels(ax)
     if seen:
         dots(ax, *seen, label="")
@@ -81,13 +95,20 @@ def compare(
     return figure
 
 
-def components(fit: Fit, kind: str = "smoothed", *, names: Any = None, ax: Any = None, level: float = 0.95) -> Any:
+def components(
+    fit: FitHandle,
+    kind: str = "smoothed",
+    *,
+    names: Choice | None = None,
+    ax: Panels | None = None,
+    level: float = 0.95,
+) -> Figure:
     """The components of a fit, "smoothed" or "filtered", with bands: one panel each, or for each of `names`."""
-    required("fit", fit, Fit, "a Fit")
-    parts = list(fit.components(kind).items())
+    fitted = fitted_of(fit)
+    parts = list(fitted.components(kind).items())
     parts = [parts[j] for j in chosen("names", names, [name for name, _ in parts])]
     lines = [np.array([part.mean, *part.interval(level)])[:, :, 0] for _, part in parts]
-    data = fit._method.data
+    data = fitted.method.data
     figure, axes = panels(ax, len(parts), sharex=True)
     for (name, _), (middle, lower, upper), each in zip(parts, lines, axes, strict=True):
         band(each, times(data.index, len(middle)), middle, lower, upper, kind, level)
@@ -97,7 +118,13 @@ def components(fit: Fit, kind: str = "smoothed", *, names: Any = None, ax: Any =
     return figure
 
 
-def forecast(forecast: Forecast, y: Any = None, *, ax: Any = None, levels: Sequence[float] = (0.5, 0.8, 0.95)) -> Any:
+def forecast(
+    forecast: Forecast,
+    y: ArrayLike | None = None,
+    *,
+    ax: Panels | None = None,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+) -> Figure:
     """A fan of forecast intervals, one panel a series, after the data `y` if that is given."""
     required("forecast", forecast, Forecast, "a Forecast, such as fit.forecast(12)")
     obs, past = forecast.obs, None if y is None else observations(y)
@@ -105,11 +132,11 @@ def forecast(forecast: Forecast, y: Any = None, *, ax: Any = None, levels: Seque
         raise InputError(
             "forecast has no observations; expected a CustomFamily with draw=, or plots.path(forecast.state)"
         )
-    if past is not None and past.values.shape[1] != obs._mean.shape[1]:
-        raise InputError(f"y has {past.values.shape[1]} series; expected the {obs._mean.shape[1]} of the forecast")
+    if past is not None and past.values.shape[1] != obs.values.shape[1]:
+        raise InputError(f"y has {past.values.shape[1]} series; expected the {obs.values.shape[1]} of the forecast")
     widest_first = sorted((number("levels", level, 0, 1) for level in np.ravel(levels).tolist()), reverse=True)
     before, after = _joined_times(past, obs)
-    figure, axes = panels(ax, obs._mean.shape[1], sharex=True)
+    figure, axes = panels(ax, obs.values.shape[1], sharex=True)
     for i, (name, each) in enumerate(zip(_names(obs), axes, strict=True)):
         if past is not None:
             each.plot(before, past.values[:, i], color=DATA, linewidth=1)
@@ -120,9 +147,9 @@ def forecast(forecast: Forecast, y: Any = None, *, ax: Any = None, levels: Seque
                 each.vlines(after, lower, upper, linewidth=8, **style)
             else:
                 each.fill_between(after, lower, upper, linewidth=0, **style)
-        each.plot(after, obs._mean[:, i], "o" if len(after) == 1 else "-", color=LINE, linewidth=1.2, label="forecast")
+        each.plot(after, obs.values[:, i], "o" if len(after) == 1 else "-", color=LINE, linewidth=1.2, label="forecast")
         each.set_ylabel(name)
-    label_time(axes, obs._index if past is None or past.index is not None else None)
+    label_time(axes, obs.index if past is None or past.index is not None else None)
     legend(axes[0])
     return figure
 
@@ -130,7 +157,7 @@ def forecast(forecast: Forecast, y: Any = None, *, ax: Any = None, levels: Seque
 def _columns(name: str, item: Any) -> tuple[Any, Any]:
     """The values of a path, (n, k) with NaN where it is undetermined, and its index."""
     if isinstance(item, Estimate):
-        return np.where(np.isinf(item._std()), np.nan, item._mean), item._index
+        return np.where(np.isinf(item.std), np.nan, item.values), item.index
     values = np.asarray(item)
     if values.dtype.kind not in "biuf" or values.ndim not in (1, 2) or not values.size:
         found = f"{type(item).__name__} of shape {values.shape}"
@@ -139,15 +166,14 @@ def _columns(name: str, item: Any) -> tuple[Any, Any]:
 
 
 def _names(estimate: Estimate) -> list[Any]:
-    k = estimate._mean.shape[1]
-    return list(estimate._names or (["y"] if k == 1 else [f"y{j + 1}" for j in range(k)]))
+    return series_names(estimate.names, estimate.values.shape[1])
 
 
 def _joined_times(past: Observations | None, obs: Estimate) -> tuple[Any, Any]:
-    n, steps = 0 if past is None else len(past.values), len(obs._mean)
-    if past is not None and (past.index is None or obs._index is None):
+    n, steps = 0 if past is None else len(past.values), len(obs.values)
+    if past is not None and (past.index is None or obs.index is None):
         return np.arange(n), np.arange(n, n + steps)
-    return past and times(past.index, n), times(obs._index, steps, n)
+    return None if past is None else times(past.index, n), times(obs.index, steps, n)
 
 
 def _tint(strength: float) -> tuple[float, ...]:

@@ -1,28 +1,25 @@
 """Estimated paths with bands."""
 
-from typing import Any
-
 import numpy as np
 
-from ssm._api.fit import Fit
-from ssm._core.families.volatility import Volatility
+from ssm._core.types import Figure, Panels
+from ssm._inference.fitted import FitHandle, fitted_of
 from ssm.plots._canvas import band, dots, label_time, legend, panels, times
-from ssm.plots._choose import required
 
 
-def fit(fit: Fit, *, ax: Any = None, level: float = 0.95) -> Any:
+def fit(fit: FitHandle, *, ax: Panels | None = None, level: float = 0.95) -> Figure:
     """The data and the smoothed signal; with a family, the probability, intensity or volatility it implies."""
-    required("fit", fit, Fit, "a Fit")
-    data, family = fit._method.data, fit.system.family
+    fitted = fitted_of(fit)
+    data, family = fitted.method.data, fitted.system.family
     n, p = data.values.shape
-    signal = (fit.smooth(quantiles=True) if fit._method.noisy else fit.smooth()).signal
+    signal = (fitted.smooth(quantiles=True) if fitted.method.noisy else fitted.smooth()).signal
     figure, axes = panels(ax, p, sharex=True)
     lines, y, label = np.array([signal.quantile(0.5), *signal.interval(level)]), data.values, "smoothed signal"
     if family is not None:
-        lines, y, label = family._curve(lines), family._dots(y), family._response
+        lines, y, label = family.curve(lines), family.dots(y), family.response
     for i, each in enumerate(axes):
         name = str(data.names[i]) if data.names else "y"
-        dots(each, times(data.index, n), y[:, i], f"|{name}|" if isinstance(family, Volatility) else name)
+        dots(each, times(data.index, n), y[:, i], name if family is None else family.dots_label.format(name))
         band(each, times(data.index, n), lines[0, :, i], lines[1, :, i], lines[2, :, i], label, level)
         each.set_ylabel(name if label.endswith("signal") or p > 1 else label)
     label_time(axes, data.index)

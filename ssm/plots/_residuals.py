@@ -4,22 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from ssm._api.fit import Fit
 from ssm._core.errors import InputError
-from ssm._diagnostics import Diagnostics, diagnose
+from ssm._core.types import Figure, Panels
+from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._diagnostics.statistics import autocorrelations
+from ssm._inference.fitted import FitHandle
 from ssm.plots._canvas import ALERT, DATA, LINE, label_time, legend, panels, times
-from ssm.plots._choose import chosen, required
+from ssm.plots._choose import Choice, chosen, required
 
 _GUIDE: dict[str, Any] = {"color": DATA, "linewidth": 0.8, "linestyle": "--"}
 
 
-def residuals(fit: Fit | Diagnostics, *, series: Any = 0, ax: Any = None) -> Any:
+def residuals(fit: FitHandle | Diagnostics, *, series: Choice = 0, ax: Panels | None = None) -> Figure:
     """Four panels on the standardised innovations of one series: their path, histogram, QQ plot and correlogram."""
     from scipy.special import ndtri
 
     report = _report(fit)
-    which = chosen("series", series, report._series)
+    which = chosen("series", series, report.series)
     if len(which) > 1:
         raise InputError(f"series is {series!r}; expected the name or position of one")
     e = np.asarray(report.innovations)[:, which[0]]
@@ -27,9 +28,9 @@ def residuals(fit: Fit | Diagnostics, *, series: Any = 0, ax: Any = None) -> Any
     n = len(ordered)
     figure, (over_time, histogram, quantiles, correlogram) = panels(ax, 2, 2)
 
-    _trace(over_time, times(report._index, len(e)), e)
-    label_time(over_time, report._index)
-    over_time.set_title(f"Standardised innovations of {report._series[which[0]]}", fontsize="medium")
+    _trace(over_time, times(report.index, len(e)), e)
+    label_time(over_time, report.index)
+    over_time.set_title(f"Standardised innovations of {report.series[which[0]]}", fontsize="medium")
 
     grid = np.linspace(min(ordered[0], -3.5), max(ordered[-1], 3.5), 400)
     histogram.hist(ordered, bins=min(round(n**0.5) + 2, 60), density=True, color=LINE, alpha=0.45)
@@ -51,11 +52,11 @@ def residuals(fit: Fit | Diagnostics, *, series: Any = 0, ax: Any = None) -> Any
     return figure
 
 
-def auxiliary(fit: Fit | Diagnostics, *, names: Any = None, ax: Any = None) -> Any:
+def auxiliary(fit: FitHandle | Diagnostics, *, names: Choice | None = None, ax: Panels | None = None) -> Figure:
     """Auxiliary residuals with the flagged ones marked: one panel a series and a shock, or for each of `names`."""
     report = _report(fit)
-    values, p = np.hstack([report.obs_residuals, report.state_residuals]), len(report._series)
-    labels, x = [*report._series, *report._shocks], times(report._index, len(values))
+    values, p = np.hstack([report.obs_residuals, report.state_residuals]), len(report.series)
+    labels, x = [*report.series, *report.shocks], times(report.index, len(values))
     shown = chosen("names", names, labels)
     figure, axes = panels(ax, len(shown), sharex=True)
     for j, each in zip(shown, axes, strict=True):
@@ -67,24 +68,24 @@ def auxiliary(fit: Fit | Diagnostics, *, names: Any = None, ax: Any = None) -> A
         each.plot(x[marked], values[marked, j], "o", color=ALERT, markersize=4.5)
         each.set_title(f"{'Outliers' if j < p else 'Breaks'} in {labels[j]}", fontsize="medium")
         each.set_ylabel("t statistic")
-    label_time(axes, report._index)
+    label_time(axes, report.index)
     return figure
 
 
-def cusum(fit: Fit | Diagnostics, *, ax: Any = None) -> Any:
+def cusum(fit: FitHandle | Diagnostics, *, ax: Panels | None = None) -> Figure:
     """The running sum of the standardised innovations, in its band: one panel a series."""
     report = _report(fit)
     sums, bands = np.asarray(report.cusum), np.asarray(report.cusum_band)
-    figure, axes = panels(ax, len(report._series), sharex=True)
+    figure, axes = panels(ax, len(report.series), sharex=True)
     for i, each in enumerate(axes):
         seen = ~np.isnan(sums[:, i])
-        x = times(report._index, len(sums))[seen]
+        x = times(report.index, len(sums))[seen]
         each.axhline(0, color=DATA, linewidth=0.6)
         each.plot(x, sums[seen, i], color=LINE, linewidth=1.2, label="CUSUM")
         each.plot(x, bands[seen, i], label=f"{100 * report.level:g}% band", **_GUIDE)
         each.plot(x, -bands[seen, i], **_GUIDE)
-        each.set_ylabel(report._series[i])
-    label_time(axes, report._index)
+        each.set_ylabel(report.series[i])
+    label_time(axes, report.index)
     legend(axes[0])
     return figure
 
@@ -92,7 +93,7 @@ def cusum(fit: Fit | Diagnostics, *, ax: Any = None) -> Any:
 def _report(fit: Any) -> Diagnostics:
     if isinstance(fit, Diagnostics):
         return fit
-    required("fit", fit, Fit, "a Fit, or the result of ssm.diagnose")
+    required("fit", fit, FitHandle, "a Fit, or the result of ssm.diagnose")
     return diagnose(fit)
 
 

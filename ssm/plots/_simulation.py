@@ -1,18 +1,17 @@
 """How well a simulation went."""
 
-from typing import Any
-
 import numpy as np
 
 from ssm._core.checks import count
 from ssm._core.errors import InputError
+from ssm._core.types import Figure, Panels
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
 from ssm.plots._canvas import ALERT, COLOURS, LINE, label_time, legend, panels, times
 from ssm.plots._choose import chosen, required
 
 
-def ess(result: ParticleResult, *, ax: Any = None, label: str | None = None) -> Any:
+def ess(result: ParticleResult, *, ax: Panels | None = None, label: str | None = None) -> Figure:
     """A particle filter's effective sample size at each time. Draw several on one `ax`, each with a `label`."""
     required("result", result, ParticleResult, "the result of particle_filter")
     figure, (ax,) = panels(ax)
@@ -31,13 +30,15 @@ def ess(result: ParticleResult, *, ax: Any = None, label: str | None = None) -> 
     return figure
 
 
-def particle_paths(result: ParticleResult, *, ax: Any = None, state: int | str = 0, most: int = 200) -> Any:
+def particle_paths(
+    result: ParticleResult, *, ax: Panels | None = None, state: int | str = 0, most: int = 200
+) -> Figure:
     """The lines of ancestors of up to `most` of the last particles, and the filtered mean, for one state, by
     name or position."""
     required("result", result, ParticleResult, "the result of particle_filter")
     if result.paths is None:
         raise InputError("result has no paths; expected particle_filter(..., paths=True)")
-    names = list(result.filtered._names or ["state"])
+    names = list(result.filtered.names or ["state"])
     j, stride = chosen("state", [state], names)[0], -(-len(result.paths) // count("most", most))
     figure, (ax,) = panels(ax)
     index, lines = getattr(result.ess, "index", None), result.paths[::stride, :, j]
@@ -45,14 +46,14 @@ def particle_paths(result: ParticleResult, *, ax: Any = None, state: int | str =
     ax.plot(x, lines.T, color=LINE, linewidth=0.7, alpha=0.35 if len(lines) > 30 else 0.7)[0].set_label(
         "lines of ancestors"
     )
-    ax.plot(x, result.filtered._mean[:, j], color=ALERT, linewidth=1.2, label="filtered mean")
+    ax.plot(x, result.filtered.values[:, j], color=ALERT, linewidth=1.2, label="filtered mean")
     ax.set_ylabel(names[j])
     label_time(ax, index)
     legend(ax)
     return figure
 
 
-def weights(result: ImportanceResult, *, ax: Any = None) -> Any:
+def weights(result: ImportanceResult, *, ax: Panels | None = None) -> Figure:
     """Two panels: a histogram of the log weights, and how much of the weight the heaviest draws carry."""
     required("result", result, ImportanceResult, "the result of importance_sample")
     figure, (left, right) = panels(ax, 1, 2)

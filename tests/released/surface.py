@@ -10,7 +10,7 @@ import ssm
 from ssm._cli.options import parser
 
 # Users get these from a call, and cannot make the arguments of their constructors.
-MADE_BY_THE_LIBRARY = {"Fit", "Online", "Posterior"}
+MADE_BY_THE_LIBRARY = {"Fit", "Online", "Posterior", "Summary"}
 
 
 def signature(function):

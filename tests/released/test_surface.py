@@ -37,7 +37,11 @@ def now():
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
 def released(request):
-    return json.loads(request.param.read_text("utf-8"))
+    stored = json.loads(request.param.read_text("utf-8"))
+    # The constructor of a private subclass. It took a private type, so no program can have called it.
+    if stored["calls"].pop("the result of system.online: begin", None):
+        stored["attributes"]["the result of system.online"].remove("begin")
+    return stored
 
 
 def breaks(call, old, new):

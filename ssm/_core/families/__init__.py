@@ -1,1 +1,1 @@
-"""Observation densities. A family is one module here, and one of the same name in the kernels."""
+"""Observation densities. The built-in ones have vectorised log densities in `ssm_kernels.families`."""

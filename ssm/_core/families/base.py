@@ -1,121 +1,161 @@
 """What every engine needs to know of an observation density."""
 
 import dataclasses
-from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ssm._core.checks import finite, first_position
+from ssm._core.buffers import aligned
+from ssm._core.checks import first_position
+from ssm._core.compiling import compiled
 from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
+from ssm._core.registry import Registered
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.families.interface import Evidence
+from ssm_kernels.importance.hermite import expand
+from ssm_kernels.simd.vector import LANES
+
+UNSET: Any = None  # The default of a field that a model estimates. No method sees it: a value is set first.
+
+# Five-point rules for the first and second derivatives and the value, and the points themselves.
+_STENCIL = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [0, 0, 12, 0, 0], [-24, -12, 0, 12, 24]]) / 12
 
 
-class Family(ABC):
+class Family(Registered):
     """The density of an observation given its signal. Series are independent given their signals.
 
-    A family is a frozen dataclass. Its methods take arrays of shape (n, p), or (..., n, p) to draw and to
-    find moments. y is NaN where it is missing.
+    A family is a frozen dataclass with a static method `log_density(y, signal, params)`, a plain function of two
+    numbers and the tuple of its fields. The other methods have defaults, which it may replace by closed forms.
+    They take arrays of shape (n, p), or (..., n, p) to simulate and to find moments. y is NaN where it is missing.
     """
 
-    _support: ClassVar[str] = "a number"
-    _response: ClassVar[str] = "signal"  # What `_curve` gives.
-    _free: ClassVar[tuple[Parameter, ...]] = ()  # Fields that a model estimates if they are None.
-    _concave: ClassVar[bool] = True  # Whether the log density is known to be concave in the signal.
-    _known: ClassVar[str] = ""  # A field with a value for each time, if there is one.
+    log_density: Callable[[float, float, tuple[float, ...]], float]
+    estimable: ClassVar[tuple[Parameter, ...]] = ()  # Fields that a model estimates if they are None.
+    support: ClassVar[str] = "a value with a finite log density at its guessed signal"  # Empty for any number.
+    concave: ClassVar[bool] = False  # Whether the log density is known to be concave in the signal.
+    known: ClassVar[str] = ""  # A field with a value for each time, if there is one.
+    response: ClassVar[str] = "signal"  # What `curve` gives.
+    dots_label: ClassVar[str] = "{}"  # What `dots` gives, from the name of the series.
+    command: ClassVar[str] = ""  # Its name after `--family`, if it has one.
 
-    @abstractmethod
-    def _density(self) -> int:
-        """The address of the log density, as `ssm_kernels.families.interface` describes it."""
+    def density_params(self) -> tuple[float, ...]:
+        return tuple(self.saved_arguments().values())  # type: ignore[arg-type]
 
-    @abstractmethod
-    def _terms(self, y: Floats) -> list[Any]:
-        """What it needs of each observation."""
+    def density_address(self) -> int:
+        """Of the compiled log density, as `ssm_kernels.families.interface` describes it."""
+        if not hasattr(self, "log_density"):
+            raise InputError(f"{type(self).__name__} has no log_density; expected log_density(y, signal, params)")
+        return compiled("log_density", "family_density", self.log_density, len(self.density_params()))
 
-    @abstractmethod
-    def _constant(self, y: Floats) -> Any:
+    def terms(self, y: Floats) -> list[Floats | float]:
+        """What that needs of each observation."""
+        return [y, *self.density_params()]
+
+    def constant(self, y: Floats) -> Floats | float:
         """The part of the log density that it leaves out."""
+        return 0.0
 
-    @abstractmethod
-    def _derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
         """The slope and the curvature (minus the second derivative) of the log density in the signal."""
+        step = 0.005 * self.signal_unit()
+        out = self._differences(y, signal, step)
+        return out[:, :, 0] / step, -out[:, :, 1] / step**2
 
-    @abstractmethod
-    def _guess(self, y: Floats) -> Floats:
+    def _differences(self, y: Floats, signal: Floats, step: Floats | float) -> Floats:
+        rule, out = aligned(4, LANES), np.zeros((*y.shape, 3))
+        rule[:, :5] = _STENCIL
+        steps = np.full(y.shape, step)
+        expand(self._packed(y), np.ascontiguousarray(signal), steps, rule, aligned(2, 32, LANES), out)
+        return out
+
+    def rough_signal(self, y: Floats) -> Floats:
         """A signal that each observation alone makes likely."""
+        return np.zeros(y.shape)
 
-    @abstractmethod
-    def _draw(self, signal: Floats, rng: np.random.Generator) -> Floats:
+    def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         """Observations, given their signals."""
+        raise InputError(f"{type(self).__name__} cannot draw observations; expected a method simulate(signal, rng)")
 
-    def _moments(self, signal: Floats) -> tuple[Any, Any] | None:
+    @property
+    def simulates(self) -> bool:
+        return type(self).simulate is not Family.simulate
+
+    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float] | None:
         """Their means and variances, if those are known."""
         return None
 
-    def _allows(self, y: Floats) -> Flags:
-        return np.ones(y.shape, bool)
+    def allows(self, y: Floats) -> Flags:
+        if not self.support or self.free_parameters():
+            return np.ones(y.shape, bool)
+        return np.isfinite(self._differences(y, self.rough_signal(y), 0.0)[:, :, 2])
 
-    def _unit(self) -> Any:
+    def signal_unit(self) -> Floats | float:
         """A change in the signal that matters."""
         return 1.0
 
-    def _curve(self, signal: Floats) -> Floats:
+    def curve(self, signal: Floats) -> Floats:
         """The increasing function of the signal that a plot shows."""
         return signal
 
-    def _dots(self, y: Floats) -> Floats:
+    def dots(self, y: Floats) -> Floats:
         """The data on the scale of that plot."""
         return y
 
-    def _degeneracy(self, y: Floats, saturated: bool) -> str:
+    def degeneracy(self, y: Floats, saturated: bool) -> str:
         """Why the data may say next to nothing about the signal. If `saturated`, some of it runs off."""
         return ""
 
-    def _parameters(self) -> list[Parameter]:
-        return [item for item in self._free if getattr(self, item.name) is None]
+    def free_parameters(self) -> list[Parameter]:
+        return [item for item in self.estimable if getattr(self, item.name) is None]
 
-    def _starts(self, y: Floats) -> Params:
+    def starts(self, y: Floats) -> Params:
         return {}
 
-    def _at(self, params: Params) -> "Family":
+    def at(self, params: Params) -> "Family":
         """This family, with values for the parameters that it had none for."""
-        values = {item.name: params[item.name] for item in self._parameters()}
-        return dataclasses.replace(self, **values) if values else self  # type: ignore[type-var]
+        values = {item.name: params[item.name] for item in self.free_parameters()}
+        return self.replaced(values) if values else self
 
-    def _between(self, start: int, stop: int) -> "Family":
+    def replaced(self, fields: Mapping[str, object]) -> "Family":
+        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+
+    def between(self, start: int, stop: int) -> "Family":
         """This family for a stretch of time."""
-        if not self._known or np.ndim(getattr(self, self._known)) == 0:
+        if not self.known or np.ndim(getattr(self, self.known)) == 0:
             return self
-        return dataclasses.replace(self, **{self._known: self._each((stop, 0))[start:]})  # type: ignore[type-var]
+        return self.replaced({self.known: self._each((stop, 0))[start:]})
 
     def _each(self, shape: tuple[int, ...]) -> Any:
-        """The field `_known`, to go with an array of shape (..., n, p). It may run on, for forecasts."""
-        values, (n, p) = getattr(self, self._known), shape[-2:]
+        """The field `known`, to go with an array of shape (..., n, p). It may run on, for forecasts."""
+        values, (n, p) = getattr(self, self.known), shape[-2:]
         if np.ndim(values) and (len(values) < n or (p and values.shape[1] not in (1, p))):
             raise InputError(
-                f"{self._known} has shape {values.shape}; expected a value for each of {n} times, "
+                f"{self.known} has shape {values.shape}; expected a value for each of {n} times, "
                 "counting any that are forecast, in one column or one for each series"
             )
         return values[:n] if np.ndim(values) else values
 
-    def _check(self, y: Floats) -> None:
+    def check(self, y: Floats) -> None:
         with np.errstate(invalid="ignore"):
-            bad = ~(self._allows(y) | np.isnan(y))
+            bad = ~(self.allows(y) | np.isnan(y))
         if bad.any():
             place = first_position(bad if y.shape[1] > 1 else bad[:, 0])
-            raise InputError(f"y{place} is {y[bad][0]:g}; expected {self._support}, for {type(self).__name__}")
+            raise InputError(f"y{place} is {y[bad][0]:g}; expected {self.support}, for {type(self).__name__}")
 
-    def _evidence(self, y: Floats) -> tuple[Evidence, float]:
+    def evidence(self, y: Floats) -> tuple[Evidence, float]:
         """The data in the kernels' form, and the sum of the constants that they leave out."""
-        self._check(y)
-        observed, parts = ~np.isnan(y), self._terms(y)
+        self.check(y)
+        evidence = self._packed(y)
+        return evidence, float(np.broadcast_to(self.constant(y), y.shape)[evidence.observed].sum())
+
+    def _packed(self, y: Floats) -> Evidence:
+        parts = self.terms(y)
         terms = np.empty((*y.shape, len(parts)))
         for j, part in enumerate(parts):
             terms[:, :, j] = part
-        constant = float(np.broadcast_to(self._constant(y), y.shape)[observed].sum())
-        return Evidence(self._density(), terms, observed), constant
+        return Evidence(self.density_address(), terms, ~np.isnan(y))
 
     def __repr__(self) -> str:
         values = ((item, getattr(self, item.name)) for item in dataclasses.fields(self))  # type: ignore[arg-type]
@@ -125,19 +165,3 @@ class Family(ABC):
             if isinstance(value, np.ndarray) or value != item.default
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def per_time(name: str, values: Any, whole: bool = False) -> Any:
-    """A positive number, or a private (n, 1 or p) array of them. If `whole`, counts from zero up."""
-    array = finite(name, values)
-    bad = (array < 0) | (array % 1 != 0) if whole else array <= 0
-    if bad.any() or array.ndim > 2:
-        found = f"{first_position(bad)} is {array[bad][0]:g}" if bad.any() else f" has shape {array.shape}"
-        raise InputError(f"{name}{found}; expected {'a whole' if whole else 'a positive'} number, or one for each time")
-    return array.reshape(len(array), -1) if array.ndim else float(array)
-
-
-def log_gamma(x: Any) -> Any:
-    from scipy.special import gammaln
-
-    return gammaln(x)

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ssm._core.checks import number
-from ssm._core.families.base import Family
+from ssm._core.families.base import UNSET, Family
 from ssm._core.parameters import Parameter, Params, step_variance
 from ssm_kernels.compile import Flags, Floats, address
 from ssm_kernels.families import continuous
@@ -19,43 +18,44 @@ class Gamma(Family):
     """Positive values with mean m = exp(signal) and variance m^2 / shape. A model estimates `shape`
     unless it is given."""
 
-    shape: Any = None
+    shape: float = UNSET
 
-    _support, _response, _free = "a positive number", "mean", (Parameter("shape", lower=0),)
+    support, response, command, concave = "a positive number", "mean", "gamma", True
+    estimable = (Parameter("shape", lower=0),)
 
     def __post_init__(self) -> None:
         if self.shape is not None:
             number("shape", self.shape, lower=0)
 
-    def _density(self) -> int:
+    def density_address(self) -> int:
         return address(continuous.gamma, DENSITY)
 
-    def _allows(self, y: Floats) -> Flags:
+    def allows(self, y: Floats) -> Flags:
         return y > 0
 
-    def _terms(self, y: Floats) -> list[Any]:
+    def terms(self, y: Floats) -> list[Floats | float]:
         return [np.log(y), self.shape]
 
-    def _constant(self, y: Floats) -> Any:
+    def constant(self, y: Floats) -> Floats | float:
         return self.shape * (math.log(self.shape) - 1) - math.lgamma(self.shape) - np.log(y)
 
-    def _derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
         ratio = np.exp(np.minimum(np.log(y) - signal, 600))
         return self.shape * (ratio - 1), self.shape * ratio
 
-    def _guess(self, y: Floats) -> Floats:
+    def rough_signal(self, y: Floats) -> Floats:
         return np.log(y)
 
-    def _starts(self, y: Floats) -> Params:
+    def starts(self, y: Floats) -> Params:
         return {"shape": 0.5 + 2 / step_variance(np.log(y))}
 
-    def _draw(self, signal: Floats, rng: np.random.Generator) -> Floats:
+    def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return rng.gamma(self.shape, np.exp(signal) / self.shape)
 
-    def _moments(self, signal: Floats) -> tuple[Any, Any]:
+    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         return np.exp(signal), np.exp(2 * signal) / self.shape
 
-    def _curve(self, signal: Floats) -> Floats:
+    def curve(self, signal: Floats) -> Floats:
         return np.exp(signal)
 
 
@@ -63,45 +63,45 @@ class Gamma(Family):
 class StudentT(Family):
     """y = signal + scale * t, with `nu` degrees of freedom. A model estimates whichever is not given."""
 
-    nu: Any = None
-    scale: Any = None
+    nu: float = UNSET
+    scale: float = UNSET
 
-    _concave = False
-    _free = (Parameter("nu", 6, lower=1, upper=500), Parameter("scale", lower=0))
+    support, command = "", "student-t"
+    estimable = (Parameter("nu", 6, lower=1, upper=500), Parameter("scale", lower=0))
 
     def __post_init__(self) -> None:
         for name in "nu", "scale":
             if getattr(self, name) is not None:
                 number(name, getattr(self, name), lower=0)
 
-    def _density(self) -> int:
+    def density_address(self) -> int:
         return address(continuous.student, DENSITY)
 
-    def _unit(self) -> Any:
+    def signal_unit(self) -> Floats | float:
         return self.scale
 
-    def _terms(self, y: Floats) -> list[Any]:
+    def terms(self, y: Floats) -> list[Floats | float]:
         return [y, 1 / (self.nu * self.scale**2), -(self.nu + 1) / 2]
 
-    def _constant(self, y: Floats) -> Any:
+    def constant(self, y: Floats) -> Floats | float:
         nu = self.nu
         return math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - 0.5 * math.log(math.pi * nu) - math.log(self.scale)
 
-    def _derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
         error, width = y - signal, self.nu * self.scale**2
         weight = (self.nu + 1) / (width + error**2)
         return weight * error, weight * (width - error**2) / (width + error**2)
 
-    def _guess(self, y: Floats) -> Floats:
+    def rough_signal(self, y: Floats) -> Floats:
         return y
 
-    def _starts(self, y: Floats) -> Params:
+    def starts(self, y: Floats) -> Params:
         return {"scale": math.sqrt(step_variance(y) / 5)}
 
-    def _draw(self, signal: Floats, rng: np.random.Generator) -> Floats:
+    def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return signal + self.scale * rng.standard_t(self.nu, signal.shape)
 
-    def _moments(self, signal: Floats) -> tuple[Any, Any]:
+    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         return signal, self.scale**2 * self.nu / (self.nu - 2) if self.nu > 2 else math.inf
 
 
@@ -109,27 +109,27 @@ class StudentT(Family):
 class Normal(Family):
     """Independent normal noise, which lets the particle filters run on a Gaussian system."""
 
-    variance: Any
+    variance: Floats
 
-    _known = "variance"
+    support, known, concave = "", "variance", True
 
-    def _density(self) -> int:
+    def density_address(self) -> int:
         return address(continuous.normal, DENSITY)
 
-    def _unit(self) -> Any:
+    def signal_unit(self) -> Floats | float:
         return np.sqrt(self.variance)
 
-    def _terms(self, y: Floats) -> list[Any]:
+    def terms(self, y: Floats) -> list[Floats | float]:
         return [y, -0.5 / self.variance]
 
-    def _constant(self, y: Floats) -> Any:
+    def constant(self, y: Floats) -> Floats | float:
         return -0.5 * np.log(2 * math.pi * self.variance)
 
-    def _derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
         return (y - signal) / self.variance, 1 / self.variance
 
-    def _guess(self, y: Floats) -> Floats:
+    def rough_signal(self, y: Floats) -> Floats:
         return y
 
-    def _draw(self, signal: Floats, rng: np.random.Generator) -> Floats:
+    def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return rng.normal(signal, np.sqrt(self.variance))

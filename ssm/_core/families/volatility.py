@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -27,51 +27,60 @@ class Volatility(Family):
     With `nu="free"` a model estimates it.
     """
 
-    nu: Any = None
+    nu: float | Literal["free"] | None = None
 
-    _response = "volatility"
+    support, response, dots_label, concave = "", "volatility", "|{}|", True
 
     def __post_init__(self) -> None:
         if self.nu is not None and self.nu != "free":
             object.__setattr__(self, "nu", number("nu", self.nu, lower=2))
 
-    def _parameters(self) -> list[Parameter]:
-        return [Parameter("nu", 10, lower=2, upper=500)] * (self.nu == "free")
+    def free_parameters(self) -> list[Parameter]:
+        return [Parameter("nu", 10, lower=2, upper=500)] if self.nu == "free" else []
 
-    def _density(self) -> int:
+    def density_address(self) -> int:
         return address(volatility.normal if self.nu is None else volatility.student, DENSITY)
 
-    def _moments(self, signal: Floats) -> tuple[Any, Any]:
+    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         return 0.0, np.exp(signal)
 
-    def _curve(self, signal: Floats) -> Floats:
+    def curve(self, signal: Floats) -> Floats:
         return np.exp(signal / 2)
 
-    def _dots(self, y: Floats) -> Floats:
+    def dots(self, y: Floats) -> Floats:
         return np.abs(y)
 
-    def _terms(self, y: Floats) -> list[Any]:
-        return [log_square(y)] if self.nu is None else [log_square(y) - math.log(self.nu - 2), self.nu + 1]
+    @property
+    def _degrees(self) -> float:
+        assert isinstance(self.nu, float)
+        return self.nu
 
-    def _constant(self, y: Floats) -> float:
+    def terms(self, y: Floats) -> list[Floats | float]:
+        return [log_square(y)] if self.nu is None else [log_square(y) - math.log(self._degrees - 2), self._degrees + 1]
+
+    def constant(self, y: Floats) -> float:
         if self.nu is None:
             return -0.5 * math.log(2 * math.pi)
-        return math.lgamma((self.nu + 1) / 2) - math.lgamma(self.nu / 2) - 0.5 * math.log(math.pi * (self.nu - 2))
+        return (
+            math.lgamma((self._degrees + 1) / 2)
+            - math.lgamma(self._degrees / 2)
+            - 0.5 * math.log(math.pi * (self._degrees - 2))
+        )
 
-    def _derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
         ratio = np.exp(np.minimum(log_square(y) - signal, 600))
         if self.nu is None:
             return 0.5 * (ratio - 1), 0.5 * ratio
-        pull = (self.nu + 1) * ratio / (self.nu - 2 + ratio)
-        return 0.5 * (pull - 1), 0.5 * pull * (self.nu - 2) / (self.nu - 2 + ratio)
+        pull = (self._degrees + 1) * ratio / (self._degrees - 2 + ratio)
+        return 0.5 * (pull - 1), 0.5 * pull * (self._degrees - 2) / (self._degrees - 2 + ratio)
 
-    def _guess(self, y: Floats) -> Floats:
+    def rough_signal(self, y: Floats) -> Floats:
         logs = log_square(y)
         usable = np.isfinite(logs)
         typical = np.where(usable, logs, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
         return np.fmax(logs, typical + 1.27)  # The mean of log e^2 is -1.27.
 
-    def _draw(self, signal: Floats, rng: np.random.Generator) -> Floats:
+    def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         if self.nu is None:
             return np.exp(signal / 2) * rng.standard_normal(signal.shape)
-        return np.exp(signal / 2) * math.sqrt(1 - 2 / self.nu) * rng.standard_t(self.nu, signal.shape)
+        return np.exp(signal / 2) * math.sqrt(1 - 2 / self._degrees) * rng.standard_t(self._degrees, signal.shape)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from ssm._api.statespace import StateSpace
 from ssm._core.buffers import aligned, padded
 from ssm._core.errors import InputError, NumericalError
 from ssm._core.families.base import Family
 from ssm._core.matrices import Matrices
+from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.outcome import Moments, Smoothed
 from ssm_kernels.compile import Floats
@@ -60,17 +60,17 @@ class Approximation(NamedTuple):
 class Problem:
     """A non-Gaussian system and its data."""
 
-    def __init__(self, system: StateSpace, y: Floats) -> None:
+    def __init__(self, system: LinearSystem, y: Floats) -> None:
         if system.family is None:
             raise InputError(
                 "system has no family; expected a non-Gaussian one. "
                 "A Gaussian system has the exact methods loglik(), filter(), smooth() and sample()"
             )
-        self.system, self.y = system._matrices.window(0, len(y)), y
-        self.family: Family = system.family._between(0, len(y))
-        self._unit = self.family._unit()
+        self.system, self.y = system.matrices.window(0, len(y)), y
+        self.family: Family = system.family.between(0, len(y))
+        self._unit = self.family.signal_unit()
         self._least = np.full(y.shape, _LEAST_CURVATURE / self._unit**2)
-        self.evidence, self.constant = self.family._evidence(y)
+        self.evidence, self.constant = self.family.evidence(y)
         self._scratch, self._missing = aligned(2, LANES), np.flatnonzero(~self.evidence.observed)
 
     def log_density(self, signal: Floats) -> float:
@@ -88,7 +88,7 @@ class Problem:
         return Approximation(system, pseudo, h, mean, smoothed)
 
     def _newton(self, signal: Floats) -> Approximation:
-        return self.approximate(signal, *self.family._derivatives(self.y, signal))
+        return self.approximate(signal, *self.family.derivatives(self.y, signal))
 
     def mode(self, tolerance: float = 1e-8) -> tuple[Approximation, bool]:
         """The approximation at the mode, and whether Newton's method got there.
@@ -96,7 +96,7 @@ class Problem:
         A step is halved until the posterior density rises. That needs no inverse of the prior variance:
         the gradient of the log prior at a smoothed signal is minus `slope`, and is linear along a step.
         """
-        found = self._newton(np.nan_to_num(self.family._guess(self.y)))
+        found = self._newton(np.nan_to_num(self.family.rough_signal(self.y)))
         signal, pull, density = found.mean, found.slope, self.log_density(found.mean)
         if not math.isfinite(density):
             raise NumericalError(
@@ -121,7 +121,7 @@ class Problem:
     def laplace(self, found: Approximation) -> Approximation:
         """At the mode, restore any negative curvature. The recursions hold for negative variances too
         (Jungbacker and Koopman 2007), though nothing can be drawn from them."""
-        slope, curvature = self.family._derivatives(self.y, found.mean)
+        slope, curvature = self.family.derivatives(self.y, found.mean)
         convex = curvature < -self._least
         if not convex.any():
             return found
@@ -134,11 +134,13 @@ class Problem:
 
     def degeneracy(self, mode: Approximation | None = None) -> str:
         saturated = bool(self.system.diffuse.any()) and self.saturated(mode or self.mode(1e-3)[0])
-        cause = self.family._degeneracy(self.y, saturated) or "the data does not hold some diffuse state" * saturated
-        remedy = (
-            "Use a proper start, or a simpler model" if self.system.diffuse.any() else "The result rests on the prior"
-        )
-        return cause and f"the posterior mode is degenerate: {cause}. {remedy}"
+        cause = self.family.degeneracy(self.y, saturated)
+        if not cause and not saturated:
+            return ""
+        doubt = f"the posterior mode is degenerate: {cause or 'the data does not hold some diffuse state'}"
+        if self.system.diffuse.any():
+            return f"{doubt}. Use a proper start, or a simpler model"
+        return f"{doubt}. The result rests on the prior"
 
     def nais(self, nodes: int, tolerance: float) -> Approximation:
         """Iterate the regressions to their fixed point. Any iterate is a valid importance density."""

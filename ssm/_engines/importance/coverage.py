@@ -20,14 +20,17 @@ def missed(problem: Problem, found: Approximation) -> float:
     Each signal's posterior is taken as its own density times the normal one given all other observations,
     and is integrated on grids around the three places where it can have mass.
     """
-    if problem.family._concave:
+    if problem.family.concave:
         return 0.0
     used = problem.evidence.observed & (found.smoothed.D * found.h > 1e-9)
     precision, variance = np.where(used, found.smoothed.D, 1), found.variance()
     used &= variance > 1e-12 * found.h
     sd, spread = np.sqrt(np.where(used, variance, 1)), np.sqrt(np.where(used, variance / (found.h * precision), 1))
-    centre, own = np.where(used, found.y - found.slope / precision, 0), np.nan_to_num(problem.family._guess(problem.y))
-    grids = (found.mean, sd), (centre, spread), (own, np.full(sd.shape, problem.family._unit()))
+    centre, own = (
+        np.where(used, found.y - found.slope / precision, 0),
+        np.nan_to_num(problem.family.rough_signal(problem.y)),
+    )
+    grids = (found.mean, sd), (centre, spread), (own, np.full(sd.shape, problem.family.signal_unit()))
     x = np.concatenate([mean[used, None] + scale[used, None] * _POINTS for mean, scale in grids], axis=1)
     logs = np.concatenate([_log_densities(problem, *grid)[used] for grid in grids], axis=1)
     logs = np.nan_to_num(logs, nan=-np.inf) - 0.5 * ((x - centre[used, None]) / spread[used, None]) ** 2
@@ -41,7 +44,9 @@ def missed(problem: Problem, found: Approximation) -> float:
 def poor_coverage(problem: Problem, found: Approximation, error: float) -> str:
     """A warning, if that is plainly more than the Monte Carlo `error`."""
     loss = missed(problem, found)
-    return (loss > max(2 * error, 0.02)) * (
+    if not loss > max(2 * error, 0.02):
+        return ""
+    return (
         f"the normal importance density misses part of the posterior, as outliers give it a heavy tail or a second "
         f"mode: the log-likelihood may be {loss:.2g} too low, and intervals too narrow. Check with the bootstrap filter"
     )

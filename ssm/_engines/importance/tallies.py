@@ -34,7 +34,8 @@ class Tally:
     @staticmethod
     def empty(target: Target) -> "Tally":
         n, k = target.centre.shape
-        return Tally(target, np.zeros((n, k)), np.zeros((n, k, k)), np.zeros((n * (target.scale is not None), k, BINS)))
+        counts = np.zeros((0 if target.scale is None else n, k, BINS))
+        return Tally(target, np.zeros((n, k)), np.zeros((n, k, k)), counts)
 
     def add(self, errors: Floats, weights: Floats) -> None:
         """`errors` is (n, k, L), and `weights` (2, L) has those of the errors and of their mirror images."""

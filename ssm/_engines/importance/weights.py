@@ -108,8 +108,11 @@ def collapse(result: Estimated, draws: int, method: str, log_weights: Floats | N
     heavy = tail > 0 and tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
     if result.ess >= min(0.05 * draws, 50) and not heavy:
         return ""
+    evidence = f"the effective sample size is {result.ess:.1f} of {draws:,} draws"
+    if heavy:
+        evidence += f" and the tail index {tail:.2f}"
+    remedy = "more draws" if method == "nais" else "more draws, NAIS"
     return (
-        f"the importance weights have collapsed: the effective sample size is {result.ess:.1f} of {draws:,} draws"
-        f"{f' and the tail index {tail:.2f}' * heavy}, so the estimates and their standard error cannot be trusted. "
-        f'Use more draws{", NAIS" * (method != "nais")} or particle_filter with method="twisted"'
+        f"the importance weights have collapsed: {evidence}, so the estimates and their standard error cannot be "
+        f'trusted. Use {remedy} or particle_filter with method="twisted"'
     )

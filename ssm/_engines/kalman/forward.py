@@ -25,7 +25,7 @@ def independent_errors(system: Matrices, y: Floats) -> tuple[Floats, Floats, Flo
     if not is_diagonal(system.H):
         y, d, missing = y - d, np.zeros_like(d[:1]), np.isnan(y)
         varies = len(Z) > 1 or len(h) > 1 or (missing.any(axis=1) != missing.all(axis=1)).any()
-        require_memory(2 * len(y) * Z[0].size * varies, "a full H with data of this size")
+        require_memory(2 * len(y) * Z[0].size if varies else 0, "a full H with data of this size")
         Z, h = (np.broadcast_to(x, (len(y) if varies else 1, *x.shape[1:])).copy() for x in (Z, h))
         decorrelate(y, system.H, Z, h, np.zeros_like(system.H[0]), np.empty(y.shape[1], np.int64))
     return y, d, Z, h
@@ -47,7 +47,7 @@ def scratch(m: int, width: int) -> Scratch:
 def _steady(form: Form, p: int, m: int, chandrasekhar: bool, spare_from: int) -> Steady:
     size, constant = padded(m), max(len(form.Z.value), len(form.h), len(form.T.value), len(form.RQR.value)) == 1
     squares, rows = aligned(2, size, size), aligned(3 * p + 11, size)
-    gain, Z, spare = rows[:p], rows[p : p + p * constant], rows[2 * p :]
+    gain, Z, spare = rows[:p], rows[p : 2 * p if constant else p], rows[2 * p :]
     blocks = aligned(padded(p) // LANES, m + 9, LANES) if constant and p > 1 else _EMPTY_3
     allowed = bool(chandrasekhar and p == 1 and form.h[0, 0] > 0)
     return Steady(gain, np.empty(p), Z, squares[0], squares[1], spare, blocks, allowed, spare_from)
@@ -79,9 +79,9 @@ class Forward:
         (n, p), m, diffuse = y.shape, len(system.a1), system.diffuse.nonzero()[0]
         k = self.k = len(diffuse)
         size, width = padded(m), padded(k + 1)
-        stored = 2 * (n - since) if since is not None else 2 * n * predicted
-        if stored or gains:
-            require_memory(stored * m * m + n * p * size * gains, f"keeping {m} states over {n:,} times")
+        stored, kept = n - since if since is not None else n if predicted else 0, n if gains else 0
+        if stored or kept:
+            require_memory(2 * stored * m * m + kept * p * size, f"keeping {m} states over {n:,} times")
         y, self.form = _kernel_form(system, y)
         tall, squares = aligned(3 * m + width + 1, width), aligned(3, size, size)  # Few calls, for small fits.
         X, B, columns, U, D = tall[:m], tall[m : 2 * m], tall[2 * m : 3 * m], tall[3 * m : -1], tall[-1]
@@ -98,8 +98,7 @@ class Forward:
 
         self.trace, self.predicted, self.filtered = _NO_TRACE, _NO_SNAPSHOTS, _NO_SNAPSHOTS
         if gains or innovations:
-            kept = n * gains
-            records = np.zeros((kept, p, size)), np.zeros((kept, p)), np.zeros((kept * (k > 0), p, width))
+            records = np.zeros((kept, p, size)), np.zeros((kept, p)), np.zeros((kept if k else 0, p, width))
             changes = np.zeros(kept, bool), np.full(kept, np.nan), np.empty((kept, size))
             self.trace = Trace(*records, *changes, np.full((n, p), np.nan), np.full((n, p), np.nan))
         if since is not None:
@@ -128,6 +127,6 @@ class Forward:
 
 def _snapshots(first: int, n: int, m: int, k: int, regression: bool) -> Snapshots:
     # Only the start of X, U and D is written, and pages that are never touched cost nothing.
-    kept = n * regression
+    kept = n if regression else 0
     shapes = (n, m, k + 1), (kept, k + 1, k + 1), (kept, k + 1)
     return Snapshots(first, large(n, m), large(n, m, m), *[np.empty(shape) for shape in shapes])

@@ -45,9 +45,8 @@ def _filtered_roots(run: Forward, times: Ints, p: int) -> tuple[Floats, Floats]:
     B[early] = (beliefs.X[rows[early]] @ np.linalg.inv(beliefs.U[rows[early]] + np.eye(k + 1)))[:, :, :k]
     sd[early, 0] = np.sqrt(np.maximum(beliefs.D[rows[early], :k], 0))
     unseen = np.arange(k) >= np.searchsorted(run.belief.reveals, (times + 1) * p)[:, None, None]
-    return np.concatenate([square_root(beliefs.cov[rows]), B * sd * ~unseen], axis=2), B * unseen * run.unknown[
-        times, 1, :, None
-    ]
+    finite = np.concatenate([square_root(beliefs.cov[rows]), B * sd * ~unseen], axis=2)
+    return finite, B * unseen * run.unknown[times, 1, :, None]
 
 
 def _regression(system: Matrices, finite: Floats, flat: Floats) -> tuple[Floats, Floats]:

@@ -53,7 +53,7 @@ class SimulationSmoother:
         self._sampler = Sampler(
             sparse(system.T.mT), sparse(S), sparse(S.mT), start, run.folded, excess, A, run.predicted.cov
         )
-        self._shapes = (n, p), (n * states, m), (n * shocks, r), (n, p), (5, max(m, r, k, 2))
+        self._shapes = (n, p), (n if states else 0, m), (n if shocks else 0, r), (n, p), (5, max(m, r, k, 2))
 
     def buffers(self, lanes: int) -> list[Floats]:
         """Memory for one thread to make `lanes` draws at a time."""

@@ -57,15 +57,8 @@ def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
     mean = run.form.d + run.form.z * run.record[kernels.PREDICTED]
     response = Moments(mean[first:, None], run.record[kernels.INNOVATION_VAR, first:, None, None])
     predicted, filtered = (_moments(run.record, row, first) for row in (kernels.PREDICTED, kernels.FILTERED))
-    return Filtered(
-        predicted,
-        filtered,
-        response,
-        run.likelihood.value,
-        run.unidentified,
-        len(run.unidentified),
-        not run.unidentified,
-    )
+    unknown = run.unidentified
+    return Filtered(predicted, filtered, response, run.likelihood.value, unknown, len(unknown), not unknown)
 
 
 def _backward(run: Forward) -> Floats:

@@ -1,26 +1,26 @@
-"""`particle_filter`."""
+"""A whole run of a particle filter, as a result."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from ssm._api.nonlinear import Nonlinear
-from ssm._api.statespace import StateSpace, checked_system
-from ssm._core.checks import Seed, choice, count, generator, number
-from ssm._core.errors import InputError, SSMWarning
+from ssm._core.checks import choice, count, generator, number
+from ssm._core.errors import InputError, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import diagonal
-from ssm._core.observations import Observations, observations
+from ssm._core.observations import Observations
 from ssm._core.quantiles import Histogram, Quantiles, Sample
 from ssm._core.results import Result
+from ssm._core.systems import System
 from ssm._core.threads import progress_bar, thread_count
+from ssm._core.types import Column, Seed
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
@@ -35,11 +35,12 @@ METHODS = ("bootstrap", "twisted", "sis")
 class ParticleResult(Result):
     loglik: float
     """The log of an unbiased estimate of the likelihood."""
-    ess: Any
+    ess: Column
     """The effective sample size at each time, before resampling."""
     particles: int
-    _filtered: Estimate | Callable[[], "ParticleResult"]
-    _levels: Floats  # The log-likelihood of each time, less constants.
+    _filtered: Estimate | Callable[[], "ParticleResult"] = dataclasses.field(repr=False)
+    log_mean_weights: Floats = dataclasses.field(repr=False)
+    """What each time adds to `loglik`, less terms that no draw affects."""
     smoothed: Estimate | None = None
     paths: Floats | None = None
     """The lines of ancestors of the last particles, shape (particles, n, m)."""
@@ -53,8 +54,17 @@ class ParticleResult(Result):
         return self._filtered if isinstance(self._filtered, Estimate) else self._filtered().filtered
 
 
+class Wanted(NamedTuple):
+    """The options of `particle_filter` that say what to keep and to show."""
+
+    quantiles: bool = False
+    paths: bool = False
+    smooth: bool = False
+    progress: bool | None = False
+
+
 def particle_filter(
-    system: StateSpace | Nonlinear,
+    system: System,
     y: ArrayLike,
     particles: int = 10_000,
     method: str = "bootstrap",
@@ -62,60 +72,30 @@ def particle_filter(
     ess_threshold: float | None = None,
     seed: Seed = None,
     threads: int | None = None,
-    *,
     quantiles: bool = False,
     paths: bool = False,
     smooth: bool = False,
     progress: bool | None = None,
 ) -> ParticleResult:
-    """The likelihood and the filtered states of any system, by sequential Monte Carlo.
-
-    method : "bootstrap" proposes from the system's own dynamics. "twisted" proposes from the NAIS density,
-        which gives a far better likelihood. "sis" is "bootstrap" that never resamples.
-    resampling : "systematic", "stratified", "multinomial" or "residual".
-    ess_threshold : resample only when the effective sample size falls below this share of the particles.
-        At 1 every step resamples. The default is 0.5, or 1 for the twisted filter.
-    seed : fixes every bit of the result, whatever `threads` is.
-    quantiles : whether intervals and quantiles come from the particles, rather than from their moments.
-    paths, smooth : also return the lines of ancestors, or the states given all the data, by backward
-        sampling. Either keeps every particle at every time.
-    progress : whether to show a bar. By default a long run on a terminal or in a notebook does.
-    """
-    data = observations(y) if isinstance(system, Nonlinear) else checked_system(system)._data(y)
+    """`ssm.particle_filter`."""
+    data = system.data(y)
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
-    outputs: dict[str, Any] = {
-        "quantiles": bool(quantiles),
-        "paths": bool(paths),
-        "smooth": bool(smooth),
-        "progress": progress,
-    }
-    result = run(system, data, settings, method == "twisted", generator(seed), thread_count(threads), **outputs)
+    wanted = Wanted(bool(quantiles), bool(paths), bool(smooth), progress)
+    result = run(system, data, settings, method == "twisted", generator(seed), thread_count(threads), wanted)
     ess = np.asarray(result.ess)
     if method != "sis" and settings.size >= 100 and ess.min() < 1.5:
-        warnings.warn(
+        warn(
             f"the weights have collapsed: the effective sample size is {ess.min():.2f} of {settings.size:,} particles "
-            f"at time {ess.argmin()}, so the likelihood is likely far too low. Use more particles, or another method",
-            SSMWarning,
-            stacklevel=2,
+            f"at time {ess.argmin()}, so the likelihood is likely far too low. Use more particles, or another method"
         )
     return result
 
 
 def run(
-    system: StateSpace | Nonlinear,
-    data: Observations,
-    settings: Settings,
-    twisted: bool,
-    rng: np.random.Generator,
-    threads: int,
-    *,
-    quantiles: bool = False,
-    paths: bool = False,
-    smooth: bool = False,
-    progress: bool | None = False,
+    system: System, data: Observations, settings: Settings, twisted: bool, rng: Generator, threads: int, wanted: Wanted
 ) -> ParticleResult:
     """`particle_filter`, on arguments that have been checked."""
-    n, names = len(data.values), system._names if isinstance(system, Nonlinear) else system.state_names
+    n, names, (quantiles, paths, smooth, progress) = len(data.values), system.state_names, wanted
     swarm = Particles(settings, len(names), rng)
     extras = swarm.extras(n, quantiles and not twisted, paths or smooth)
     steps = plan(system, data.values, twisted)
@@ -126,7 +106,7 @@ def run(
     if twisted:
         copied = dataclasses.replace(data, values=data.values.copy())
         own = np.random.default_rng(rng.integers(2**62))
-        filtered = partial(run, system, copied, settings, False, own, threads, quantiles=quantiles, progress=None)
+        filtered = partial(run, system, copied, settings, False, own, threads, Wanted(quantiles, progress=None))
     else:
         spread: Quantiles | None = None
         if quantiles and extras:
@@ -162,7 +142,7 @@ class _NormalAtFirst(NamedTuple):
 
     def at(self, probability: float) -> Floats:
         out, z = self.rest.at(probability), NormalDist().inv_cdf(probability)
-        out[: len(self.early.mean)] = self.early.mean + (z and z * np.sqrt(diagonal(self.early.cov)))
+        out[: len(self.early.mean)] = self.early.mean + (z * np.sqrt(diagonal(self.early.cov)) if z else 0)
         return out
 
 
@@ -175,13 +155,10 @@ def _smoothing_draws(
     history: Extras, size: int, stages: list[Stage], rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     steps = lineage.whitened(stages)
-    if steps is None:
-        warnings.warn(
-            "the transition has no density (its noise is singular, or the system is Nonlinear), so smoothing follows "
-            "the lines of ancestors, few of which reach the early times; importance_sample has no such limit",
-            SSMWarning,
-            stacklevel=4,
-        )
-    return lineage.trace(history, size, steps, rng), _last_weights(history, size) if steps is None else np.full(
-        size, 1 / size
+    if steps is not None:
+        return lineage.trace(history, size, steps, rng), np.full(size, 1 / size)
+    warn(
+        "the transition has no density (its noise is singular, or the system is Nonlinear), so smoothing follows "
+        "the lines of ancestors, few of which reach the early times; importance_sample has no such limit"
     )
+    return lineage.trace(history, size, None, rng), _last_weights(history, size)

@@ -35,16 +35,7 @@ def trace(history: Extras, size: int, steps: Floats | None, rng: np.random.Gener
     paths, chunk = np.empty((n, m, size)), max(1, 2**20 // (size * m))
     moves, steps = (0, np.empty((0, 0, 0))) if steps is None else (_MOVES, steps)
     scratch = streams(rng, 1)[0], aligned(padded(size + 1)), np.zeros((3, size), np.int64)
+    past = history.states, history.log_weights, history.parents
     for last in range(n, 0, -chunk):
-        trace_back(
-            max(last - chunk, 0),
-            last,
-            moves,
-            history.states,
-            history.log_weights,
-            history.parents,
-            steps,
-            *scratch,
-            paths,
-        )
+        trace_back(max(last - chunk, 0), last, moves, *past, steps, *scratch, paths)
     return paths

@@ -47,7 +47,7 @@ class Particles:
             size,
             state=aligned(2, m, blocks * width),
             cumulative=aligned(2, blocks, width),
-            log_weight=aligned(blocks * adaptive, width),
+            log_weight=aligned(blocks if adaptive else 0, width),
             streams=streams(rng, blocks + 1),
             summary=aligned(blocks, padded(MOMENTS + m + m * m)),
             edge=np.zeros(blocks + 1),
@@ -66,10 +66,10 @@ class Particles:
         (size, scheme, _), (m, room) = self.settings, self.swarm.state.shape[1:]
         if not (scheme or quantiles or history):
             return None
-        require_memory(n * history * room * (2 * m + 2), f"keeping {size:,} particles at {n:,} times")
-        kept, points = n * history, aligned(padded(size + 1) * bool(scheme))
+        kept, points = n if history else 0, aligned(padded(size + 1) if scheme else 0)
+        require_memory(kept * room * (2 * m + 2), f"keeping {size:,} particles at {n:,} times")
         past = np.empty((kept, m, room)), np.empty((kept, room)), np.empty((kept, room), np.int32)
-        return Extras(scheme, points, np.zeros((n * quantiles, m, BINS)), *past)
+        return Extras(scheme, points, np.zeros((n if quantiles else 0, m, BINS)), *past)
 
     def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Callable[[int], object]) -> list[Floats]:
         """Go through a plan's stages. Returns each time's log-likelihood, less constants; ESS; mean; covariance."""
@@ -77,7 +77,7 @@ class Particles:
         if origin == 0:
             self._start(plan.mean, plan.cov)
         for stage in plan.stages:
-            later: Any = extras and Extras(*extras[:2], *(array[self.time - origin :] for array in extras[2:]))  # type: ignore[arg-type]
+            later = None if extras is None else _from_time(extras, self.time - origin)
             courses.append(self.advance(stage, later, threads, report))
         level, ess, mean, cov = map(np.concatenate, zip(*(course[3:] for course in courses), strict=True))
         if plan.early:
@@ -138,6 +138,11 @@ class Particles:
                 first, steps = last, max(1, int(steps * min(4, _PAUSE / (time.monotonic() - began + 1e-9))))
         self.time += n
         return course
+
+
+def _from_time(extras: Extras, t: int) -> Extras:
+    scheme, points, counts, states, log_weights, parents = extras
+    return Extras(scheme, points, counts[t:], states[t:], log_weights[t:], parents[t:])
 
 
 def _check(status: int, t: int) -> None:

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm._api.nonlinear import Nonlinear
-from ssm._api.statespace import StateSpace
 from ssm._core.buffers import aligned, padded, require_memory
+from ssm._core.compiling import compiled
 from ssm._core.errors import InputError
 from ssm._core.families.continuous import Normal
-from ssm._core.families.custom import compiled
 from ssm._core.matrices import sparse, square_root, times
+from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines.importance.approximation import Approximation, Problem
 from ssm._engines.importance.engine import NODES
 from ssm._engines.kalman import engine as kalman
@@ -49,48 +49,58 @@ class Plan(NamedTuple):
     early: Moments | None = None  # Filtered moments for the first times, at which particles have looked ahead.
 
 
-def plan(system: StateSpace | Nonlinear, y: Floats, twisted: bool) -> Plan:
-    if isinstance(system, Nonlinear):
+def plan(system: System, y: Floats, twisted: bool) -> Plan:
+    if isinstance(system, NonlinearSystem):
         if twisted:
             raise InputError("method is 'twisted'; expected 'bootstrap' or 'sis' for a Nonlinear system")
-        return Plan(system._a1, system._P1, [nonlinear_stage(system, y, 0)])
-    system, y = with_family(system, y)
-    matrices, n = system._matrices, len(y)
+        return Plan(system.a1, system.P1, [nonlinear_stage(system, y, 0)])
+    system, y = with_family(linear(system), y)
+    matrices, n = system.matrices, len(y)
     if not twisted and not matrices.diffuse.any():
         return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)])
     problem = Problem(system, y if twisted else y[: proper_after(system, y)])
     found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
-    stages = [_twisted_stage(problem, found, state.mean)] + (
-        [bootstrap_stage(system, y[ahead:], ahead)] if ahead < n else []
-    )
-    early = None if twisted else kalman.filter_(found.system, found.y).filtered
-    return Plan(state.mean[0], state.cov[0], stages, early and Moments(early.mean[:-1], early.cov[:-1]))
+    stages = [_twisted_stage(problem, found, state.mean)]
+    if ahead < n:
+        stages.append(bootstrap_stage(system, y[ahead:], ahead))
+    if twisted:
+        return Plan(state.mean[0], state.cov[0], stages)
+    early = kalman.filter_(found.system, found.y).filtered
+    return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]))
 
 
-def nonlinear_stage(system: Nonlinear, y: Floats, start: int) -> Stage:
-    (n, p), m, r, k = y.shape, len(system._a1), system._shocks, len(system._params)
-    terms = np.column_stack([np.arange(start, start + n), np.broadcast_to(system._params, (n, k)), y])
-    density = compiled("log_density", "state_density", system._log_density, m, p, k)
+def continuation(system: System, y: Floats, first: int) -> Stage:
+    """For a swarm that has been through the rows of y before `first`."""
+    if isinstance(system, NonlinearSystem):
+        return nonlinear_stage(system, y[first:], first)
+    system, y = with_family(linear(system), y)
+    return bootstrap_stage(system, y[first:], first)
+
+
+def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
+    (n, p), m, r, k = y.shape, len(system.a1), system.shocks, len(system.params)
+    terms = np.column_stack([system.origin + np.arange(start, start + n), np.broadcast_to(system.params, (n, k)), y])
+    density = compiled("log_density", "state_density", system.log_density, m, p, k)
     evidence = Evidence(density, np.ascontiguousarray(terms[:, None]), ~np.isnan(y).all(axis=1).reshape(n, 1))
-    move, unused = compiled("transition", "transition", system._transition, m, r, k), np.zeros((1, m, r))
+    move, unused = compiled("transition", "transition", system.transition, m, r, k), np.zeros((1, m, r))
     return Stage(unused[0], unused, unused, unused[0], unused, evidence, 0.0, custom=move)
 
 
-def bootstrap_stage(system: StateSpace, y: Floats, start: int) -> Stage:
+def bootstrap_stage(system: LinearSystem, y: Floats, start: int) -> Stage:
     """The system's own dynamics, for data y that begins at time `start`."""
     assert system.family is not None
-    stop, matrices = start + len(y), system._matrices
+    stop, matrices = start + len(y), system.matrices
     now, before = matrices.window(start, stop), matrices.taken(np.maximum(np.arange(start, stop) - 1, 0))
-    evidence = system.family._between(start, stop)._evidence(y)
+    evidence = system.family.between(start, stop).evidence(y)
     return Stage(before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence)
 
 
-def with_family(system: StateSpace, y: Floats) -> tuple[StateSpace, Floats]:
+def with_family(system: LinearSystem, y: Floats) -> tuple[LinearSystem, Floats]:
     """A Gaussian system as one with a family: independent errors, also of the shocks. Others are unchanged."""
     if system.family is not None:
         return system, y
-    matrices, missing = system._matrices, np.isnan(y)
+    matrices, missing = system.matrices, np.isnan(y)
     if matrices.G is not None:  # Regress each shock on the observed errors, which the state and y determine.
         B = matrices.G.mT @ kalman.observed_inverse(matrices.H, ~missing)
         RB = matrices.R @ B
@@ -102,17 +112,17 @@ def with_family(system: StateSpace, y: Floats) -> tuple[StateSpace, Floats]:
             f"H is singular at time {exact.any(axis=1).argmax()}, so no particle could match the data; "
             "expected noise in every series, or the exact filter()"
         )
-    return StateSpace._trusted(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
+    return LinearSystem(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
 
 
-def proper_after(system: StateSpace, y: Floats) -> int | None:
+def proper_after(system: LinearSystem, y: Floats) -> int | None:
     """How many times it takes to make the posterior proper, or None if y is too short.
 
     A flat prior cannot be drawn from. Those first times are twisted towards their own data alone, so that
     at the last of them the swarm is an ordinary filter's.
     """
     n, p = y.shape
-    noisy = system._matrices.window(0, n)._replace(H=np.eye(p)[None])
+    noisy = system.matrices.window(0, n)._replace(H=np.eye(p)[None])
     ahead = kalman.diffuse_times(noisy, y)
     while ahead <= n:
         problem = Problem(system, y[:ahead])

@@ -195,6 +195,7 @@ def _frame(
         time = timeline.with_parts(table, _position(table, index, "--index", hint), wanted)
     table = _without_dashes(_without_padding(table, bool(time)), bool(time))
 
+    times: pd.Index
     times, newest_first = pd.RangeIndex(len(table.lines)), False
     if time:
         times, newest_first = timeline.build(table, time, index is not None, date_order)

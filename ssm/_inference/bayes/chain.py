@@ -14,6 +14,10 @@ from ssm_kernels.compile import Floats, Ints
 _WINDOWS = 0.1, 0.2, 0.4, 0.8  # The shares of the warm-up after which the proposal is reshaped.
 
 
+class UnsuitableError(Exception):
+    """A sampler does not fit the model. The message says why."""
+
+
 class Task(NamedTuple):
     """All that one chain's result depends on."""
 
@@ -57,7 +61,7 @@ class Sampler(ABC):
 
     def path(self, theta: Floats, ticket: int, rng: np.random.Generator) -> Path:
         """A draw of the states given theta and the data."""
-        paths = sampling.sample(self.target.system(theta)._matrices, self.target.y, 1, rng)
+        paths = sampling.sample(self.target.system(theta).matrices, self.target.y, 1, rng)
         return Path(paths.state[0], paths.state_noise[0, -1])
 
     def scattered(self, rng: np.random.Generator) -> Floats:
@@ -80,7 +84,7 @@ class Chain(ABC):
         self.walk = Walk(self.target.table, theta, theta.copy(), np.ones(k), task.sampler.root.copy(), np.zeros(2))
         self.trace = np.ones((self.total, 2, k))  # theta and its signs
         self.tickets = np.zeros(self.total, np.int64)
-        self.paths = np.zeros((len(task.keep) * task.sampler.stores_paths, len(self.target.y)))
+        self.paths = np.zeros((len(task.keep) if task.sampler.stores_paths else 0, len(self.target.y)))
         self._windows = [0, *(int(share * task.warmup) for share in _WINDOWS)]
         self._restart_tuning()
 
@@ -93,7 +97,9 @@ class Chain(ABC):
         while self.done < last:
             stop = min(end for end in (*self._windows, warmup, last) if end > self.done)
             with np.errstate(all="ignore"):
-                self._moves += self._run(self.done, stop, stop <= warmup) * (stop > warmup)
+                moves = self._run(self.done, stop, stop <= warmup)
+                if stop > warmup:
+                    self._moves += moves
                 self.done = stop
                 if stop in self._windows:
                     window = self.trace[self._windows[self._windows.index(stop) - 1] : stop]

@@ -1,39 +1,36 @@
 """The priors of parameters that were given none. docs/bayes.md has the table."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ssm._api.statespace import StateSpace
 from ssm._core.matrices import Matrices, diagonal, sandwich
 from ssm._core.parameters import Parameter, Params, step_variance
+from ssm._core.systems import linear
 from ssm._inference.blueprint import Blueprint
 from ssm_kernels.compile import Floats
 
 _WIDE = 1e6  # Bounds this far apart guard against overflow, and say nothing of the likely size.
 
 
-def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y: Floats, volatility: bool) -> Any:
+def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y: Floats) -> Any:
     """`typical` holds the model's own starting values."""
     from scipy import stats
 
     name, lower, upper = parameter.name, parameter.lower, parameter.upper
-    if volatility and name in ("mu", "phi", "sigma_eta"):
-        return {"mu": stats.norm(0, 100), "phi": stats.beta(5, 1.5, -1, 2), "sigma_eta": stats.halfnorm()}[name]
-    system = blueprint.build(typical)
+    system = linear(blueprint.build(typical))
     if system.family is not None:
         if name == "nu" and math.isfinite(lower):
             return stats.expon(lower, 10)
-        y = np.where(np.isnan(y), np.nan, system.family._between(0, len(y))._guess(y))
+        y = np.where(np.isnan(y), np.nan, system.family.between(0, len(y)).rough_signal(y))
     for joint in blueprint.joints:
         if name in joint.names:  # No coefficient of a stable polynomial exceeds the binomial one.
-            reach = math.comb(len(joint.names), joint.names.index(name) + 1)
-            return stats.uniform(-reach, 2 * reach)
+            largest = math.comb(len(joint.names), joint.names.index(name) + 1)
+            return stats.uniform(-largest, 2 * largest)
     if upper - lower < _WIDE:
         return stats.uniform(lower, upper - lower)
-    if lower == 0 and (scale := _variance_scale(name, blueprint.build, system._matrices, typical, y)):
+    if lower == 0 and (scale := _variance_scale(name, blueprint, system.matrices, typical, y)):
         return stats.betaprime(0.5, 0.5, scale=scale)  # The square of a half-Cauchy variable.
     if math.isfinite(lower):
         return stats.halfcauchy(lower, typical[name] - lower or 1)
@@ -43,13 +40,11 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
     return stats.norm(0, 10 * max(1, abs(typical[name]), size))
 
 
-def _variance_scale(
-    name: str, build: Callable[[Params], StateSpace], system: Matrices, typical: Params, y: Floats
-) -> float:
+def _variance_scale(name: str, blueprint: Blueprint, system: Matrices, typical: Params, y: Floats) -> float:
     """If H or R Q R' is proportional to this parameter, the value at which it would explain all of y's steps."""
     value = typical[name] or 1.0
     try:
-        once, twice = (build(typical | {name: factor * value})._matrices for factor in (1, 2))
+        once, twice = (linear(blueprint.build(typical | {name: factor * value})).matrices for factor in (1, 2))
     except (ValueError, ArithmeticError):
         return 0.0
     p, first, second = y.shape[1], _variances(once), _variances(twice)

@@ -23,7 +23,7 @@ def statistics(draws: Floats) -> dict[str, float]:
         checks = (
             sd / math.sqrt(effective_size(halves) or 1),
             effective_size(scores),
-            min(effective_size(1.0 * (halves <= five)), effective_size(1.0 * (halves <= ninety_five))),
+            min(effective_size((halves <= edge).astype(float)) for edge in (five, ninety_five)),
             max(_r_hat(scores), _r_hat(_normal_scores(np.abs(halves - median)))),
         )
     return dict(zip(COLUMNS, map(float, (draws.mean(), sd, low, median, high, *checks)), strict=True))

@@ -20,7 +20,7 @@ class Gibbs(Sampler):
 
     def __init__(self, target: Target, theta: Floats) -> None:
         self.linear = linear_form(target, theta)
-        ffbs.anchor(self.linear.base, target.system(theta)._matrices, target.y)
+        ffbs.anchor(self.linear.base, target.system(theta).matrices, target.y)
         super().__init__(target, theta)
 
     def chain(self, task: Task) -> Chain:
@@ -29,15 +29,15 @@ class Gibbs(Sampler):
     def workspace(self) -> Workspace:
         base, y = self.linear.base, self.target.y
         n, m, c = len(y), base.start.shape[1], len(self.linear.coefficients)
-        single = y.shape[1] == m == 1
+        single = n if y.shape[1] == m == 1 else 0  # The rows of the path for one state and one series.
         return Workspace(
             copy.deepcopy(base),
             ffbs.new_record(base, 0 if single else n),
             Scratch(np.zeros((2, c, c)), np.zeros((2, m, m)), np.zeros((3, max(c, m))), aligned(c + 2, padded(n))),
             state=np.zeros((n, m)),
             shock=np.zeros((n, m)),
-            single=y.ravel()[: n * single],
-            moments=np.zeros((6, n * single)),
+            single=y.ravel()[:single],
+            moments=np.zeros((6, single)),
         )
 
 

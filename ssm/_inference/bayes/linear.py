@@ -5,19 +5,16 @@ import numpy as np
 from ssm._core.checks import is_diagonal
 from ssm._core.matrices import diagonal, sandwich, square_root
 from ssm._engines.kalman import ffbs
+from ssm._inference.bayes.chain import UnsuitableError
 from ssm._inference.bayes.priors import Prior
 from ssm._inference.bayes.target import Target
-from ssm._inference.likelihood.methods import Kalman
+from ssm._inference.likelihood.kalman import Kalman
 from ssm_kernels.bayes.conjugate import Linear
 from ssm_kernels.bayes.ffbs import Equations
 from ssm_kernels.compile import Floats
 
 _TOLERANCE = 1e-9
 _PARTS = "rows", "noise", "start"
-
-
-class UnsuitableError(Exception):
-    """A sampler does not fit the model. The message says why."""
 
 
 def linear_form(target: Target, theta: Floats) -> Linear:
@@ -30,8 +27,8 @@ def linear_form(target: Target, theta: Floats) -> Linear:
     slopes = {part: np.empty((k, *getattr(here, part).shape)) for part in _PARTS}
     for j, item in enumerate(target.free):
         # A long step, since a short one would be lost in the rounding of a large entry of P1.
-        reach = 1024 * max(abs(theta[j]), 1)
-        up, down = min(reach, (item.upper - theta[j]) / 2), min(reach, (theta[j] - item.lower) / 2)
+        longest = 1024 * max(abs(theta[j]), 1)
+        up, down = min(longest, (item.upper - theta[j]) / 2), min(longest, (theta[j] - item.lower) / 2)
         step = up if up >= down else -down
         there = _equations(target, theta + step * np.eye(k)[j], here)
         for part in _PARTS:
@@ -50,7 +47,7 @@ def linear_form(target: Target, theta: Floats) -> Linear:
 
 def _equations(target: Target, theta: Floats, like: Equations | None = None) -> Equations:
     try:
-        system = target.system(theta)._matrices
+        system = target.system(theta).matrices
     except Exception as error:  # A probe goes where a chain never would, and a user's code may fail there.
         raise UnsuitableError(f"the model rejects some values within the parameters' bounds: {error}") from None
     RQR = sandwich(system.R, system.Q)

@@ -16,7 +16,7 @@ from ssm._engines.importance.approximation import Approximation, Problem
 from ssm._engines.importance.engine import NODES
 from ssm._engines.importance.sampler import Sampler as Draws
 from ssm._engines.importance.sampler import Wanted
-from ssm._engines.particle.engine import ParticleResult, run
+from ssm._engines.particle import engine
 from ssm._engines.particle.run import Settings
 from ssm._inference.bayes.chain import Path
 from ssm._inference.bayes.metropolis import Metropolis
@@ -115,16 +115,10 @@ class Particle(_Simulated):
         self.unit = f"{self.kind} particles"
         return noises[self.kind]
 
-    def _filter(self, theta: Floats, ticket: int, paths: bool) -> ParticleResult:
-        system, y = self.target.system(theta), self.target.y
-        return run(
-            system,
-            Observations(y),
-            Settings(self.size),
-            self.kind == "twisted",
-            np.random.default_rng(ticket),
-            1,
-            paths=paths,
+    def _filter(self, theta: Floats, ticket: int, paths: bool) -> engine.ParticleResult:
+        system, rng, wanted = self.target.system(theta), np.random.default_rng(ticket), engine.Wanted(paths=paths)
+        return engine.run(
+            system, Observations(self.target.y), Settings(self.size), self.kind == "twisted", rng, 1, wanted
         )
 
 

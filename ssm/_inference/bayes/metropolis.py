@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from ssm._core.parameters import Parameter, Params, Space
-from ssm._inference.bayes.chain import Chain, Sampler, Task
-from ssm._inference.bayes.linear import UnsuitableError
+from ssm._core.parameters import Parameter, Params
+from ssm._inference.bayes.chain import Chain, Sampler, Task, UnsuitableError
 from ssm._inference.bayes.target import Target
 from ssm._inference.likelihood.search import Summit, Surface, begin, climb, finish
+from ssm._inference.likelihood.space import Space
 from ssm_kernels.bayes.priors import log_line_prior, log_prior
 from ssm_kernels.bayes.walk import LOG_STEP, TUNED
 from ssm_kernels.compile import Flags, Floats
@@ -33,7 +33,7 @@ class Metropolis(Sampler):
         if target.method.name == "qml":
             self.notes.append("The Kalman likelihood is only a quasi-likelihood for this model.")
         self.centre, self.root = _normal_approximation(target, theta)
-        self.threaded = target.y.size * (10 + len(target.system(theta).a1) ** 2) > 200_000
+        self.threaded = target.y.size * (10 + len(target.system(theta).state_names) ** 2) > 200_000
 
     def chain(self, task: Task) -> Chain:
         return _MetropolisChain(task, self)

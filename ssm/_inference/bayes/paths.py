@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._api.statespace import StateSpace
 from ssm._core.errors import NumericalError
 from ssm._core.estimate import Estimate
 from ssm._core.matrices import Matrices, sandwich, times
 from ssm._core.results import Result
+from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import sampling
 from ssm._inference.bayes.chain import Path
 from ssm_kernels.compile import Floats
@@ -59,16 +59,16 @@ def signal_of(system: Matrices, state: Floats) -> Floats:
     return system.d + times(system.Z, state)
 
 
-def continued(future: StateSpace, path: Path, steps: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+def continued(future: LinearSystem, path: Path, steps: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
     """One draw of the states, signal and observations that follow `path`."""
-    n, system = len(path.state), future._matrices
+    n, system = len(path.state), future.matrices
     last = system.window(n - 1, n)
     a, P = last.c[0] + last.T[0] @ path.state[-1], sandwich(last.R, last.Q)[0]
     if path.shock is not None:
         a, P = a + last.R[0] @ path.shock, np.zeros_like(P)
     ahead = sampling.simulate(system.window(n, n + steps)._replace(a1=a, P1=P), steps, rng)
-    family = future.family and future.family._between(n, n + steps)
-    obs = ahead.signal + ahead.obs_noise if family is None else family._draw(ahead.signal, rng)
+    family = future.window(n, n + steps).family
+    obs = ahead.signal + ahead.obs_noise if family is None else family.simulate(ahead.signal, rng)
     if not np.isfinite(obs).all() or not np.isfinite(ahead.state).all():
         raise NumericalError(f"a forecast overflowed; expected priors that rule out explosion, or steps below {steps}")
     return ahead.state, ahead.signal, obs

@@ -3,28 +3,31 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 
+from ssm._core.results import Summary
 from ssm._inference.bayes.chain import Sampler
 from ssm._inference.bayes.diagnostics import COLUMNS
-from ssm._inference.summary import Summary
 
 Rows = Mapping[str, Mapping[str, float]]
 _MOST_R_HAT, _LEAST_ESS = 1.01, 100  # The second is for each chain.
 _FORMATS = {"mcse": ".2g", "ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f"}
 
 
-def poor_mixing(rows: Rows, chains: int) -> list[str]:
+def poor_mixing(rows: Rows, chains: int) -> str:
     least = _LEAST_ESS * chains
     apart = [f"{name} ({row['r_hat']:.3f})" for name, row in rows.items() if not row["r_hat"] <= _MOST_R_HAT]
     sizes = {name: min(row["ess_bulk"], row["ess_tail"]) for name, row in rows.items()}
     few = [f"{name} ({size:.0f})" for name, size in sizes.items() if not size >= least]
-    faults = [f"R-hat is above {_MOST_R_HAT} for {', '.join(apart)}"] * bool(apart)
-    faults += [f"the effective sample size is below {least} for {', '.join(few)}"] * bool(few)
-    return [f"the chains have not mixed well: {', and '.join(faults)}. Use more draws or a longer warmup"] * bool(
-        faults
-    )
+    faults = []
+    if apart:
+        faults.append(f"R-hat is above {_MOST_R_HAT} for {', '.join(apart)}")
+    if few:
+        faults.append(f"the effective sample size is below {least} for {', '.join(few)}")
+    if not faults:
+        return ""
+    return f"the chains have not mixed well: {', and '.join(faults)}. Use more draws or a longer warmup"
 
 
-def collapse(sampler: Sampler, rows: Rows) -> list[str]:
+def collapse(sampler: Sampler, rows: Rows) -> str:
     """A variance of data that the model fits exactly has a likelihood without limit at 0."""
     fallen = [
         prior.name
@@ -32,7 +35,7 @@ def collapse(sampler: Sampler, rows: Rows) -> list[str]:
         if rows[prior.name]["97.5%"] - prior.lower < 1e-20 * (centre - prior.lower)
     ]
     doubt = f"the draws of {', '.join(fallen)} have fallen onto their bound, so the posterior may be improper"
-    return [f"{doubt}: does the model fit y exactly?"] * bool(fallen)
+    return f"{doubt}: does the model fit y exactly?" if fallen else ""
 
 
 def ambiguity(names: Sequence[str]) -> str:
@@ -52,8 +55,10 @@ def summarise(sampler: Sampler, rows: Rows, run: str, doubts: Sequence[str]) -> 
         lines.append(f"{name:<{width}}" + "".join(f" {cell:>10}" for cell in cells))
     lines.append("")
     for prior in target.priors:
-        cut = f" from {prior.lower:g} to {prior.upper:g}" * prior.cut
-        lines.append(f"{prior.name:<{width}} ~ {prior}{cut}{' (default)' * (prior.name in target.defaulted)}")
+        cut = f" from {prior.lower:g} to {prior.upper:g}" if prior.cut else ""
+        lines.append(f"{prior.name:<{width}} ~ {prior}{cut}{' (default)' if prior.name in target.defaulted else ''}")
     lines += [f"{name:<{width}} = {value:g} (fixed)" for name, value in target.fixed.items()]
     notes = [*sampler.notes, *(f"Warning: {doubt}." for doubt in doubts)]
-    return Summary("\n".join(lines + [""] * bool(notes) + [textwrap.fill(note, 100) for note in notes]))
+    if notes:
+        lines += ["", *(textwrap.fill(note, 100) for note in notes)]
+    return Summary("\n".join(lines))

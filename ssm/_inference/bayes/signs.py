@@ -31,10 +31,10 @@ def find_signs(target: Target, theta: Floats) -> Signs:
     single = np.eye(k, dtype=bool)
     groups = [single[j] for j in either if unchanged(single[j])]
     try:
-        Z = target.system(points[0])._matrices.Z
+        Z = target.system(points[0]).matrices.Z
         loads = np.zeros((Z.shape[2], k), bool)
         for j in either:
-            loads[:, j] = (target.system(np.where(single[j], points[1], points[0]))._matrices.Z != Z).any(axis=(0, 1))
+            loads[:, j] = (target.system(np.where(single[j], points[1], points[0])).matrices.Z != Z).any(axis=(0, 1))
         groups += [group for group in (*loads, loads.any(axis=0)) if group.any()]
     except (ValueError, ArithmeticError):
         pass  # The model rejects a point this near its start; the chain does without flips of loadings.

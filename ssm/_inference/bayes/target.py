@@ -3,30 +3,27 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ssm._api.statespace import StateSpace
 from ssm._core.errors import InputError
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params, checked_values
+from ssm._core.systems import LinearSystem, linear
 from ssm._engines.importance.approximation import Problem
 from ssm._inference.bayes.defaults import default_prior
 from ssm._inference.bayes.priors import Prior
 from ssm._inference.blueprint import Blueprint, Inputs
-from ssm._inference.likelihood.methods import Asked, Method
+from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
 from ssm_kernels.bayes.priors import all_to_line, from_line
 from ssm_kernels.compile import Floats
-
-if TYPE_CHECKING:
-    from ssm._api.model import Model
 
 
 class Target:
     """It pickles if the model does. `guesses` are the model's own starting points, the best first."""
 
-    def __init__(self, model: "Model", data: Observations, inputs: Inputs, priors: Any, fixed: Any, start: Any) -> None:
+    def __init__(self, model: Recipe, data: Observations, inputs: Inputs, priors: Any, fixed: Any, start: Any) -> None:
         self.model, self.data, self.inputs, self.y = model, data, inputs, data.values
         parameters = self.blueprint.parameters
         self.fixed = checked_values("fixed", fixed, parameters)
@@ -36,18 +33,18 @@ class Target:
         if np.isnan(self.y).all():
             raise InputError("y has no observed values; expected at least one")
         starts = self.blueprint.starts(self.y, self.fixed)
-        first = {item.name: item._first_value(self.y) for item in parameters if item.name not in starts[0]}
-        self._typical = first | starts[0] | self.fixed
+        self._typical = self.blueprint.first_values(self.y, starts[0]) | self.fixed
         try:
             system = self.blueprint.build(self._typical)
         except ValueError:  # The model rejects its own starting values, so the user's must do.
             self._typical |= checked_values("start", start, parameters) | self.fixed
             system = self.blueprint.build(self._typical)
-        self.gaussian = system.family is None
+        self.gaussian = system.gaussian
         self.defaulted = [name for name in self.names if name not in given]
-        volatility = model._dedicated_sampler == "volatility"
+        own = self.blueprint.priors()
         self.priors = [
-            given.get(item.name) or Prior(item, default_prior(item, self.blueprint, self._typical, self.y, volatility))
+            given.get(item.name)
+            or Prior(item, own.get(item.name) or default_prior(item, self.blueprint, self._typical, self.y))
             for item in self.free
         ]
         self.table = np.array([prior.row for prior in self.priors])
@@ -58,19 +55,19 @@ class Target:
 
     @cached_property
     def blueprint(self) -> Blueprint:
-        return self.model._blueprint(self.inputs)
+        return self.model.blueprint(self.inputs)
 
     @cached_property
     def method(self) -> Method:
-        method = self.model._method(self.blueprint, self.data, self.inputs, self._typical, Asked(seed=0))
+        method = choose_method(Case(self.model, self.blueprint, self.data, self.inputs), self._typical, Asked(seed=0))
         method.system(self._typical)  # The first system settles which states are diffuse.
         return method
 
     def params(self, theta: Floats) -> Params:
         return self._typical | dict(zip(self.names, theta.tolist(), strict=True))
 
-    def system(self, theta: Floats) -> StateSpace:
-        return self.method.system(self._admissible(theta))
+    def system(self, theta: Floats) -> LinearSystem:
+        return linear(self.method.system(self._admissible(theta)))
 
     def loglik(self, theta: Floats) -> float:
         """Exact for a Gaussian model, and otherwise the Laplace approximation."""

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from ssm._api.statespace import StateSpace
 from ssm._core.buffers import aligned, padded
 from ssm._core.families.volatility import log_square
+from ssm._core.systems import LinearSystem
 from ssm._engines.importance.approximation import Problem
 from ssm._engines.kalman.ffbs import new_variates
-from ssm._inference.bayes.chain import Chain, Sampler, Task
-from ssm._inference.bayes.linear import UnsuitableError
+from ssm._inference.bayes.chain import Chain, Sampler, Task, UnsuitableError
 from ssm._inference.bayes.target import Target
 from ssm_kernels.bayes.mixture import COMPONENTS, Mixture
 from ssm_kernels.bayes.volatility import BETA, MU, NU, SIGNAL, STATE, Returns, run_volatility
@@ -26,8 +25,6 @@ class VolatilitySampler(Sampler):
     compiled = stores_paths = True
 
     def __init__(self, target: Target, theta: Floats) -> None:
-        if target.model._dedicated_sampler != self.name:
-            raise UnsuitableError("the model is not ssm.StochasticVolatility")
         if other := [prior.name for prior in target.priors if not prior.compiled]:
             raise UnsuitableError(f"the prior of {other[0]} is of a kind that is not compiled")
         if target.fixed.get("sigma_eta") == 0:
@@ -67,13 +64,13 @@ class _VolatilityChain(Chain):
         self._expand(task.sampler.centre)  # Not at the start, from which any return might look extreme.
         system = self.target.system(self.walk.theta)
         self._rows[SIGNAL, :n] = self._mode(system)
-        self._rows[STATE, :n] = self._rows[SIGNAL, :n] - system._matrices.d[:, 0]
+        self._rows[STATE, :n] = self._rows[SIGNAL, :n] - system.matrices.d[:, 0]
 
-    def _mode(self, system: StateSpace) -> Floats:
-        return Problem(system, self.target.y).mode(1e-3)[0].state().mean[:, 0] + system._matrices.d[:, 0]
+    def _mode(self, system: LinearSystem) -> Floats:
+        return Problem(system, self.target.y).mode(1e-3)[0].state().mean[:, 0] + system.matrices.d[:, 0]
 
     def _expand(self, theta: Floats) -> None:
-        """Give the returns beyond the mixture's reach their Taylor expansions at the mode of the signal."""
+        """Give the returns beyond the mixture's range their Taylor expansions at the mode of the signal."""
         signal, n, mixture = self._mode(self.target.system(theta)), self._returns.n, self._mixture
         x, seen = self._returns.log_square[:n] - signal, mixture.observed[:n] > 0
         student = self._is_nu.any() or math.isfinite(self._returns.fixed[NU])  # Then tau takes up an outlier.

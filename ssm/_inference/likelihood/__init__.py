@@ -1,1 +1,7 @@
-"""Maximum likelihood: parameters, the search, standard errors and the `Fit`."""
+"""Maximum likelihood: the methods that give a likelihood, and the search that climbs it."""
+
+from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.method import Method
+from ssm._inference.likelihood.simulated import Nais, Spdk
+
+METHODS: tuple[type[Method], ...] = (Kalman, Nais, Spdk)  # The first that suits a system is its default.

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm._core.errors import InputError
-from ssm._core.parameters import Params, Space
+from ssm._core.parameters import Params
 from ssm._engines.kalman.outcome import Likelihood
-from ssm._inference.likelihood.methods import Kalman, Method
+from ssm._inference.blueprint import Blueprint
 from ssm._inference.likelihood.search import Summit, Surface, begin, climb, finish
+from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
+
+_STEP = 1e-3  # Between an optimum's neighbours, in standard errors.
 
 
 @dataclass(frozen=True)
@@ -38,45 +40,58 @@ class Optimum:
     def vector(self, params: Params) -> Floats:
         return np.array([params[name] for name in self.params])
 
+    def errors(self, jacobian: Floats, inverse: Floats) -> Floats:
+        """The standard errors of a function with this Jacobian; inf where it moves along a flat direction."""
+        variance = (jacobian @ inverse * jacobian).sum(axis=-1)
+        loose = ((jacobian @ self.flat) ** 2).sum(axis=-1) > 1e-3 * (jacobian**2).sum(axis=-1)
+        return np.where(loose, np.inf, np.sqrt(np.maximum(variance, 0)))
 
-def maximise(method: Method, starts: Sequence[Params], climbs: int, typical: Params, fixed: Params) -> Optimum:
-    """Climb from the `climbs` likeliest starts, and finish from the highest point reached.
+    @staticmethod
+    def of_covariance(params: Params, covariance: Floats) -> "Optimum":
+        """For estimates that come with their covariance: the directions are its principal axes."""
+        sd, centre = np.sqrt(covariance.diagonal()), np.array(list(params.values()))
+        units = np.where(sd > 0, sd, 1)
+        variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
+        moves = (sd[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T * _STEP / 2
 
-    A shortcut works from autocovariances, which lose digits near a unit root. Its optimum stands only if
-    the Kalman filter finds the same sum of squares there.
-    """
-    search = partial(_search, method, starts, climbs, typical, fixed)
-    if not isinstance(method, Kalman):
-        return search(None, False)
-    if len(fixed) < len(typical) and (shortcut := method.blueprint.shortcut(method.data.values)):
-        with suppress(InputError):
-            found = search(shortcut, False)
-            quick, exact = shortcut(found.params), method.likelihood(found.params)
-            if not found.problem and abs(quick.squares - exact.squares) < 1e-8 + 1e-12 * exact.squares:
-                return found
-    return search(method.likelihood, True)
+        def named(point: Floats) -> Params:
+            return dict(zip(params, point.tolist(), strict=True))
+
+        neighbours, k = [(named(centre - move), named(centre + move)) for move in moves], len(moves)
+        return Optimum(params, [], (), "", [], neighbours, np.zeros(k), np.eye(k) / _STEP**2, np.zeros((k, 0)))
 
 
-def _search(
-    method: Method,
-    starts: Sequence[Params],
-    climbs: int,
-    typical: Params,
-    fixed: Params,
-    likelihood: Callable[[Params], Likelihood] | None,
-    scores: bool,
+class Search(NamedTuple):
+    """What a fit asks of a method."""
+
+    blueprint: Blueprint
+    starts: Sequence[Params]
+    climbs: int  # How many of them, the likeliest first, to search from.
+    typical: Params  # The model's own first start.
+    fixed: Params
+
+
+def maximise(
+    search: Search,
+    loglik: Callable[[Params], float],
+    surface_of: Callable[[Space, Params], Surface],
+    likelihood: Callable[[Params], Likelihood] | None = None,
 ) -> Optimum:
-    blueprint = method.blueprint
+    """Climb from the likeliest starts, and finish from the highest point reached.
+
+    surface_of : makes `loglik` a function of the free coordinates, for a climb from some start.
+    likelihood : the same with its sum of squares, if a common scale of the variances can be concentrated out.
+    """
+    blueprint, starts, climbs, typical, fixed = search
     scalable = not any(fixed.get(name) for name in blueprint.scale)
     scale = [name for name in blueprint.scale if likelihood and scalable and name not in fixed]
-    loglik = method.loglik if likelihood is None else lambda params: likelihood(params).value
 
     def surface_at(start: Params, concentrate: bool) -> Surface:
         held = fixed | {scale[0]: start[scale[0]]} if concentrate else fixed
         space = Space(blueprint.parameters, blueprint.joints, start, typical, held)
         if concentrate and likelihood:
-            return Surface(space, lambda params: likelihood(params).concentrated(), method.noisy)
-        return Surface(space, loglik, method.noisy, method.score(start) if scores else None)
+            return Surface(space, lambda params: likelihood(params).concentrated())
+        return surface_of(space, start)
 
     def rescaled(params: Params) -> tuple[float, Params]:
         """The log-likelihood and the parameters, at the best common scale of the variances."""
@@ -107,19 +122,9 @@ def _search(
         point = begin(surface)
     finish(surface, point)
 
-    space, step = surface.space, 1e-3
-    neighbours = [(space.params(point.x - move), space.params(point.x + move)) for move in point.steps(step / 2)]
+    space, moves = surface.space, point.steps(_STEP / 2)
+    neighbours = [(space.params(point.x - move), space.params(point.x + move)) for move in moves]
     at_bound = tuple(name for i, name in enumerate(space.names) if i not in point.moving)
     inverse, flat = point.covariance()
-    params = space.params(point.x)
-    return Optimum(
-        params,
-        space.names,
-        at_bound,
-        point.problem(),
-        peaks,
-        neighbours,
-        -point.gradient * step,
-        inverse / step**2,
-        flat,
-    )
+    shape = neighbours, -point.gradient * _STEP, inverse / _STEP**2, flat
+    return Optimum(space.params(point.x), space.names, at_bound, point.problem(), peaks, *shape)

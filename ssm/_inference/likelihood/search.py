@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.parameters import Params, Space
+from ssm._core.parameters import Params
 from ssm._core.threads import serial_blas
+from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
 
 _ROUNDS = 6
@@ -16,21 +17,19 @@ _CONVERGED = 1e-4  # The search has failed if Newton's method still promises thi
 _FEW, _NEAR = 2, 3.0  # How many axes, and how many standard errors, a step along each at once is good for.
 _FLAT = 1e-6  # An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as zero.
 
+Loglik = Callable[[Params], float]
+Score = Callable[[Params, Sequence[Params]], tuple[float, Floats]]
+
 
 class Surface:
     """Minus the log-likelihood over a `Space`; inf wherever the model cannot be evaluated.
 
     `score`, if there is one, takes a point and nearby ones, and returns the value at the first and the
-    changes in it to the others, to first order.
+    changes in it to the others, to first order. The search uses only `__call__` and `with_slopes`, so a subclass
+    may replace them by compiled calls.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        loglik: Callable[[Params], float],
-        noisy: bool,
-        score: Callable[[Params, Sequence[Params]], tuple[float, Floats]] | None = None,
-    ) -> None:
+    def __init__(self, space: Space, loglik: Loglik, noisy: bool = False, score: Score | None = None) -> None:
         self.space, self._loglik, self._score = space, loglik, score
         # Steps for first and second differences, in standard errors.
         self.near, self.far = (1e-4, 0.02) if noisy else (2e-6, 0.01)

@@ -1,21 +1,29 @@
 """A system as a model with nothing to estimate, so that it can go on from a `Tail` as a fit does."""
 
-from ssm._api.model import Model
-from ssm._api.nonlinear import Nonlinear
-from ssm._api.statespace import StateSpace
+from typing import ClassVar
+
+import numpy as np
+
+from ssm._core.systems import System
 from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.likelihood import METHODS
+from ssm._inference.likelihood.method import Asked, Method
+from ssm._inference.live.tail import Tail
 
 
-class Fixed(Model):
-    def __init__(self, system: StateSpace | Nonlinear, description: str = "") -> None:
+class Fixed:
+    fit_methods: ClassVar[tuple[type[Method], ...]] = METHODS
+
+    def __init__(self, system: System, description: str = "") -> None:
         self.given, self.description = system, description or repr(system)
 
     def __repr__(self) -> str:
         return self.description
 
-    def _blueprint(self, inputs: Inputs) -> Blueprint:
-        system, stop = self.given, inputs.start + (inputs.n or 0)
-        assert isinstance(system, StateSpace)
-        system._cover(stop, f"the data and any forecasts come to {stop}", longer=True)
-        window = StateSpace._trusted(system._matrices.window(inputs.start, stop), system.family) if inputs.n else system
-        return Blueprint((), lambda params: window)
+    def blueprint(self, inputs: Inputs) -> Blueprint:
+        system = self.given.rows(inputs.start, inputs.start + inputs.n) if inputs.n else self.given
+        return Blueprint((), lambda params: system)
+
+    def before_any_data(self) -> Tail:
+        p, method = self.given.series, Asked("kalman" if self.given.gaussian else "nais", seed=0)
+        return Tail(self, {}, method, np.empty((0, p)), Inputs(0, series=p))

@@ -1,42 +1,27 @@
 """`Tail`: all that must be remembered of a series in order to go on from its end."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ssm._api.statespace import StateSpace
 from ssm._core.buffers import require_memory
 from ssm._core.checks import as_floats, count, is_pandas
-from ssm._core.errors import InputError, SSMWarning
-from ssm._core.families.base import Family, per_time
+from ssm._core.errors import InputError, warn
+from ssm._core.families.counts import per_time
 from ssm._core.matrices import Matrices, diagonal
 from ssm._core.observations import Observations, continued, observations
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
-from ssm._engines.importance.approximation import Problem
-from ssm._engines.importance.engine import NODES
+from ssm._core.systems import Start, System
 from ssm._engines.kalman import engine
 from ssm._inference.blueprint import Blueprint, Inputs
-from ssm._inference.likelihood.methods import Asked, Kalman, Method
-from ssm_kernels.compile import Flags, Floats
-
-if TYPE_CHECKING:
-    from ssm._api.model import Model
+from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
+from ssm_kernels.compile import Floats
 
 _LABELS = 16  # Enough to tell days from business days.
-_SIMULATED_ROWS = 2000
 _PATIENCE = 400
-
-
-class Start(NamedTuple):
-    """The state at the tail's first time, given the data before it."""
-
-    mean: Floats
-    cov: Floats
-    diffuse: Flags
 
 
 @dataclass(frozen=True)
@@ -47,7 +32,7 @@ class Tail:
     that of NAIS, and many rows are kept so that its error has faded by the last.
     """
 
-    model: "Model"
+    model: Recipe
     params: Params
     method: Asked
     y: Floats
@@ -59,18 +44,12 @@ class Tail:
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
 
     @staticmethod
-    def of(model: "Model", params: Params, method: Method, inputs: Inputs) -> "Tail":
-        inputs, index = replace(inputs, anchors=model._anchors(inputs)), inputs.index
+    def of(method: Method, params: Params) -> "Tail":
+        inputs, index = replace(method.inputs, anchors=method.blueprint.anchors), method.inputs.index
         labels, regular = (None, True) if index is None else (index[-_LABELS:], continued(index, 1) is not None)
-        tail = Tail(
-            model, params, Asked(method.name, method.draws, method.seed), method.data.values, inputs, labels, regular
-        )
-        if isinstance(method, Kalman):
-            return tail.shortened(*method.linear(params))
-        if len(tail.y) <= _SIMULATED_ROWS:
-            return tail
-        found = Problem(method.system(params), tail.y).nais(NODES, 1e-3)
-        return tail.shortened(found.system, found.y, _SIMULATED_ROWS)
+        tail = Tail(method.model, params, method.settings, method.data.values, inputs, labels, regular)
+        compression = method.compression(params)
+        return tail if compression is None else tail.shortened(*compression)
 
     @property
     def data(self) -> Observations:
@@ -78,32 +57,22 @@ class Tail:
 
     def blueprint(self) -> Blueprint:
         """The model over these rows."""
-        whole = self.model._blueprint(self.inputs)
+        whole, first = self.model.blueprint(self.inputs), self.inputs.start
+        place = self.start, first, first + len(self.y), self.known
+        return replace(whole, build=lambda params: whole.build(params).resumed(*place))
 
-        def build(params: Params) -> StateSpace:
-            system = whole.build(params)
-            matrices, family = system._matrices, system.family
-            if self.start is not None:
-                matrices = matrices._replace(a1=self.start.mean, P1=self.start.cov, diffuse=self.start.diffuse)
-            return StateSpace._trusted(matrices, family and self._family(family))
-
-        return replace(whole, build=build)
-
-    def _family(self, family: Family) -> Family:
-        if self.known:
-            return replace(family, **self.known)  # type: ignore[type-var]
-        return family._between(self.inputs.start, self.inputs.start + len(self.y))
+    def system(self) -> System:
+        return self.blueprint().build(self.params)
 
     def engine(self) -> Method:
-        return self.model._method(self.blueprint(), self.data, self.inputs, self.params, self.method)
+        return choose_method(Case(self.model, self.blueprint(), self.data, self.inputs), self.params, self.method)
 
     def followed_by(self, chunk: Any, exog: Any, known: Mapping[str, Any]) -> "Tail":
         """With more rows. If they have no labels, they get the next ones where those can be told."""
-        shape = (
-            np.shape(chunk) if hasattr(chunk, "shape") else as_floats("chunk", np.nan if _is_na(chunk) else chunk).shape
-        )
+        chunk = np.nan if type(chunk).__name__ == "NAType" else chunk
+        shape = np.shape(chunk) if hasattr(chunk, "shape") else as_floats("chunk", chunk).shape
         if shape == () or (shape == (self.inputs.series,) and self.inputs.series > 1):
-            chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(np.nan if _is_na(chunk) else chunk, (1, -1))
+            chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(chunk, (1, -1))
         new, inputs = observations(chunk, "chunk"), self.inputs
         steps, index, values = len(new.values), new.index, new.values
         if values.shape[1] != inputs.series and inputs.series:
@@ -121,11 +90,9 @@ class Tail:
             _require_later(index, self.labels)
             expected = continued(self.labels, 1) if self.regular and len(self.labels) > 7 else None
             if expected is not None and index[0] != expected[0] and not _daily(self.labels):
-                warnings.warn(
+                warn(
                     f"chunk begins at {index[0]}, not {expected[0]}, and is taken as the very next time; "
-                    "give NaN for times that are missing",
-                    SSMWarning,
-                    stacklevel=3,
+                    "give NaN for times that are missing"
                 )
         if index is None or self.labels is None:
             index, inputs = None, replace(inputs, index=None)
@@ -136,14 +103,14 @@ class Tail:
     def _with_known(self, given: Mapping[str, Any], steps: int) -> "Tail":
         if not given and not self.known:
             return self
-        family = self.model._blueprint(self.inputs).build(self.params).family
-        name = family._known if family else ""
+        family = self.system().family
+        name = family.known if family else ""
         if family is None or list(given) != [name]:
             raise InputError(f"got {', '.join(given) or 'no'} keyword; expected {name + '=' if name else 'none'}")
         new = np.atleast_2d(per_time(name, given[name], whole=name == "trials"))
         if len(new) not in (1, steps):
             raise InputError(f"{name} has {len(new)} values; expected {steps}")
-        old = np.broadcast_to(getattr(self._family(family), name), self.y.shape)
+        old = np.broadcast_to(getattr(family, name), self.y.shape)
         return replace(self, known={name: np.concatenate([old, np.broadcast_to(new, (steps, self.y.shape[1]))])})
 
     def shortened(self, system: Matrices, y: Floats, keep: int = 1) -> "Tail":
@@ -166,7 +133,7 @@ class Tail:
         """Only the last rows, leaving the start as it is."""
         drop, inputs, exog = len(self.y) - keep, self.inputs, self.inputs.exog
         index = None if inputs.index is None else inputs.index[drop:].copy(deep=True)
-        exog = exog and Observations(exog.values[drop:].copy(), index, exog.names)
+        exog = None if exog is None else Observations(exog.values[drop:].copy(), index, exog.names)
         inputs = replace(inputs, n=keep, index=index, exog=exog, start=inputs.start + drop)
         known = {name: values[drop:].copy() for name, values in self.known.items()}
         return replace(self, y=self.y[drop:].copy(), inputs=inputs, known=known)
@@ -185,17 +152,13 @@ class Tail:
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         future, index = self.ahead(steps, exog, index, options)
         method = self.engine()
-        return method.forecast(self.params, future.blueprint(), int(steps), index, **method.checked(options))
+        return method.forecast(self.params, future.system(), int(steps), index, **method.checked(options))
 
 
 def _latest(labels: Any, index: Any) -> Any:
     if index is None:
         return None
     return (index if labels is None else labels.append(index[-_LABELS:]))[-_LABELS:].copy(deep=True)
-
-
-def _is_na(value: Any) -> bool:
-    return type(value).__name__ == "NAType"
 
 
 def _daily(labels: Any) -> bool:

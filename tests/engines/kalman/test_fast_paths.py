@@ -53,10 +53,10 @@ def test_the_steady_state_equals_the_full_recursions_also_after_a_gap(seed):
     fast, full = both_paths(arrays, n)
     y = rng.normal(size=(n, p))
     y[1500:1504] = y[2500, 0] = y[2517, -1] = np.nan
-    assert general.Forward(fast._matrices, y, gains=True).trace.repeats.mean() > 0.5
+    assert general.Forward(fast._system.matrices, y, gains=True).trace.repeats.mean() > 0.5
     assert fast.loglik(y) == pytest.approx(full.loglik(y), rel=1e-12)
     assert_same_results(fast, full, y)
-    for got, expected in zip(*(general.smooth(x._matrices, y, False)[1:6] for x in (fast, full)), strict=True):
+    for got, expected in zip(*(general.smooth(x._system.matrices, y, False)[1:6] for x in (fast, full)), strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-10, atol=1e-10)
 
 
@@ -89,7 +89,7 @@ def test_changes_of_rank_one_equal_the_full_recursions(monkeypatch, arrays, gaps
     fast, full = both_paths(arrays, n)
     y = np.random.default_rng(0).normal(size=(n, 1))
     y[gaps] = np.nan
-    assert not drifts or (np.abs(general.Forward(fast._matrices, y, gains=True).trace.mu) > 0).sum() > 200
+    assert not drifts or (np.abs(general.Forward(fast._system.matrices, y, gains=True).trace.mu) > 0).sum() > 200
     assert fast.loglik(y) == pytest.approx(full.loglik(y), rel=1e-11)
     assert_same_results(fast, full, y)
     assert (reached[0] < n) == smooths
@@ -143,7 +143,7 @@ MODELS = [
 def test_chandrasekhars_recursions_equal_the_filter_up_to_a_constant(model, params):
     params = params | ({"variance": 2} if isinstance(model, ssm.ARIMA) else {})
     y = model.system(params).simulate(300, seed=1).y
-    shortcut = model._blueprint(Inputs(300)).shortcut(y)
+    shortcut = model.blueprint(Inputs(300)).shortcut(y)
     other = {name: value + 0.1 if name.startswith("var") else 0.8 * value for name, value in params.items()}
     first, second = (shortcut(point).value - model.system(point).loglik(y) for point in (params, other))
     assert first == pytest.approx(second, abs=1e-7)

@@ -59,8 +59,8 @@ def test_the_scalar_path_and_its_steady_state_equal_the_general_path(arrays):
     system = ssm.StateSpace(Z=0.7, H=2, **arrays)
     y = system.simulate(3000, seed=1).y
     y[:3] = y[1500:1510] = y[2500] = np.nan
-    fast, slow = (path.smooth(system._matrices, y) for path in (scalar, general))
-    noise = general.smooth(system._matrices, y, states=False)
+    fast, slow = (path.smooth(system._system.matrices, y) for path in (scalar, general))
+    noise = general.smooth(system._system.matrices, y, states=False)
     slow = slow._replace(u=noise.u, D=noise.D, shock=noise.shock)
     for got, expected in zip((*fast[:7], *fast.state), (*slow[:7], *slow.state), strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-10, atol=1e-10)

@@ -100,7 +100,7 @@ def test_the_square_root_recursion_restores_lost_variances(seed, parity, missing
     assume(within_oracles_reach(dense, y))
     exact, lost = dense.given(y).path(dense.state)[1], np.arange(12) % 2 == parity
     cov = np.where(lost[:, None, None], 7.0, exact)
-    repair(ssm.StateSpace(**arrays)._matrices, y, cov, lost * 1e40)
+    repair(ssm.StateSpace(**arrays)._system.matrices, y, cov, lost * 1e40)
     agree(cov, exact)
 
 

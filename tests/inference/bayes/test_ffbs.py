@@ -53,7 +53,7 @@ SINGULAR = {
 @pytest.mark.parametrize("name", SINGULAR)
 def test_singular_shocks(name, method):
     model, values = SINGULAR[name]
-    names = [item.name for item in model._blueprint(Inputs(24)).parameters]
+    names = [item.name for item in model.blueprint(Inputs(24)).parameters]
     system = model.system(dict(zip(names, values, strict=True)))
     y = system.simulate(24, seed=2).y
     y[20] = np.nan
@@ -67,7 +67,7 @@ def test_the_likelihood_of_its_filter(seed):
     rng = np.random.default_rng(seed)
     arrays = random_system(rng, 12, 2, 3, 2, varying=0.4, noise="diagonal", diffuse=0.5)
     dense, y = random_data(rng, 12, arrays, missing=0.15)
-    system = ssm.StateSpace(**arrays)._matrices
+    system = ssm.StateSpace(**arrays)._system.matrices
     form = ffbs.equations(system, system.R @ square_root(system.Q), np.ones((1, 2)))
     ffbs.anchor(form, system, y)
     assert filter_forwards(y, form, ffbs.new_record(form, 12)) == pytest.approx(dense.given(y).loglik, rel=1e-9)

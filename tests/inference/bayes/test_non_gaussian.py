@@ -122,7 +122,7 @@ def test_counts_with_a_diffuse_level(method, particles):
 def test_a_ticket_gives_the_same_weights_when_paths_are_kept(method):
     model = ssm.Structural(ssm.Trend(), family=ssm.Poisson())
     posterior = model.sample(np.arange(20) % 5, draws=5, warmup=0, chains=1, method=method, seed=0)
-    sampler, theta = posterior._sampler, np.array([0.1, 0.01])
+    sampler, theta = posterior._draws.sampler, np.array([0.1, 0.01])
     if method == "nais":
         plain, kept = (sampler._weigh(theta, 7, wanted)[2] for wanted in (None, Wanted(last=20)))
         np.testing.assert_array_equal(plain.log_weights, kept.log_weights)
@@ -140,7 +140,7 @@ def test_the_number_of_draws_follows_the_noise():
     options = {"draws": 2, "warmup": 0, "chains": 1, "seed": 8}
     for n in 10, 1500:
         y = build({"shock": 6}).simulate(n, seed=7).y
-        samplers.append(model.sample(y, **options)._sampler)
+        samplers.append(model.sample(y, **options)._draws.sampler)
     easy, hard = samplers
     assert (easy.name, hard.name) == ("nais", "particle")
     assert hard.size > hard.fewest

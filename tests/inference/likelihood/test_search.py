@@ -48,7 +48,7 @@ def test_default_starts_match_the_moments():
         {"var_irregular": 1, "var_level": 0.5, "var_seasonal": 2},
     )
     y = model.system(truth).simulate(200_000, seed=0).y
-    blueprint = model.fit(y[:20], fixed=truth)._method.blueprint
+    blueprint = model.fit(y[:20], fixed=truth)._fitted.method.blueprint
     assert blueprint.starts(y, {})[0] == approx(truth, abs=0.1)
 
 

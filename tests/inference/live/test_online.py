@@ -66,7 +66,7 @@ def test_memory_and_work_do_not_grow(particles):
         online.update(y[start : start + 50])
         sizes.append(len(pickle.dumps(online)))
     assert max(sizes[10:]) < sizes[10] + 50
-    assert len(online._tail.y) == 1
+    assert len(online._live.tail.y) == 1
     if not particles:
         online.update([0.0, 5.0])
         assert online.loglik == pytest.approx(system.loglik(np.vstack([y, [0, 5]])), abs=1e-8)

@@ -1,31 +1,28 @@
-"""`Model.sample`: check the request, pick a sampler and run its chains."""
+"""Check the request, pick a sampler and run its chains."""
 
-import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._api.posterior import Posterior, spaced
 from ssm._core.buffers import require_memory
-from ssm._core.checks import Seed, choice, count, generator
-from ssm._core.errors import InputError, SSMWarning
-from ssm._core.observations import Observations
+from ssm._core.checks import choice, count, generator
+from ssm._core.errors import InputError
 from ssm._core.threads import progress_bar, thread_count
-from ssm._inference.bayes.chain import Sampler, Task
+from ssm._core.types import Seed
+from ssm._inference.bayes.chain import Sampler, Task, UnsuitableError
+from ssm._inference.bayes.draws import Draws, spaced
 from ssm._inference.bayes.gibbs import Gibbs
-from ssm._inference.bayes.linear import UnsuitableError
 from ssm._inference.bayes.marginal import Importance, Particle, simulated
 from ssm._inference.bayes.metropolis import Metropolis
 from ssm._inference.bayes.running import run_here, run_on
 from ssm._inference.bayes.target import Target
 from ssm._inference.bayes.volatility import VolatilitySampler
-from ssm._inference.blueprint import Inputs
+from ssm._inference.likelihood.method import Case
 from ssm_kernels.compile import Floats
 
-if TYPE_CHECKING:
-    from ssm._api.model import Model
+Samplers = tuple[type[Sampler], ...]
 
-_EXACT: dict[str, type[Sampler]] = {"gibbs": Gibbs, "metropolis": Metropolis, "volatility": VolatilitySampler}
+_EXACT: Samplers = (Gibbs, Metropolis)
 _SIMULATED = Importance.name, Particle.name
 _MOST_STATES = 8  # Backward sampling costs m^3 a step, and the sparse Kalman likelihood m^2.
 
@@ -44,16 +41,8 @@ class Request(NamedTuple):
     progress: bool | None
 
 
-def sample(
-    model: "Model",
-    data: Observations,
-    inputs: Inputs,
-    priors: Any,
-    start: Any,
-    fixed: Any,
-    seed: Seed,
-    request: Request,
-) -> Posterior:
+def sample(case: Case, own: Samplers, priors: Any, start: Any, fixed: Any, seed: Seed, request: Request) -> Draws:
+    """`own` has the samplers that the model brings."""
     request, rng = _checked(request), generator(seed)
     chains, warmup = request.chains, request.warmup
     if isinstance(start, list | tuple) and len(start) != chains:
@@ -61,14 +50,14 @@ def sample(
     pilot_seed, path_seed, *seeds = rng.integers(2**63, size=2 + chains).tolist()
     with np.errstate(all="ignore"):
         asked = start if isinstance(start, list | tuple) else [start]
-        target = Target(model, data, inputs, priors, fixed, asked[0])
+        target = Target(case.model, case.data, case.inputs, priors, fixed, asked[0])
         points = [target.start(values) for values in asked]
-        sampler = _sampler(target, _centre(target, points[0]) if any(asked) else points[0], request, pilot_seed)
+        centre = _centre(target, points[0]) if any(asked) else points[0]
+        sampler = _sampler(target, centre, own, request, pilot_seed)
     draws = request.draws or (5000 if sampler.compiled else 2000)
     require_memory(chains * (warmup + draws) * (4 * len(target.names) + 2), f"draws={draws:,}")
-    require_memory(
-        min(request.paths, chains * draws) * len(target.y) * sampler.stores_paths, f"paths={request.paths:,}"
-    )
+    if sampler.stores_paths:
+        require_memory(min(request.paths, chains * draws) * len(target.y), f"paths={request.paths:,}")
     starts = [point if values else None for point, values in zip(points, asked, strict=True)] * (chains // len(asked))
     keep = spaced(request.paths, chains, draws)
     tasks = [Task(sampler, seeds[i], starts[i], warmup, draws, keep[i]) for i in range(chains)]
@@ -79,15 +68,10 @@ def sample(
         else:
             finished, interrupted = run_on(request.executor, tasks, report)
             tasks, outputs = [tasks[i] for i in sorted(finished)], [finished[i] for i in sorted(finished)]
-    posterior = Posterior(tasks, outputs, request.paths, path_seed, interrupted)
-    for doubt in posterior._doubts:
-        warnings.warn(doubt, SSMWarning, stacklevel=3)
-    return posterior
+    return Draws(tasks, outputs, request.paths, path_seed, interrupted)
 
 
 def _checked(request: Request) -> Request:
-    if request.method is not None:
-        choice("method", request.method, [*_EXACT, *_SIMULATED])
     if request.executor is not None and not hasattr(request.executor, "submit"):
         raise InputError(f"executor is {request.executor!r}; expected an object with submit(), such as a process pool")
     thread_count(request.threads)
@@ -105,23 +89,29 @@ def _centre(target: Target, start: Floats) -> Floats:
     return target.guesses[0] if np.isfinite(target.log_density(target.guesses[0], target.loglik)) else start
 
 
-def _sampler(target: Target, theta: Floats, request: Request, seed: int) -> Sampler:
-    method, size = request.method, request.particles
-    if size is not None and (target.gaussian or method in _EXACT):
+def _sampler(target: Target, theta: Floats, own: Samplers, request: Request, seed: int) -> Sampler:
+    method, size, exact = request.method, request.particles, {each.name: each for each in (*_EXACT, *own)}
+    if method == VolatilitySampler.name and method not in exact:
+        raise InputError(f"method is {method!r}, but the model is not ssm.StochasticVolatility; expected another")
+    if method is not None:
+        choice("method", method, [*exact, *_SIMULATED])
+    if size is not None and (target.gaussian or method in exact):
         raise InputError(f"particles is {size}; expected it only with a non-Gaussian model, by 'nais' or 'particle'")
     if method is not None:
         try:
-            return _EXACT[method](target, theta) if method in _EXACT else simulated(target, theta, method, size, seed)
+            return exact[method](target, theta) if method in exact else simulated(target, theta, method, size, seed)
         except UnsuitableError as reason:
             raise InputError(f"method is {method!r}, but {reason}; expected another method, or None") from None
-    best, note = "gibbs" if target.gaussian else target.model._dedicated_sampler, ""
-    if best == "gibbs" and len(target.system(theta).a1) > max(_MOST_STATES, len(theta)):
-        note = "With so many states and so few parameters, this is faster than 'gibbs'."
-    elif best and size is None:
+    preferred, notes = list(own) if size is None else [], []
+    if target.gaussian and len(target.system(theta).state_names) > max(_MOST_STATES, len(theta)):
+        notes.append("With so many states and so few parameters, this is faster than 'gibbs'.")
+    elif target.gaussian:
+        preferred.append(Gibbs)
+    for kind in preferred:
         try:
-            return _EXACT[best](target, theta)
+            return kind(target, theta)
         except UnsuitableError as reason:
-            note = f"The {best!r} sampler does not apply: {reason}."
+            notes.append(f"The {kind.name!r} sampler does not apply: {reason}.")
     sampler = Metropolis(target, theta) if target.gaussian else simulated(target, theta, None, size, seed)
-    sampler.notes += [note] * bool(note)
+    sampler.notes += notes
     return sampler

@@ -1,0 +1,46 @@
+"""How a model describes itself to the command line."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+
+class Reader(NamedTuple):
+    """From a flag's text to its value. `read` raises ValueError if the text is not as `expected`."""
+
+    read: Callable[[str], Any]
+    expected: str
+
+
+def _whole(text: str) -> int:
+    if not float(text).is_integer() or float(text) < 1:
+        raise ValueError
+    return int(float(text))
+
+
+NUMBER = Reader(float, "a number")
+COUNT = Reader(_whole, "a whole number, at least 1")
+ORDERS = Reader(lambda text: tuple(map(int, text.split(","))), "whole numbers with commas between")
+NUMBERS = Reader(lambda text: [float(part) for part in text.split(",")], "numbers with commas between")
+
+
+class Option(NamedTuple):
+    """A flag of some models. One with no `metavar` is a switch. Its value is None unless it is given."""
+
+    flag: str
+    help: str
+    metavar: str = ""
+    reader: Reader | None = None
+    choices: Callable[[], Collection[str]] | None = None
+    repeats: bool = False
+    required: bool = False
+
+
+class Command(NamedTuple):
+    """One value of `--model`. `make` takes the parsed flags, and returns the model."""
+
+    name: str
+    meaning: str
+    make: Callable[[Any], Any]
+    options: tuple[Option, ...] = ()
+    all_columns: bool = False  # Whether the data is by default every column of the file, rather than its only one.
+    returns: bool = False  # Whether the data must be returns, which are by default demeaned.

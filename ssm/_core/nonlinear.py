@@ -1,0 +1,38 @@
+"""A system given as functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ssm._core.systems import System
+from ssm_kernels.compile import Flags, Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NonlinearSystem(System):
+    """The arguments of `Nonlinear`, checked."""
+
+    transition: Callable[..., Any]
+    log_density: Callable[..., float]
+    a1: Floats
+    P1: Floats
+    shocks: int
+    params: Floats
+    names: tuple[str, ...]
+    origin: int = 0  # The t of its first row.
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def diffuse(self) -> Flags:
+        return np.zeros(len(self.a1), bool)
+
+    def rows(self, start: int, stop: int) -> Self:
+        return replace(self, origin=start)
+
+    def __repr__(self) -> str:
+        return f"Nonlinear({len(self.a1)} states, {self.shocks} shocks)"

@@ -1,0 +1,168 @@
+"""Systems as engines and inference see them. The classes that users hold are handles on these."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+from ssm._core.assemble import assemble
+from ssm._core.errors import InputError
+from ssm._core.families.base import Family
+from ssm._core.matrices import TIME_VARYING, Matrices
+from ssm._core.observations import Observations, observations
+from ssm._core.registry import Registered
+from ssm_kernels.compile import Flags, Floats
+
+
+class Start(NamedTuple):
+    """The distribution of the state at some time, given the data before it."""
+
+    mean: Floats
+    cov: Floats
+    diffuse: Flags
+
+
+class System(ABC):
+    """All that is asked of a system by code that does not know its kind."""
+
+    family: Family | None = None
+    gaussian = False  # Whether the Kalman filter is exact for it.
+    series = 0  # How many it describes; 0 if the data decides.
+
+    @property
+    @abstractmethod
+    def state_names(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def diffuse(self) -> Flags: ...
+
+    def data(self, y: Any, steps: int = 0) -> Observations:
+        """y, checked against this system, which must reach `steps` further."""
+        return observations(y)
+
+    @abstractmethod
+    def rows(self, start: int, stop: int) -> Self:
+        """What a model would build for these times alone."""
+
+    def resumed(self, start: Start | None, first: int, stop: int, known: Mapping[str, Floats]) -> Self:
+        """A system that was built for times `first` to `stop`, as it stands after the data before them."""
+        return self
+
+
+class LinearSystem(System, Registered, saved_as="StateSpace"):
+    """Matrices, and a family in place of H if there is one. They are trusted: a fit builds hundreds."""
+
+    def __init__(self, matrices: Matrices, family: Family | None = None) -> None:
+        self.matrices, self.family, self.gaussian, self.series = matrices, family, family is None, matrices.Z.shape[1]
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
+        family = arguments["family"]
+        if family is None and arguments["H"] is None:
+            raise InputError("H is missing; expected H (zeros for no observation noise) or a family")
+        if family is not None:
+            if not isinstance(family, Family):
+                raise InputError(f"family is {family!r}; expected a family object such as ssm.Volatility()")
+            if unset := ", ".join(item.name for item in family.free_parameters()):
+                raise InputError(f"family has no value for {unset}; expected one, as only a model estimates it")
+            if arguments["H"] is not None or arguments["G"] is not None:
+                raise InputError("family was given with H or G; expected the family alone to describe the noise")
+        return cls(assemble(arguments), family)
+
+    @classmethod
+    def checked(cls, **arguments: object) -> Self:
+        """From all the keywords of `StateSpace`."""
+        return cls._from_arguments(arguments)
+
+    def saved_arguments(self) -> dict[str, object]:
+        arrays = {name: self.array(name) for name in (*TIME_VARYING, "a1", "P1", "diffuse")}
+        return arrays | {"family": self.family, "state_names": self.state_names}
+
+    def array(self, name: str) -> Any:
+        """A matrix as a user would write it, read-only; None if the system has none."""
+        array = getattr(self.matrices, name)
+        if array is None or (name == "H" and self.family is not None):
+            return None
+        view = (array[0] if name in TIME_VARYING and len(array) == 1 else array).view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.matrices.state_names
+
+    @property
+    def diffuse(self) -> Flags:
+        return self.matrices.diffuse
+
+    def __repr__(self) -> str:
+        m, r = self.matrices.R.shape[1:]
+        parts = [f"{self.series} series", f"{m} states ({self.diffuse.sum()} diffuse)", f"{r} shocks"]
+        if varying := self.matrices.lengths():
+            parts.append(f"time-varying {' '.join(varying)}")
+        return f"StateSpace({', '.join(parts)}, {self.family or 'Gaussian'})"
+
+    def kalman(self, caller: str) -> Matrices:
+        """The matrices, for a caller that needs them to be the whole story."""
+        if self.family is not None:
+            raise InputError(
+                f"{caller}() is a Kalman method and expects a Gaussian system; this one has the family "
+                f"{self.family}. Use ssm.posterior_mode, ssm.importance_sample or ssm.particle_filter"
+            )
+        return self.matrices
+
+    def data(self, y: Any, steps: int = 0) -> Observations:
+        data = observations(y)
+        n, p = data.values.shape
+        if p != self.series:
+            raise InputError(f"y has {p} series, in shape {(n, p)}; expected {self.series}, as Z has that many rows")
+        request = f"y has {n} times and steps is {steps}" if steps else f"y has {n} times"
+        self.cover(n + steps, request, longer=steps > 0)
+        return data
+
+    def cover(self, n: int, request: str, longer: bool) -> None:
+        """Check that what varies in time does so over n times, or if `longer` over at least n."""
+        for name, length in self.matrices.lengths().items():
+            if length < n or (length > n and not longer):
+                raise InputError(f"{name} varies over {length} times, but {request}; expected {name} for {n} times")
+
+    def rows(self, start: int, stop: int) -> Self:
+        self.cover(stop, f"the data and any forecasts come to {stop}", longer=True)
+        return type(self)(self.matrices.window(start, stop), self.family)
+
+    def window(self, start: int, stop: int) -> "LinearSystem":
+        """The matrices and the family for a stretch of time."""
+        family = None if self.family is None else self.family.between(start, stop)
+        return LinearSystem(self.matrices.window(start, stop), family)
+
+    def resumed(self, start: Start | None, first: int, stop: int, known: Mapping[str, Floats]) -> Self:
+        matrices, family = self.matrices, self.family
+        if start is not None:
+            matrices = matrices._replace(a1=start.mean, P1=start.cov, diffuse=start.diffuse)
+        if family is not None and stop > first:
+            family = family.replaced(known) if known else family.between(first, stop)
+        return type(self)(matrices, family)
+
+
+class SystemHandle:
+    """The base of `StateSpace` and `Nonlinear`."""
+
+    __slots__ = ("_system",)
+    _system: System
+
+    def __repr__(self) -> str:
+        return repr(self._system)
+
+
+def system_of(handle: object) -> System:
+    if not isinstance(handle, SystemHandle):
+        raise InputError(
+            f"system is a {type(handle).__name__}; expected a StateSpace, such as model.system(params) or fit.system"
+        )
+    return handle._system
+
+
+def linear(system: System) -> LinearSystem:
+    if not isinstance(system, LinearSystem):
+        raise InputError(f"system is a {system!r}; expected a StateSpace, such as model.system(params) or fit.system")
+    return system

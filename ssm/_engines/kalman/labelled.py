@@ -1,0 +1,46 @@
+"""The Kalman engine's output as results, with the labels of the data."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm._core.buffers import require_memory
+from ssm._core.errors import warn
+from ssm._core.estimate import Estimate
+from ssm._core.matrices import Matrices, diagonal
+from ssm._core.observations import Observations
+from ssm._core.results import FilterResult, Forecast, SmoothResult
+from ssm._engines.kalman import engine
+from ssm._engines.kalman.outcome import Filtered, require_identified, unidentified_message
+
+
+def filter_(system: Matrices, data: Observations) -> FilterResult:
+    out = engine.filter_(system, data.values)
+    if out.unidentified:
+        warn(unidentified_message(out.unidentified))
+    return filter_result(system, out, data)
+
+
+def filter_result(system: Matrices, out: Filtered, data: Observations) -> FilterResult:
+    v = np.where(np.isinf(diagonal(out.response.cov)), np.nan, data.values - out.response.mean)
+    predicted, filtered = (Estimate(*moments, data.index, system.state_names) for moments in out[:2])
+    return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), out.loglik)
+
+
+def smooth(system: Matrices, data: Observations) -> SmoothResult:
+    out = engine.smooth(system, data.values)
+    state = Estimate(*out.state, data.index, system.state_names)
+    signal, obs_noise = (Estimate(*moments, data.index, data.names) for moments in (out.signal, out.obs_noise))
+    state_noise = Estimate(*out.state_noise, data.index, [f"shock_{j}" for j in range(system.Q.shape[1])])
+    return SmoothResult(state, signal, obs_noise, state_noise, out.r, out.N, out.loglik)
+
+
+def forecast(system: Matrices, data: Observations, steps: int, index: Any) -> Forecast:
+    n, (p, m) = len(data.values), system.Z.shape[1:]
+    require_memory(2 * steps * (m * m + p * p + 4), f"steps={steps:,}")
+    index = data.future_index(steps, index)
+    out = engine.filter_(system.window(0, n + steps), data.extended(steps), first=n)
+    require_identified(out.unidentified)
+    signal = engine.signal_of(system.window(n, n + steps), out.predicted)
+    series = (Estimate(*moments, index, data.names) for moments in (signal, out.response))
+    return Forecast(Estimate(*out.predicted, index, system.state_names), *series)

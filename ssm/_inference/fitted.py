@@ -1,0 +1,168 @@
+"""`Fitted`: a model at its estimate, with the uncertainty of that estimate. A `Fit` is a handle on one."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssm._core.checks import choice
+from ssm._core.errors import InputError
+from ssm._core.estimate import Estimate
+from ssm._core.parameters import Params, checked_values
+from ssm._core.systems import linear
+from ssm._inference import parts
+from ssm._inference.likelihood.maximise import Optimum, Search
+from ssm._inference.likelihood.method import Asked, Case, Filtering, Method, Smoothing, choose_method
+from ssm._inference.live.tail import Tail
+from ssm._inference.summary import Report, search_report, summarise
+from ssm_kernels.compile import Floats
+
+COVARIANCES = ("hessian", "opg", "sandwich")
+_NO_DATA = "this needs the data, which a saved fit does not hold; expected fit.model.fit(y, fixed=fit.params)"
+
+
+class Fitted:
+    def __init__(self, method: Method, optimum: Optimum, covariance_kind: str) -> None:
+        self._method, self.optimum, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
+        self.model, self.params, self.system = method.model, params, method.system(params)
+        self._jacobian = optimum.jacobian(optimum.vector)
+        loglik, loglik_se, doubt = method.assess(params)
+        nobs = int(np.count_nonzero(~np.isnan(method.data.values)))
+        size = len(optimum.free) + int(self.system.diffuse.sum())
+        stderr = dict(zip(params, self.errors(self._jacobian).tolist(), strict=True))
+        self.report = Report(
+            loglik=loglik,
+            loglik_se=loglik_se,
+            aic=2 * size - 2 * loglik,
+            bic=size * math.log(nobs) - 2 * loglik,
+            nobs=nobs,
+            converged=not optimum.problem,
+            message=f"did not converge: {optimum.problem}" if optimum.problem else "converged",
+            method=method.name,
+            stderr=stderr | dict.fromkeys(optimum.at_bound, math.nan),
+            at_bound=optimum.at_bound,
+            fixed=tuple(name for name in params if name not in optimum.free),
+        )
+        self.doubts = [doubt] if doubt else []
+        if optimum.problem:
+            self.doubts.append(f"the fit {self.report.message}")
+        if loose := [name for name, error in self.report.stderr.items() if math.isinf(error)]:
+            self.doubts.append(f"the likelihood does not determine {', '.join(loose)}: it is flat along them")
+
+    @property
+    def method(self) -> Method:
+        return self._method
+
+    @cached_property
+    def tail(self) -> Tail:
+        return Tail.of(self.method, self.params)
+
+    @cached_property
+    def gradient(self) -> Params:
+        names = [name for name in self.optimum.free if name not in self.optimum.at_bound]
+        rows = [list(self.params).index(name) for name in names]
+        slopes = np.linalg.lstsq(self._jacobian[rows].T, self.optimum.slopes, rcond=0)[0].tolist() if names else []
+        return dict(zip(names, slopes, strict=True))
+
+    @cached_property
+    def coefficients(self) -> dict[str, tuple[float, float]]:
+        """The estimate and the standard error of each state that is a constant."""
+        if not (states := self.method.blueprint.coefficients):
+            return {}
+        mean, cov = self.method.last_state(self.params)
+        return {self.system.state_names[j]: (float(mean[j]), float(np.sqrt(cov[j, j]))) for j in states}
+
+    def summary(self) -> str:
+        search = search_report(self.report, self.gradient, self.optimum.peaks, self.covariance_kind)
+        notes = [search, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
+        return summarise(self.method, self.params, self.report, self.coefficients, notes)
+
+    def inverse(self, kind: str) -> Floats:
+        """The covariance of the estimate, along the optimum's own directions."""
+        optimum = self.optimum
+        if kind == "hessian" or not optimum.neighbours:
+            return optimum.inverse
+        scores = optimum.jacobian(self.method.contributions)
+        outer = scores.T @ scores
+        return np.linalg.pinv(outer, hermitian=True) if kind == "opg" else optimum.inverse @ outer @ optimum.inverse
+
+    def covariance(self, kind: str | None = None) -> Floats:
+        inverse = self.inverse(choice("kind", kind or self.covariance_kind, COVARIANCES))
+        return self._jacobian @ inverse @ self._jacobian.T
+
+    def errors(self, jacobian: Floats) -> Floats:
+        return self.optimum.errors(jacobian, self.inverse(self.covariance_kind))
+
+    def smooth(self, **options: Any) -> Smoothing:
+        return self.method.smooth(self.params, **self.method.checked(options))
+
+    def filter(self, **options: Any) -> Filtering:
+        return self.method.filter(self.params, **self.method.checked(options))
+
+    def components(self, kind: str, **options: Any) -> dict[str, Estimate]:
+        smoothed = choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
+        return self.parts_of(self.smooth(**options).state if smoothed else self.filter(**options).filtered)
+
+    def parts_of(self, state: Estimate) -> dict[str, Estimate]:
+        return parts.components(self.method.blueprint.components, linear(self.system).matrices, state)
+
+
+class Loaded(Fitted):
+    """As it comes back from a file: all of its numbers, but none of its data."""
+
+    def __init__(self, record: dict[str, Any], tail: Tail) -> None:
+        self.model, self.params, self.tail, self.gradient = tail.model, tail.params, tail, record["gradient"]
+        report = Report(*(record[name] for name in Report._fields))
+        self.report = report._replace(at_bound=tuple(report.at_bound), fixed=tuple(report.fixed))
+        self.coefficients = {name: (value, error) for name, (value, error) in record["coefficients"].items()}
+        self.optimum = Optimum.of_covariance(tail.params, record["covariance"])
+        self.covariance_kind, self._summary = record["covariance_kind"], record["summary"]
+        self._jacobian = self.optimum.jacobian(self.optimum.vector)
+        self.system = tail.model.blueprint(tail.inputs).build(tail.params)  # If it varies, over the last times alone.
+
+    @property
+    def method(self) -> Method:
+        raise InputError(_NO_DATA)
+
+    def summary(self) -> str:
+        return str(self._summary)
+
+    def inverse(self, kind: str) -> Floats:
+        if kind != self.covariance_kind:
+            raise InputError(_NO_DATA)
+        return self.optimum.inverse
+
+
+def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None) -> Fitted:
+    """Check the request, choose a method, and have it find the maximum."""
+    blueprint, y = case.blueprint, case.data.values
+    fixed = checked_values("fixed", fixed, blueprint.parameters)
+    if covariance is not None:
+        choice("covariance", covariance, COVARIANCES)
+    listed: Sequence[Any] = start if isinstance(start, list | tuple) else [start]
+    given = [checked_values("start", values, blueprint.parameters) for values in listed]
+    with np.errstate(all="ignore"):
+        defaults = blueprint.starts(y, fixed)
+        first = blueprint.first_values(y, defaults[0])
+        starts = [first | values | fixed for values in (given if any(given) else defaults)]
+        method = choose_method(case, starts[0], asked)
+        observed, free = np.count_nonzero(~np.isnan(y)), len(first) - len(fixed)
+        if observed <= free:
+            raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
+        starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
+        search = Search(blueprint, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
+        return Fitted(method, method.maximise(search), covariance or method.covariance)
+
+
+class FitHandle:
+    """The base of `Fit`, by which the floors below it know one."""
+
+    _fitted: Fitted
+
+
+def fitted_of(fit: object, expected: str = "a Fit") -> Fitted:
+    if not isinstance(fit, FitHandle):
+        raise InputError(f"fit is a {type(fit).__name__}; expected {expected}")
+    return fit._fitted

@@ -1,0 +1,113 @@
+"""The exact likelihood of a Gaussian system."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ssm._core.errors import InputError
+from ssm._core.matrices import Matrices
+from ssm._core.parameters import Params
+from ssm._core.results import FilterResult, Forecast, SmoothResult
+from ssm._core.systems import System, linear
+from ssm._engines.kalman import engine, labelled, score
+from ssm._engines.kalman.outcome import Likelihood
+from ssm._inference.likelihood.maximise import Optimum, Search, maximise
+from ssm._inference.likelihood.method import Method
+from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.space import Space
+from ssm_kernels.compile import Floats
+
+
+class Kalman(Method):
+    name, label, live = "kalman", "exact maximum likelihood", "kalman"
+    _latest: tuple[Params, Likelihood] | None = None
+
+    @staticmethod
+    def suits(system: System) -> bool:
+        return system.gaussian
+
+    def linear(self, params: Params) -> tuple[Matrices, Floats]:
+        """The Gaussian system and the data that the filter runs on."""
+        return linear(self.system(params)).kalman("fit"), self.data.values
+
+    def likelihood(self, params: Params) -> Likelihood:
+        latest = self._latest  # A fit asks twice for its last point.
+        if latest is None or latest[0] != params:
+            latest = self._latest = dict(params), self.evaluate(params)
+        return latest[1]
+
+    def evaluate(self, params: Params) -> Likelihood:
+        return engine.likelihood(*self.linear(params))
+
+    def loglik(self, params: Params) -> float:
+        return self.likelihood(params).value
+
+    def changes(self, params: Params, others: Sequence[Params]) -> tuple[float, Floats]:
+        system, y = self.linear(params)
+        return score.changes(system, [self.linear(other)[0] for other in others], y)
+
+    def score(self, point: Params) -> Params:
+        others, widths = [], []
+        for item in self.blueprint.parameters:
+            value = point[item.name]
+            room = min(value - item.lower, item.upper - value)
+            step = 1e-5 * (room if 0 < room < math.inf else max(abs(value), 1e-3))
+            low, high = max(value - step, item.lower), min(value + step, item.upper)
+            others += [point | {item.name: low}, point | {item.name: high}]
+            widths.append(high - low)
+        changes = self.changes(point, others)[1]
+        return dict(zip(point, ((changes[1::2] - changes[::2]) / widths).tolist(), strict=True))
+
+    def surface(self, space: Space, start: Params) -> Surface:
+        # A smoothing pass costs about three filters, and more than that on a small problem.
+        system, y = self.linear(start)
+        large = y.size * (50 + len(system.a1) ** 2) > 200_000 and not system.scalar
+        scored = large and len(start) > 2 and len(self.blueprint.scale) != 1
+        return Surface(space, self.loglik, score=self.changes if scored else None)
+
+    def maximise(self, search: Search) -> Optimum:
+        if len(search.fixed) < len(search.typical) and (shortcut := self.blueprint.shortcut(self.data.values)):
+            with suppress(InputError):
+                if found := self._by_shortcut(search, shortcut):
+                    return found
+        return maximise(search, self.loglik, self.surface, self.likelihood)
+
+    def _by_shortcut(self, search: Search, shortcut: Callable[[Params], Likelihood]) -> Optimum | None:
+        """A shortcut works from autocovariances, which lose digits near a unit root. Its optimum stands only if
+        the Kalman filter finds the same sum of squares there."""
+
+        def loglik(params: Params) -> float:
+            return shortcut(params).value
+
+        found = maximise(search, loglik, lambda space, start: Surface(space, loglik), shortcut)
+        quick, exact = shortcut(found.params), self.likelihood(found.params)
+        agrees = abs(quick.squares - exact.squares) < 1e-8 + 1e-12 * exact.squares
+        return found if agrees and not found.problem else None
+
+    def contributions(self, params: Params) -> Floats:
+        v, F = engine.innovations(*self.linear(params))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return -0.5 * np.nansum(np.log(F) + v * v / F, axis=1)
+
+    def filter(self, params: Params, **options: Any) -> FilterResult:
+        system, y = self.linear(params)
+        return labelled.filter_(system, replace(self.data, values=y))
+
+    def last_state(self, params: Params) -> tuple[Floats, Floats]:
+        system, y = self.linear(params)
+        state = engine.filter_(system, y, first=len(y) - 1).filtered
+        return state.mean[0], state.cov[0]
+
+    def smooth(self, params: Params, **options: Any) -> SmoothResult:
+        system, y = self.linear(params)
+        return labelled.smooth(system, replace(self.data, values=y))
+
+    def forecast(self, params: Params, future: System, steps: int, index: Any, **options: Any) -> Forecast:
+        return labelled.forecast(linear(future).matrices, future.data(self.data, steps), steps, index)
+
+    def compression(self, params: Params) -> tuple[Matrices, Floats, int]:
+        return *self.linear(params), 1

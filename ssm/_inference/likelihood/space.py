@@ -1,0 +1,90 @@
+"""The unconstrained coordinates in which the optimiser moves."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ssm._core.parameters import Joint, Parameter, Params
+from ssm_kernels.compile import Floats
+
+_FAR = 9.5  # tanh is within 1e-8 of its limit here.
+
+
+class Axis:
+    """Maps the real line onto one parameter's range.
+
+    With one bound the map is sinh^2: like a logarithm far from the bound, but able to reach it.
+    """
+
+    def __init__(self, lower: float, upper: float, value: float, typical: float) -> None:
+        self.bounds = math.isfinite(lower) + math.isfinite(upper)
+        if self.bounds == 2:
+            self._origin, self._scale = (lower + upper) / 2, (upper - lower) / 2
+            self.start = math.atanh(min(max((value - self._origin) / self._scale, -1 + 1e-6), 1 - 1e-6))
+        elif self.bounds == 1:
+            self._origin = lower if math.isfinite(lower) else upper
+            self._scale = value - self._origin or typical - self._origin or (1 if math.isfinite(lower) else -1)
+            self.start = math.asinh(1 if value != self._origin else 0.1)
+            self._typical = (typical - self._origin) / self._scale
+        else:
+            self.start = value
+
+    def value(self, x: float) -> float:
+        if self.bounds == 2:
+            return self._origin + self._scale * math.tanh(-_FAR if x < -_FAR else _FAR if x > _FAR else x)
+        return self._origin + self._scale * math.sinh(x) ** 2 if self.bounds else x
+
+    def edge(self, x: float) -> float:
+        """The coordinate of the bound nearer to x."""
+        return math.copysign(_FAR, x) if self.bounds == 2 else 0.0
+
+    def inside(self, x: float) -> list[float]:
+        """Coordinates at growing distances from that bound, which reach the data's scale even if the start did not."""
+        if self.bounds == 2:
+            return [math.copysign(far, x) for far in (6, 4, 2.5)]
+        near = [1e-4, 1e-3, 1e-2, 0.1]
+        return near + [math.asinh(far * math.sqrt(self._typical)) for far in near if self._typical > 100]
+
+
+class Space:
+    """The free parameters of a fit as a vector of unconstrained coordinates, beginning at `start`.
+
+    A joint constraint is built into the coordinates unless some of its parameters are fixed; it is then
+    enforced by rejecting steps.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        joints: Sequence[Joint],
+        start: Params,
+        typical: Params,
+        fixed: Mapping[str, float],
+    ) -> None:
+        self.names = [item.name for item in parameters if item.name not in fixed]
+        self._base = start | dict(fixed)
+        self._joints = [joint for joint in joints if not fixed.keys() & set(joint.names)]
+        self._walls = [joint for joint in joints if joint not in self._joints and set(joint.names) - set(fixed)]
+        axes = {
+            item.name: Axis(item.lower, item.upper, self._base[item.name], typical[item.name]) for item in parameters
+        }
+        for joint in self._joints:
+            reduced = joint.reduce([start[name] for name in joint.names])
+            for name, value in zip(joint.names, reduced, strict=True):
+                axes[name] = Axis(-joint.limit, joint.limit, value if len(reduced) > 1 else start[name], 0)
+        self._joints = [joint for joint in self._joints if len(joint.names) > 1]
+        self.axes = [axes[name] for name in self.names]
+        self.start = np.array([axis.start for axis in self.axes])
+        self.params(self.start)
+
+    def params(self, x: Floats) -> Params:
+        params = self._base.copy()
+        for i, coordinate in enumerate(x.tolist()):
+            params[self.names[i]] = self.axes[i].value(coordinate)
+        for names, expand, _, _ in self._joints:
+            for i, value in enumerate(expand([params[name] for name in names])):
+                params[names[i]] = value
+        for joint in self._walls:
+            joint.reduce([params[name] for name in joint.names])
+        return params

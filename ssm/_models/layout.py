@@ -1,0 +1,165 @@
+"""The matrices, parameters and starts of a sum of components."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssm._core.errors import InputError
+from ssm._core.families.base import Family
+from ssm._core.matrices import Matrices
+from ssm._core.parameters import Parameter, Params, admissible
+from ssm._core.systems import LinearSystem
+from ssm._inference.blueprint import Blueprint, Inputs, Part
+from ssm._models.components import Block, Views
+from ssm._models.moments import Reduced, reduced_form, series_starts, shortcut
+from ssm._models.polynomials import constraint
+from ssm_kernels.compile import Floats
+
+Prior = Mapping[str, tuple[float, float]]
+
+
+class Layout:
+    """Where each block of each series goes. All that does not depend on a parameter is built once."""
+
+    def __init__(
+        self, blocks: list[Block], inputs: Inputs, family: Family | None, irregular: bool, prior: Prior
+    ) -> None:
+        p, size = inputs.series, sum(len(block.states) for block in blocks)
+        self.blocks, self.family = blocks, family
+        self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
+        self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
+        m = p * size
+        Z, T = np.zeros((max(len(block.Z) for block in blocks), p, m)), np.zeros((1, m, m))
+        diffuse, states = np.zeros(m, bool), list[str]()
+        self.placed: list[tuple[Block, int, slice]] = []
+        self.shocks: dict[int, str] = {}
+        for i, tag in enumerate(self.tags):
+            for block in blocks:
+                where = slice(len(states), len(states) + len(block.states))
+                Z[:, i, where], T[0, where, where], diffuse[where] = block.Z, block.T, not block.stationary
+                self.shocks |= {where.start + j: name + tag for j, name in block.shocks.items()}
+                self.placed.append((block, i, where))
+                states += [name + tag for name in block.states]
+        self.variances = [*self.noise, *dict.fromkeys(self.shocks.values())]
+        self.others = [
+            dataclasses.replace(item, name=item.name + self.tags[i])
+            for block, i, _ in self.placed
+            for item in block.parameters
+        ]
+        self.others += family.free_parameters() if family else []
+        _require_distinct("state", states)
+        _require_distinct("parameter", self.variances + [item.name for item in self.others])
+        self.fills = [
+            (block.fill, where, [name + self.tags[i] for name in _arguments(block)])
+            for block, i, where in self.placed
+            if block.fill
+        ]
+        self.prior = _place_prior(prior, states, diffuse, T[0])
+        R = np.eye(m)[None][:, :, list(self.shocks)].copy() if self.shocks else np.zeros((1, m, 1))
+        zeros = np.zeros((1, 1, 1)), np.zeros((1, p, p)), R, np.zeros((1, p)), np.zeros((1, m)), np.zeros(m)
+        self.template = Matrices(Z, T, *zeros, np.zeros((m, m)), diffuse, tuple(states))
+
+    def build(self, params: Params) -> LinearSystem:
+        base = self.template
+        Z, T, Q, H, R, d, c, a1, P1 = base[:9]
+        if self.shocks:
+            Q = _diagonal([params[name] for name in self.shocks.values()])
+        if self.noise:
+            H = _diagonal([params[name] for name in self.noise])
+        if self.fills or self.prior is not None:
+            T, c, a1, P1 = T.copy(), c.copy(), a1.copy(), P1.copy()
+        for fill, where, names in self.fills:
+            fill([params[name] for name in names], Views(T[0, where, where], c[0, where], a1[where], P1[where, where]))
+        if self.prior is not None:
+            given, mean, variance = self.prior
+            block = np.ix_(given, given)
+            step, shocks = T[0][block], R[0, given]
+            a1[given], P1[block] = (c[0, given] + step @ mean, step * variance @ step.T + shocks @ Q[0] @ shocks.T)
+        matrices = Matrices(Z, T, Q, H, R, d, c, a1, P1, base.diffuse, base.state_names)
+        return LinearSystem(matrices, None if self.family is None else self.family.at(params))
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return reduced_form(self.blocks, bool(self.noise or self.family))
+
+    def starts(self, y: Floats, fixed: Params) -> list[Params]:
+        extra: Params = {}
+        if self.family is not None:
+            self.family.check(y)
+            y, extra = np.where(np.isnan(y), np.nan, self.family.rough_signal(y)), self.family.starts(y)
+            extra = {item.name: extra[item.name] for item in self.family.free_parameters() if item.name in extra}
+        each = [
+            series_starts(self.blocks, self.reduced, y[:, i], bool(self.noise), self.family is not None)
+            for i in range(y.shape[1])
+        ]
+        return [
+            {name + tag: value for tag, start in zip(self.tags, together, strict=True) for name, value in start.items()}
+            | extra
+            for together in zip(*each, strict=False)
+        ]
+
+    def blueprint(self) -> Blueprint:
+        parts, coefficients = {}, []
+        for block, i, where in self.placed:
+            tag, states = self.tags[i], tuple(range(where.start, where.stop))
+            parts[block.name + tag] = Part(states, i)
+            parts |= {block.states[j] + tag: Part((states[j],)) for j in block.shown}
+            if block.regression:
+                coefficients += [j for j in states if j not in self.shocks]
+            elif block.name == "level" and not block.shocks and not block.parameters:
+                coefficients.append(states[-1])  # Of a straight line, only the slope is constant.
+        searching = any(block.stationary for block in self.blocks)
+        joints = tuple(
+            constraint([name + self.tags[i] for name in block.autoregressive])
+            for block, i, _ in self.placed
+            if block.autoregressive
+        )
+        return Blueprint(
+            (*(Parameter(name, lower=0) for name in self.variances), *self.others),
+            self.build,
+            lambda y, fixed: admissible(self.starts(y, fixed), joints, fixed),
+            climbs=(2 if self.family else 8) if searching else 1,
+            shortcut=lambda y: None if self.prior else shortcut(self.blocks, self.reduced, y),
+            joints=joints,
+            scale=tuple(self.variances) if self.prior is None else (),
+            components=parts,
+            coefficients=tuple(coefficients),
+        )
+
+
+def _arguments(block: Block) -> list[str]:
+    return [*(item.name for item in block.parameters), *dict.fromkeys(block.shocks.values())]
+
+
+def _diagonal(values: list[float]) -> Floats:
+    out = np.zeros(len(values) ** 2)
+    out[:: len(values) + 1] = values
+    return out.reshape(1, len(values), len(values))
+
+
+def _require_distinct(kind: str, names: Sequence[str]) -> None:
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        raise InputError(
+            f"two components have a {kind} called {repeated[0]!r}; expected each component once, or with its own name="
+        )
+
+
+def _place_prior(prior: Prior, states: list[str], diffuse: Any, T: Floats) -> tuple[Any, Floats, Floats] | None:
+    """The states that have a prior, with their means and variances. They are taken out of `diffuse`."""
+    if not prior:
+        return None
+    allowed = [name for name, flag in zip(states, diffuse, strict=True) if flag]
+    if unknown := [name for name in prior if name not in allowed]:
+        raise InputError(f"prior has the name {unknown[0]!r}; expected diffuse states, from: {', '.join(allowed)}")
+    given = np.array([states.index(name) for name in prior])
+    diffuse[given] = False
+    if (needed := T[given].any(axis=0) & diffuse).any():
+        raise InputError(
+            f"prior lacks {states[needed.argmax()]}; expected it too, since it drives a state that has one"
+        )
+    mean, variance = np.array(list(prior.values())).T
+    return given, mean, variance
