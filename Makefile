@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-check notebooks wheel-check
+.PHONY: demo test test-quick lint bench bench-check notebooks wheel-check
 
 demo: .venv/installed
 	mkdir -p build
@@ -9,12 +9,18 @@ demo: .venv/installed
 		--particles 1000000 --plot build/volatility.png
 
 test: .venv/tools
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# One pass through every layer. It runs in whatever environment BIN names; see .ci/versions.
+test-quick:
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/core tests/files/reading tests/files/saving tests/plots \
+		tests/inference/live tests/models/test_published.py tests/api/test_extending.py tests/released
 
 lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Times everything beside its peers, and rewrites the tables and the figure of docs/performance.md.
 bench: .venv/bench
