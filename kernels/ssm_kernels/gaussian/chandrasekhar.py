@@ -7,34 +7,52 @@ costs what carrying the mean does. The rank is measured rather than assumed, so 
 import math
 
 from ssm_kernels.compile import Floats, inline
+from ssm_kernels.gaussian.convergence import LOOK_EVERY, UNCHANGED, W_ROW
 from ssm_kernels.gaussian.likelihood import multiply
 from ssm_kernels.gaussian.rows import add, add_square, copy, copy_rows, dot, scale, sparse_row_times, subtract_outer
-from ssm_kernels.gaussian.steady import LOOK_EVERY, UNCHANGED, keep, repack, transition, unpack
+from ssm_kernels.gaussian.steady import keep, repack, transition, unpack
 from ssm_kernels.gaussian.types import Belief, Form, Snapshots, Steady, Trace
 from ssm_kernels.simd.memory import at, load, store
 from ssm_kernels.simd.vector import LANES
 
 # What mu w w' leaves out of the first change acts as an error in Q at every later step, and fades as the change
-# does. Its effect on P is about the product of these two: its size beside P, and how many times over it adds up.
-_RESIDUAL, _ADDS_UP = 4e-15, 5e3
-_W = 2  # The row of `steady.rows` that holds w.
+# does. It may add up this many times over before the full filter must take over again.
+_ADDS_UP = 5e3
 
 
 @inline
-def rank_one(P: Floats, steady: Steady, m: int) -> float:
-    """mu such that P - `steady.earlier` = mu w w' but for rounding, or 0 if there is none. It writes w."""
-    earlier, w, pivot, largest = steady.earlier, steady.rows[_W], 0, 0.0
+def _record(trace: Trace, t: int, precision: float, M: Floats, mu: float, w: Floats, repeats: bool) -> None:
+    """Keep what the smoother needs of time t."""
+    scale(trace.gain[t, 0], precision, M, M.size)
+    trace.precision[t, 0], trace.repeats[t], trace.mu[t] = precision, repeats, mu
+    if mu != 0.0:
+        copy(trace.w[t], w, w.size)
+
+
+@inline
+def _advance_gain(
+    precision: float, mu: float, along: float, w: Floats, Tw: Floats, M: Floats, TM: Floats, size: int
+) -> None:
+    """One step of the recursions for w, M and T M, in place, given 1 / F and l = z w."""
+    for j in range(0, size, LANES):
+        old, moved, gain = load(w, j), load(Tw, j), load(TM, j)
+        store(M, j, load(M, j) + mu * along * old)
+        store(TM, j, gain + mu * along * moved)
+        store(w, j, moved - along * (precision * gain))
+
+
+@inline
+def _measure_change(P: Floats, mu: float, w: Floats, initial: Floats, m: int) -> tuple[bool, float, float]:
+    """Whether mu w w' is mere rounding beside P; its size beside the `initial` diagonal of P; and the largest
+    factor by which that diagonal has since grown or shrunk.
+    """
+    converged, change, factor = True, 0.0, 1.0
     for j in range(m):
-        if abs(P[j, j] - earlier[j, j]) > largest * P[j, j]:
-            pivot, largest = j, abs(P[j, j] - earlier[j, j]) / P[j, j]
-    mu = P[pivot, pivot] - earlier[pivot, pivot]
-    for i in range(m):
-        w[i] = (P[pivot, i] - earlier[pivot, i]) / mu
-        for j in range(i + 1):
-            residual = P[i, j] - earlier[i, j] - mu * w[i] * w[j]
-            if not abs(residual) <= _RESIDUAL * math.sqrt(P[i, i]) * math.sqrt(P[j, j]):
-                return 0.0
-    return mu
+        if initial[j] > 0.0:
+            change += abs(mu) * w[j] ** 2 / initial[j]
+            factor = max(factor, initial[j] / abs(P[j, j]), P[j, j] / initial[j])
+        converged &= LOOK_EVERY * abs(mu) * w[j] ** 2 <= UNCHANGED * P[j, j]
+    return converged, change, factor
 
 
 @inline
@@ -59,11 +77,11 @@ def run_chandrasekhar(
     """
     n, m, P, size, z = y.shape[0], belief.X.shape[0], belief.P, belief.P.shape[1], steady.Z[0]
     rows = steady.rows
-    a, c, w, Ta, Tw, M, TM, anchor = rows[0], rows[1], rows[_W], rows[3], rows[4], rows[5], rows[6], rows[7]
+    a, c, w, Ta, Tw, M, TM, initial = rows[0], rows[1], rows[W_ROW], rows[3], rows[4], rows[5], rows[6], rows[7]
     spare, K = rows[8], steady.gain[0]
     unpack(form, belief, steady)
     F, start, product, logs, squares = steady.F[0], t, 1.0, 0.0, 0.0
-    moving, repeats, faded = mu != 0.0, mu == 0.0, 0.0
+    changing, repeats, accumulated = mu != 0.0, mu == 0.0, 0.0
     if repeats:
         scale(M, F, K, size)
         transition(TM, form, steady, M)
@@ -76,7 +94,7 @@ def run_chandrasekhar(
         add(w, 1.0, Tw, size)
         mu *= F
         for j in range(m):
-            anchor[j] = P[j, j]
+            initial[j] = P[j, j]
     while t < n and not math.isnan(y[t, 0]):
         precision, v = 1.0 / F, y[t, 0] - at(form.d, t)[0] - dot(z, a, size)
         if not squares + v * v * precision < math.inf:
@@ -90,12 +108,9 @@ def run_chandrasekhar(
         if trace.innovation.shape[0]:
             trace.innovation[t, 0], trace.variance[t, 0] = v, F
         if trace.gain.shape[0]:
-            scale(trace.gain[t, 0], precision, M, size)
-            trace.precision[t, 0], trace.repeats[t], trace.mu[t] = precision, repeats, mu
-            if mu != 0.0:
-                copy(trace.w[t], w, size)
+            _record(trace, t, precision, M, mu, w, repeats)
         if filtered.mean.shape[0] and t >= filtered.first:
-            if moving:
+            if changing:
                 scale(K, precision, M, size)
                 copy_rows(steady.filtered, P, m, size)
                 subtract_outer(steady.filtered, K, M, m, size)
@@ -113,24 +128,15 @@ def run_chandrasekhar(
         along = dot(z, w, size)
         add_square(P, mu, w, spare, m)
         transition(Tw, form, steady, w)
-        for j in range(0, size, LANES):
-            old, moved, gain = load(w, j), load(Tw, j), load(TM, j)
-            store(M, j, load(M, j) + mu * along * old)
-            store(TM, j, gain + mu * along * moved)
-            store(w, j, moved - along * (precision * gain))
+        _advance_gain(precision, mu, along, w, Tw, M, TM, size)
         F, mu = F + mu * along * along, mu * (F / (F + mu * along * along))
         if (t - start) % LOOK_EVERY == 0:
-            change, moved_by, still = 0.0, 1.0, True
-            for j in range(m):
-                if anchor[j] > 0.0:
-                    change += abs(mu) * w[j] ** 2 / anchor[j]
-                    moved_by = max(moved_by, anchor[j] / abs(P[j, j]), P[j, j] / anchor[j])
-                still &= LOOK_EVERY * abs(mu) * w[j] ** 2 <= UNCHANGED * P[j, j]
-            if still:
+            converged, change, factor = _measure_change(P, mu, w, initial, m)
+            if converged:
                 mu = 0.0
                 continue
-            faded += LOOK_EVERY / change
-            if not faded * change * moved_by <= _ADDS_UP:
+            accumulated += LOOK_EVERY / change
+            if not accumulated * change * factor <= _ADDS_UP:
                 break
     repack(belief, steady)
     return t, logs + math.log(product), squares

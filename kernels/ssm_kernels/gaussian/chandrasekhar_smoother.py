@@ -12,8 +12,8 @@ from ssm_kernels.simd.vector import LANES
 
 # Rounding errors add up here, and do not fade. So the general recursions take over where much cancels:
 # where sum_j P_jj N_jj is above the first of these, or a V_jj / P_jj below the second.
-_STRAINED, _SHRUNK = 300.0, 1e-3
-_SPENT = 1e-17  # A term this small beside N no longer changes it.
+_CANCELLATION, _SHRUNK = 300.0, 1e-3
+_NEGLIGIBLE = 1e-17  # A term this small beside N no longer changes it.
 
 
 @inline
@@ -26,13 +26,22 @@ def _back(x: Floats, scaled: float, T: Floats, z: Floats, K: Floats, spare: Floa
 
 
 @inline
-def _sound(P: Floats, N: Floats, V: Floats, largest: Floats) -> bool:
-    strain, kept = 0.0, True
+def _negligible(precision: float, g: Floats, N: Floats, m: int) -> bool:
+    """Whether adding g g' / F no longer changes N."""
+    small = True
+    for j in range(m):
+        small &= precision * g[j] * g[j] <= _NEGLIGIBLE * N[j, j]
+    return small
+
+
+@inline
+def _accurate(P: Floats, N: Floats, V: Floats, largest: Floats) -> bool:
+    cancellation, kept = 0.0, True
     for j in range(largest.size):
         largest[j] = max(largest[j], N[j, j])
-        strain += P[j, j] * largest[j]
+        cancellation += P[j, j] * largest[j]
         kept &= V[j, j] >= _SHRUNK * P[j, j]
-    return kept and strain <= _STRAINED
+    return kept and cancellation <= _CANCELLATION
 
 
 @kernel
@@ -65,19 +74,17 @@ def smooth_chandrasekhar(
     copy_rows(V, P, m, size)
     copy(g, z, size)
     row_times(x, z, P, m, size)
-    precision, spent = 1.0 / (dot(z, x, size) + h), False
+    precision, converged = 1.0 / (dot(z, x, size) + h), False
     for t in range(n - 1, first - 1, -1):
         fetch_earlier(cov, t)
         fetch_earlier(all_N, t)
-        mu, w, K, changed = trace.mu[t], trace.w[t], trace.gain[t, 0], not spent
-        if not spent:
+        mu, w, K, changed = trace.mu[t], trace.w[t], trace.gain[t, 0], not converged
+        if not converged:
             row_times(x, g, P, m, size)
             add_square(N, precision, g, spare, m)
             add_square(V, -precision, x, spare, m)
             _back(g, 0.0, T, z, K, spare, m)
-            spent = t % LANES == 0
-            for j in range(m * spent):
-                spent &= precision * g[j] * g[j] <= _SPENT * N[j, j]
+            converged = t % LANES == 0 and _negligible(precision, g, N, m)
         if mu != 0.0:
             row_times(b, w, N, m, size)
             left, changed = 1.0 - mu * dot(w, b, size), True
@@ -88,7 +95,7 @@ def smooth_chandrasekhar(
             add_square(N, mu / left, b, spare, m)
             add_square(V, -mu / left, x, spare, m)
             copy_rows(P, cov[t], m, m)
-        if changed and not _sound(P, N, V, largest):
+        if changed and not _accurate(P, N, V, largest):
             return t + 1
         _back(r, trace.innovation[t, 0] * trace.precision[t, 0], T, z, K, spare, m)
         row_times(x, r, P, m, size)

@@ -47,6 +47,16 @@ def _longest(row: Floats, k: int) -> int:
 
 
 @inline
+def _householder(u: Floats, first: int, pivot: int, k: int) -> None:
+    """Swap two entries of u[:k], then make it the normal of the reflection that takes it to axis `first`."""
+    u[first], u[pivot] = u[pivot], u[first]
+    u[first] += math.copysign(math.sqrt(dot(u, u, u.size)), u[first])
+    length = math.sqrt(0.5 * dot(u, u, u.size))
+    for j in range(k):
+        u[j] /= length
+
+
+@inline
 def _reflect(X: Floats, first: int, pivot: int, normal: Floats) -> None:
     """Swap two columns, then X = X (I - normal normal')."""
     for i in range(X.shape[0]):
@@ -84,6 +94,15 @@ def _typical_variance(form: Form, t: int, i: int, spread: Floats) -> float:
     return 1.0
 
 
+@inline
+def _add_variance(P: Floats, A: Floats, column: int, variance: float) -> None:
+    """P += variance a a', where a is a column of A."""
+    for j in range(A.shape[0]):
+        if A[j, column] != 0.0:
+            for other in range(A.shape[0]):
+                P[j, other] += variance * (A[j, column] * A[other, column])
+
+
 @kernel
 def prepare(y: Floats, form: Form, belief: Belief, scratch: Scratch, unknown: Flags) -> int:
     """Rotate delta so that the observations reveal its elements one at a time; count those revealed.
@@ -111,21 +130,15 @@ def prepare(y: Floats, form: Form, belief: Belief, scratch: Scratch, unknown: Fl
             pivot = _longest(u, k)
             if pivot < 0 or math.isnan(y[t, i]):
                 continue
-            u[seen], u[pivot] = u[pivot], u[seen]
-            u[seen] += math.copysign(math.sqrt(dot(u, u, width)), u[seen])
-            length = math.sqrt(0.5 * dot(u, u, width))
-            for j in range(k):
-                u[j] /= length
+            _householder(u, seen, pivot, k)
             _reflect(X, seen, pivot, u)
             _reflect(A, seen, pivot, u)
             reach = 0.0
             for entry in entries(form.Z, i):
                 reach += form.peak[entry] * abs(X[form.Z.column[entry], seen])
             belief.D[seen] = -_typical_variance(form, t, i, scratch.rows[1:]) / reach**2
+            _add_variance(belief.P, A, seen, -belief.D[seen])
             for j in range(m):
-                if A[j, seen] != 0.0:
-                    for other in range(m):
-                        belief.P[j, other] -= belief.D[seen] * (A[j, seen] * A[other, seen])
                 X[j, seen] = 0.0
             belief.reveals[seen] = t * p + i
             seen += 1
@@ -157,6 +170,14 @@ def regress(belief: Belief, row: Floats, F: float, seen: int) -> float:
         D[j] *= keep
         F = wider
     return F
+
+
+@inline
+def reveal(belief: Belief, row: Floats, F: float, seen: int) -> float:
+    """The diffuse step: what `regress` left of the equation determines element `seen` of delta. Returns F_inf."""
+    k, x = belief.reveals.size, row[seen]
+    belief.U[seen, k], belief.D[seen] = row[k] / x, F / (x * x)
+    return x * x
 
 
 @inline

@@ -5,10 +5,13 @@ import math
 from numba import int64
 
 from ssm_kernels.compile import Floats, inline, kernel
-from ssm_kernels.gaussian.chandrasekhar import rank_one, run_chandrasekhar
-from ssm_kernels.gaussian.diffuse import fold_in, regress
-from ssm_kernels.gaussian.likelihood import LOG_2PI, contradicts, multiply
+from ssm_kernels.gaussian.chandrasekhar import run_chandrasekhar
+from ssm_kernels.gaussian.convergence import CHANGING, NEARLY_STEADY, STEADY, filter_stage
+from ssm_kernels.gaussian.diffuse import fold_in, regress, reveal
+from ssm_kernels.gaussian.exact import clear_known, contradicted, rounding_variance
+from ssm_kernels.gaussian.likelihood import LOG_2PI, multiply
 from ssm_kernels.gaussian.rows import (
+    Sparse,
     congruence,
     copy,
     copy_rows,
@@ -20,13 +23,10 @@ from ssm_kernels.gaussian.rows import (
     subtract_outer,
     whole,
 )
-from ssm_kernels.gaussian.steady import LOOK_EVERY, run_steady_state, unchanged, well_scaled
+from ssm_kernels.gaussian.steady import run_steady_state
 from ssm_kernels.gaussian.types import Belief, Form, Scratch, Snapshots, Steady, Trace
 from ssm_kernels.simd.memory import at
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
-
-_ZERO_F = 1e-12  # A variance this small beside the variances it came from is zero.
-_ZERO_P = 1e-13
 
 
 @inline
@@ -47,12 +47,30 @@ def _snapshot(out: Snapshots, t: int, belief: Belief, k: int) -> None:
 
 
 @inline
-def _clear_known(P: Floats, before: Floats, m: int) -> None:
-    """Zero the variances that have cancelled, lest a later step divide by their rounding error."""
-    for j in range(m):
-        if P[j, j] <= _ZERO_P * before[j] and P[j, j] != 0.0:
-            for other in range(m):
-                P[j, other] = P[other, j] = 0.0
+def _innovation(Z: Sparse, t: int, i: int, centred: float, X: Floats, P: Floats, k: int, M: Floats, e: Floats) -> float:
+    """Write M = P z' and the augmented innovation e = z X - (0, y - d), for which -v = e (delta, 1). Returns z M."""
+    sparse_row_times(M, Z, t, i, P, P.shape[1])
+    sparse_row_times(e, Z, t, i, X, whole(k + 1))
+    e[k] -= centred
+    return sparse_row_dot(Z, t, i, M)
+
+
+@inline
+def _update(X: Floats, P: Floats, k: int, M: Floats, e: Floats, F: float, K: Floats) -> None:
+    """The measurement update for one value: K = M / F, X -= K e and P -= K M'."""
+    m = X.shape[0]
+    scale(K, 1.0 / F, M, P.shape[1])
+    subtract_outer(X, K, e, m, whole(k + 1))
+    subtract_outer(P, K, M, m, P.shape[1])
+
+
+@inline
+def _record(trace: Trace, t: int, i: int, k: int, e: Floats, F: float, K: Floats) -> None:
+    """Keep what the smoother needs of one update."""
+    copy(trace.gain[t, i], K, K.size)
+    trace.precision[t, i] = 1.0 / F
+    if k:
+        copy(trace.excess[t, i], e, whole(k + 1))
 
 
 @inline
@@ -71,7 +89,7 @@ def _predict(form: Form, t: int, belief: Belief, k: int, scratch: Scratch) -> No
             before[j] = size
     congruence(P, form.T, t, scratch.squares)
     if form.exact:
-        _clear_known(P, before, m)
+        clear_known(P, before, m)
     for j in range(m):
         if c[j] != 0.0:
             X[j, k] += c[j]
@@ -103,92 +121,78 @@ def run_filter(
     n, p = y.shape
     X, P, reveals = belief.X, belief.P, belief.reveals
     m, k = X.shape[0], reveals.size
-    M, excess, before = scratch.rows[0], scratch.rows[2], scratch.rows[3]
+    M, e, before = scratch.rows[0], scratch.rows[2], scratch.rows[3]
     product, logs, squares, count = 1.0, 0.0, 0.0, 0
     seen, folded, next_try = 0, n if k else 0, n
-    t, calm, nearly = int64(0), 0, False  # Steps in a row that used every series; whether P seems to have converged.
-    probing = False  # Whether `steady.earlier` is the last P, and the rank of the change is to be measured.
+    t, stage, steps = int64(0), int64(CHANGING), int64(0)  # `steps` in a row have had the same recursion for P.
     while t < n:
         if k and t >= next_try:
             next_try *= 2
             if fold_in(form, t, belief, scratch):
                 k, folded = int64(0), t
         _snapshot(predicted, t, belief, k)
-        earlier = count
         if form.exact:
             for j in range(m):
                 before[j] = P[j, j]
-        Z, d, h, width = at(form.Z.value, t), at(form.d, t), at(form.h, t), whole(k + 1)
+
+        d, h, count_before = at(form.d, t), at(form.h, t), count
         for i in range(p):
             if math.isnan(y[t, i]):
                 continue
-            sparse_row_times(M, form.Z, t, i, P, P.shape[1])
-            sparse_row_times(excess, form.Z, t, i, X, width)
-            excess[k] -= y[t, i] - d[i]
-            F, K = sparse_row_dot(form.Z, t, i, M), steady.gain[i]
+            F, K = _innovation(form.Z, t, i, y[t, i] - d[i], X, P, k, M, e), steady.gain[i]
             if not math.inf > F:
                 return OVERFLOW, t, 0.0, 0.0, 0
             F = max(F, form.floor) + h[i]
-            revealing = seen < k and reveals[seen] == t * p + i
-            for j in range(seen + revealing, k):
-                excess[j] = 0.0
+            diffuse_step = seen < k and reveals[seen] == t * p + i
+            if seen < k:  # Only rounding makes e depend on elements of delta that are yet to be revealed.
+                for j in range(seen + 1 if diffuse_step else seen, k):
+                    e[j] = 0.0
             if h[i] == 0.0:
-                noise, size = 0.0, abs(y[t, i]) + abs(d[i])
-                for entry in entries(form.Z, i):
-                    noise += _ZERO_F * Z[entry] ** 2 * before[form.Z.column[entry]]
-                    size += abs(Z[entry] * X[form.Z.column[entry], k])
-                if noise >= F and not revealing:
-                    if contradicts(max(abs(excess[k]) - 10 * math.sqrt(noise), 0.0), size):
+                rounding = rounding_variance(form.Z, t, i, before)
+                if rounding >= F and not diffuse_step:
+                    if contradicted(form, t, i, y[t, i], X, k, e[k], rounding):
                         return IMPOSSIBLE, t, 0.0, 0.0, 0
                     continue
-                F = max(F, noise)
-            scale(K, 1.0 / F, M, P.shape[1])
-            subtract_outer(X, K, excess, m, width)
-            subtract_outer(P, K, M, m, P.shape[1])
+                F = max(F, rounding)
+            _update(X, P, k, M, e, F, K)
             if h[i] == 0.0:
-                _clear_known(P, before, m)
+                clear_known(P, before, m)
             if trace.gain.shape[0]:
-                copy(trace.gain[t, i], K, P.shape[1])
-                trace.precision[t, i] = 1.0 / F
-                if k:
-                    copy(trace.excess[t, i], excess, width)
+                _record(trace, t, i, k, e, F, K)
             if k:
-                F = regress(belief, excess, F, seen)
-            if revealing:
-                x = excess[seen]
-                belief.U[seen, k], belief.D[seen] = excess[k] / x, F / (x * x)
-                product, logs = multiply(product, logs + LOG_2PI, x * x)
+                F = regress(belief, e, F, seen)
+            if diffuse_step:
+                product, logs = multiply(product, logs + LOG_2PI, reveal(belief, e, F, seen))
                 seen += 1
                 if seen == k:
                     next_try = 2 * (t + 1)
                 continue
             product, logs = multiply(product, logs, F)
-            squares += excess[k] ** 2 / F
+            squares += e[k] ** 2 / F
             count, steady.F[i] = count + 1, F
             if not squares < math.inf:
                 return OVERFLOW, t, 0.0, 0.0, 0
             if trace.innovation.shape[0]:
-                trace.innovation[t, i], trace.variance[t, i] = -excess[k], F
+                trace.innovation[t, i], trace.variance[t, i] = -e[k], F
+
         _snapshot(filtered, t, belief, k)
-        if nearly:
+        if stage == NEARLY_STEADY:
             copy_rows(steady.filtered, P, m, P.shape[1])
         _predict(form, t, belief, k, scratch)
         t += 1
-        calm = calm + 1 if count - earlier == p and k == 0 and steady.Z.shape[0] else 0
-        mu = rank_one(P, steady, m) if calm and probing else 0.0
-        same = calm > 0 and (nearly or calm % LOOK_EVERY == 0) and unchanged(P, steady.earlier, m)
-        if (mu != 0.0 or (same and nearly)) and well_scaled(form, P):
+
+        if k or count - count_before < p or not steady.Z.shape[0]:
+            stage, steps = CHANGING, 0
+            continue
+        steps += 1
+        stage, mu = filter_stage(stage, steps, form, P, steady, m)
+        if stage == STEADY or mu != 0.0:
             if p == 1:
-                stop, more_logs, more = run_chandrasekhar(
-                    t, 0.0 if same and nearly else mu, y, form, belief, steady, trace, predicted, filtered
-                )
+                stop, more_logs, more = run_chandrasekhar(t, mu, y, form, belief, steady, trace, predicted, filtered)
             else:
                 stop, more_logs, more = run_steady_state(t, y, form, belief, steady, trace, predicted, filtered)
             logs, squares, count = logs + more_logs, squares + more, count + (stop - t) * p
-            t, calm, same = stop, calm + stop - t, False
-        nearly = same and not nearly
-        # Ever more rarely, since after some starts the change in P never has rank one.
-        probing = steady.chandrasekhar and calm >= LOOK_EVERY and calm & (calm - 1) == 0
+            t, stage, steps = stop, CHANGING, steps + stop - t
     for j in range(m):
         if not P[j, j] + abs(X[j, k]) + squares < math.inf:
             return OVERFLOW, n - 1, 0.0, 0.0, 0

@@ -26,7 +26,7 @@ def smooth_columns(
 
     rows : (3, k padded). The first gets each log-likelihood; the others are scratch.
     """
-    n, loglik, means, variances, stretch = y.shape[0], rows[0], rows[1], rows[2], 0.0
+    n, loglik, means, variances, log_P_inf = y.shape[0], rows[0], rows[1], rows[2], 0.0
     for j in range(first, last, LANES):
         store(loglik, j, splat(0.0))
         store(means, j, splat(a1))
@@ -37,7 +37,7 @@ def smooth_columns(
             a, P = load(means, j), load(variances, j)
             v, F = load(y[t], j) - d - z * a, z * z * P + h
             seen, proper = v == v, math.inf > F
-            term = LOG_2PI + log(where(proper, F, z * z)) + where(proper, v * v / F, stretch)
+            term = LOG_2PI + log(where(proper, F, z * z)) + where(proper, v * v / F, log_P_inf)
             store(loglik, j, load(loglik, j) - where(seen, 0.5 * term, 0.0))
             P = where(seen, 1.0 / (1.0 / P + z * z / h), P)
             a = where(seen, a + P * (z / h) * v, a)
@@ -45,7 +45,7 @@ def smooth_columns(
             store(sd[t], j, P)
             store(means, j, c + T * a)
             store(variances, j, T * T * P + RQR)
-        stretch += 2.0 * math.log(abs(T))
+        log_P_inf += 2.0 * math.log(abs(T))
     for t in range(n - 1, -1, -1):
         d, z, c, T, RQR = at(form.d, t), at(form.z, t), at(form.c, t), at(form.T, t), at(form.RQR, t)
         for j in range(first, last, LANES):

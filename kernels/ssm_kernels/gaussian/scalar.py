@@ -15,7 +15,7 @@ from ssm_kernels.simd.vector import LANES, lane_numbers, splat, total, where
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW, UNIDENTIFIED
 
 _STEADY = 2.0**-52  # P has converged when a step moves it by no more than rounding does.
-_STRIDE = 128  # How many times `_sprint` takes between looks for a missing value.
+_STRIDE = 128  # How many times `_steady_vectors` takes between looks for a missing value.
 
 
 class ScalarForm(NamedTuple):
@@ -45,7 +45,9 @@ def _keep(record: Floats, t: int, values: tuple[float, ...]) -> None:
 
 
 @inline
-def _sprint(y: Floats, t: int, a: float, z: float, d: float, L: float, TK: float, c: float) -> tuple[int, float, float]:
+def _steady_vectors(
+    y: Floats, t: int, a: float, z: float, d: float, L: float, TK: float, c: float
+) -> tuple[int, float, float]:
     """The steady recursion a = L a + c + T K (y - d), for eight times at once: each lane moves eight steps.
 
     It stops up to a stride short of a missing value or the end. Returns the time, a there, and the sum of v^2.
@@ -70,6 +72,26 @@ def _sprint(y: Floats, t: int, a: float, z: float, d: float, L: float, TK: float
     return t, first, squares
 
 
+@inline
+def _steady_state(
+    y: Floats, form: ScalarForm, t: int, a: float, P: float, P_now: float, F: float, record: Floats
+) -> tuple[int, float, float]:
+    """Go on from time t with P, P|t and F fixed, until a missing value. Returns the time, a, and the sum of v^2."""
+    z, T = form.z[0], form.T[0]
+    K, squares = P * z / F, 0.0
+    L, TK = T * (form.h[0] / F), T * K
+    if record.shape[1] == 0 and form.d.size == form.c.size == 1:
+        t, a, squares = _steady_vectors(y, t, a, z, form.d[0], L, TK, form.c[0])
+    while t < y.size and not math.isnan(y[t]):
+        centred = y[t] - at(form.d, t)
+        v = centred - z * a
+        squares += v * v
+        _keep(record, t, (a, P, a + K * v, P_now, v, F))
+        a = L * a + (at(form.c, t) + TK * centred)
+        t += 1
+    return t, a, squares
+
+
 @kernel
 def scalar_filter(
     y: Floats, form: ScalarForm, a: float, P: float, record: Floats
@@ -83,7 +105,8 @@ def scalar_filter(
     """
     n = y.size
     constant = _constant(form)
-    product, logs, squares, stretch, count, lost, t = 1.0, 0.0, 0.0, 0.0, 0, False, 0
+    product, logs, squares, count, t = 1.0, 0.0, 0.0, 0, 0
+    log_P_inf, lost = 0.0, False  # The diffuse part of P, and whether T = 0 has erased it before it was observed.
     while t < n:
         z, h, T, d = at(form.z, t), at(form.h, t), at(form.T, t), at(form.d, t)
         v, F = y[t] - d - z * a, (z * z * P if z != 0.0 else 0.0) + h
@@ -95,7 +118,7 @@ def scalar_filter(
                 return IMPOSSIBLE, t, 0.0, 0.0, 0
         elif math.isinf(F):
             a_now, P_now, v = (y[t] - d) / z, h / (z * z), math.nan
-            logs += LOG_2PI + stretch + 2.0 * math.log(abs(z))
+            logs += LOG_2PI + log_P_inf + 2.0 * math.log(abs(z))
         else:
             if z != 0.0:
                 a_now, P_now, regular = a + P * z / F * v, P * (h / F), True
@@ -105,24 +128,15 @@ def scalar_filter(
         _keep(record, t, (a, P, a_now, P_now, v, F))
         if math.isinf(P_now):
             lost |= T == 0.0
-            stretch += 2.0 * math.log(abs(T))  # The flat prior is on the first state, not on this one.
+            log_P_inf += 2.0 * math.log(abs(T))  # The flat prior is on the first state, not on this one.
         P_next = (T * T * P_now if T != 0.0 else 0.0) + at(form.RQR, t)
         a = at(form.c, t) + T * a_now
         if not abs(a) + squares + (P_next if P_now < math.inf else 0.0) < math.inf:
             return OVERFLOW, t, 0.0, 0.0, 0
         t += 1
         if constant and regular and abs(P_next - P) <= _STEADY * P:
-            K, start, sum_of_squares = P * z / F, t, 0.0
-            L, TK = T * (h / F), T * K
-            if record.shape[1] == 0 and form.d.size == form.c.size == 1:
-                t, a, sum_of_squares = _sprint(y, t, a, z, d, L, TK, form.c[0])
-            while t < n and not math.isnan(y[t]):
-                centred = y[t] - at(form.d, t)
-                v = centred - z * a
-                sum_of_squares += v * v
-                _keep(record, t, (a, P, a + K * v, P_now, v, F))
-                a = L * a + (at(form.c, t) + TK * centred)
-                t += 1
+            start = t
+            t, a, sum_of_squares = _steady_state(y, form, t, a, P, P_now, F, record)
             logs += (t - start) * math.log(abs(F))
             squares += sum_of_squares / F
             count += t - start

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+from numba import int64
+
 from ssm_kernels.compile import Flags, Floats, Ints, inline, kernel
+from ssm_kernels.gaussian.convergence import CHANGING, STEADY, next_stage
 from ssm_kernels.gaussian.rows import (
     Sparse,
     add,
@@ -20,7 +23,6 @@ from ssm_kernels.gaussian.rows import (
     subtract_outer,
     times,
 )
-from ssm_kernels.gaussian.steady import LOOK_EVERY, unchanged
 from ssm_kernels.gaussian.types import Scratch, Trace
 from ssm_kernels.simd.memory import at, load, store
 from ssm_kernels.simd.vector import LANES, splat
@@ -80,6 +82,19 @@ def _correction(row: Floats, width: int) -> float:
     return 2.0 * dot(row[LANES:], row[LANES + half :], half)
 
 
+@inline
+def _record(out: Cumulants, t: int, r: Floats, N: Floats) -> None:
+    m, width = r.shape
+    for j in range(m):
+        out.r[t, j] = r[j, 0]
+    if out.N.shape[0]:
+        fetch_earlier(out.N, t)
+        copy_rows(out.N[t], N, m, m)
+        if width > LANES:
+            for j in range(m):
+                copy(out.extra[t, j], r[j][LANES:], width - LANES)
+
+
 @kernel
 def run_smoother(
     first: int,
@@ -105,10 +120,10 @@ def run_smoother(
     m, width = r.shape
     p, size = Z.start.size - 1, N.shape[1]
     u, spare, NK, z = scratch.rows[0], scratch.rows[1], scratch.rows[2], scratch.rows[3]
-    calm, nearly, settled = 0, False, False
+    stage, steps = int64(CHANGING), int64(0)  # `steps` in a row have had the same recursion for N.
     for t in range(first + errors.shape[0] - 1, first - 1, -1):
-        calm = calm + 1 if trace.repeats[t] and R_transposed.value.shape[0] == 1 else 0
-        settled &= calm > 0
+        steps = steps + 1 if trace.repeats[t] and R_transposed.value.shape[0] == 1 else 0
+        settled = stage == STEADY and steps > 0
         sparse_times(scratch.columns, T_transposed, t, r, width)
         copy_rows(r, scratch.columns, m, width)
         if not settled:
@@ -123,19 +138,11 @@ def run_smoother(
                 scale(u, precision, errors[t - first, i], width)
             absorb(r, u, Z, t, i, K, spare)
             out.u[t, i] = u[0]
-            out.D[t, i] = (
-                out.D[t + 1, i]
-                if settled
-                else _absorb_variance(N, Z, t, i, K, precision, m, NK, z) - _correction(u, width)
-            )
-        for j in range(m):
-            out.r[t, j] = r[j, 0]
-        if out.N.shape[0]:
-            fetch_earlier(out.N, t)
-            copy_rows(out.N[t], N, m, m)
-            if width > LANES:
-                for j in range(m):
-                    copy(out.extra[t, j], r[j][LANES:], width - LANES)
+            if settled:
+                out.D[t, i] = out.D[t + 1, i]
+            else:
+                out.D[t, i] = _absorb_variance(N, Z, t, i, K, precision, m, NK, z) - _correction(u, width)
+        _record(out, t, r, N)
         out.repeats[t] = settled
         for j in range(out.shock.shape[1] if t > 0 else 0):
             if settled:
@@ -147,8 +154,7 @@ def run_smoother(
         if not settled:
             for j in range(m):
                 out.largest[j] = max(out.largest[j], N[j, j])
-            same = calm > 0 and (nearly or calm % LOOK_EVERY == 0) and unchanged(N, scratch.squares[2], m)
-            settled, nearly = same and nearly, same and not nearly
+            stage = next_stage(stage, steps, N, scratch.squares[2], m)
 
 
 @kernel
@@ -159,14 +165,14 @@ def smooth_state(
     N: Floats,
     repeats: Flags,
     largest: Floats,
-    strain: Floats,
+    cancellation: Floats,
     squares: Floats,
     rows: Floats,
 ) -> None:
     """Turn predicted moments into smoothed ones in place: a_t += P_t r_{t-1}, P_t -= P_t N_{t-1} P_t.
 
     mean, r : (n, m).  cov, N : (n, m, m).  repeats : (n,), whether P and N are those of the next time.
-    strain : (n,), gets sum_j P_jj largest_j, which bounds how much cancels.
+    cancellation : (n,), gets sum_j P_jj largest_j, which bounds how much cancels.
     squares : (3, M, M) and rows : (2, M) are scratch.
     """
     (n, m), size, bound = mean.shape, squares.shape[2], 0.0
@@ -186,7 +192,7 @@ def smooth_state(
                     store(V[i], j, load(P[i], j) - load(V[i], j))
                 if V[i, i] < 0.0:
                     V[i, i] = 0.0
-        strain[t] = bound
+        cancellation[t] = bound
         copy_rows(cov[t], V, m, m)
         copy(a, mean[t], m)
         row_times(row, r[t], P, m, size)
@@ -210,15 +216,15 @@ def _add_sandwich(out: Floats, J: Floats, V: Floats, half: Floats) -> None:
 
 @kernel
 def regress_backwards(
-    when: Ints, slopes: Floats, rest: Floats, doubt: Floats, cov: Floats, errors: Floats, half: Floats
+    when: Ints, slopes: Floats, rest: Floats, rounding: Floats, cov: Floats, errors: Floats, half: Floats
 ) -> None:
     """V_t = rest + J V_{t+1} J' at each of the increasing times `when`, last first, with J in `slopes`.
 
-    The error of cov[t][i, j] is about doubt[t, i] doubt[t, j]. The same recursion carries the error of the
+    The error of cov[t][i, j] is about rounding[t, i] rounding[t, j]. The same recursion carries the error of the
     new V, which replaces cov[t] only if that is smaller and the two agree.
 
-    slopes, rest : (len(when), m, m).  doubt : (n, m).  cov : (n, m, m).  half : (m,), scratch.
-    errors : (2, m, m), by the parity of t. It carries over between calls; a doubt of -1 says that it holds.
+    slopes, rest : (len(when), m, m).  rounding : (n, m).  cov : (n, m, m).  half : (m,), scratch.
+    errors : (2, m, m), by the parity of t. It carries over between calls; -1 in `rounding` says that it holds.
     """
     n, m, _ = cov.shape
     for place in range(when.size - 1, -1, -1):
@@ -227,16 +233,16 @@ def regress_backwards(
         for i in range(m):
             for j in range(m):
                 error[i, j] = 0.0
-                if t + 1 < n and doubt[t + 1, 0] >= 0.0:
-                    later[i, j] = doubt[t + 1, i] ** 2 if i == j else 0.0
+                if t + 1 < n and rounding[t + 1, 0] >= 0.0:
+                    later[i, j] = rounding[t + 1, i] ** 2 if i == j else 0.0
         if t + 1 < n:
             _add_sandwich(V, J, cov[t + 1], half)
             _add_sandwich(error, J, later, half)
         for i in range(m):
             error[i, i] += 1e-16 * V[i, i]
-            better &= error[i, i] <= doubt[t, i] ** 2
+            better &= error[i, i] <= rounding[t, i] ** 2
             for j in range(m):
-                better &= abs(V[i, j] - cov[t, i, j]) <= _LEEWAY * doubt[t, i] * doubt[t, j]
+                better &= abs(V[i, j] - cov[t, i, j]) <= _LEEWAY * rounding[t, i] * rounding[t, j]
         if better:
             copy_rows(cov[t], V, m, m)
-            doubt[t, 0] = -1.0
+            rounding[t, 0] = -1.0

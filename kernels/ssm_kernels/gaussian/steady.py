@@ -10,37 +10,6 @@ from ssm_kernels.gaussian.types import Belief, Form, Snapshots, Steady, Trace
 from ssm_kernels.simd.memory import at, load, load_rest, opaque, store
 from ssm_kernels.simd.vector import LANES, Vec, splat, total
 
-LOOK_EVERY = 8  # Steps. A change must be small over all of them, and then over one.
-UNCHANGED = 1e-13
-_CANCELS = 1e3
-
-
-@inline
-def unchanged(P: Floats, earlier: Floats, m: int) -> bool:
-    """Whether P equals `earlier` but for rounding. It then replaces `earlier`."""
-    same = True
-    for i in range(m):
-        for j in range(i + 1):
-            if not abs(P[i, j] - earlier[i, j]) <= UNCHANGED * math.sqrt(abs(P[i, i])) * math.sqrt(abs(P[j, j])):
-                same = False
-        if not same:
-            break
-    copy_rows(earlier, P, m, P.shape[1])
-    return same
-
-
-@inline
-def well_scaled(form: Form, P: Floats) -> bool:
-    """Whether what is rounding beside P is also small beside each F. It is not if P is huge where no series looks."""
-    Z, sound = form.Z.value[0], True
-    for i in range(form.h.shape[1]):
-        F, size = abs(form.h[0, i]), 0.0
-        for entry in entries(form.Z, i):
-            j = form.Z.column[entry]
-            F, size = F + Z[entry] * sparse_row_dot(form.Z, 0, i, P[j]), size + Z[entry] ** 2 * P[j, j]
-        sound &= size <= _CANCELS * F
-    return sound
-
 
 @inline
 def _complete(row: Floats) -> bool:
