@@ -120,22 +120,19 @@ def _test(linear: Linear, walk: Walk, ratio: float, alpha: Floats, scratch: Scra
             walk.theta[j] = walk.trial[j]
 
 
-@kernel
-def draw_coefficients(
-    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, variates: Variates
+@inline
+def _normal_equations(
+    y: Floats, linear: Linear, system: Equations, state: Floats, theta: Floats, scratch: Scratch
 ) -> None:
-    """All coefficients b at once. With residuals u, regressors x, variances h and the prior N(b0, 1 / k0),
-
-    A = k0 + sum x x' / h       b' - b ~ N(A^-1 (k0 (b0 - b) + sum x u / h), A^-1).
-    """
+    """Write A = k0 + sum x x' / h to `scratch.normal[0]`, and k0 (b0 - b) + sum x u / h to `scratch.rows[2]`."""
     c, (n, m), terms = linear.coefficients.size, state.shape, linear.terms
-    A, root, change = scratch.normal[0], scratch.normal[1], scratch.rows[2]
+    A, change = scratch.normal[0], scratch.rows[2]
     x, u, precision = scratch.series, scratch.series[c], scratch.series[c + 1]
     for i in range(c):
         j = linear.coefficients[i]
         for a in range(i):
             A[i, a] = 0.0
-        A[i, i], change[i] = linear.conjugate[j, 1], linear.conjugate[j, 1] * (linear.conjugate[j, 0] - walk.theta[j])
+        A[i, i], change[i] = linear.conjugate[j, 1], linear.conjugate[j, 1] * (linear.conjugate[j, 0] - theta[j])
     first = 0
     while first < terms.shape[0]:
         e, stop = terms[first, 1], first
@@ -143,8 +140,10 @@ def draw_coefficients(
             stop += 1
         _residuals(y, system, state, e, u)
         for t in range(n):
-            seen = not math.isnan(u[t])
-            u[t], precision[t] = u[t] if seen else 0.0, seen / at(system.noise[e], t)
+            if math.isnan(u[t]):
+                u[t] = precision[t] = 0.0
+            else:
+                precision[t] = 1.0 / at(system.noise[e], t)
         for term in range(first, stop):
             i, column = terms[term, 0], terms[term, 2]
             more = term > first and terms[term - 1, 0] == i
@@ -158,6 +157,18 @@ def draw_coefficients(
                 if other == first or terms[other, 0] != terms[other - 1, 0]:
                     A[i, terms[other, 0]] += _weighted_dot(precision, x[i], x[terms[other, 0]])
         first = stop
+
+
+@kernel
+def draw_coefficients(
+    y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, variates: Variates
+) -> None:
+    """All coefficients b at once. With residuals u, regressors x, variances h and the prior N(b0, 1 / k0),
+
+    A = k0 + sum x x' / h       b' - b ~ N(A^-1 (k0 (b0 - b) + sum x u / h), A^-1).
+    """
+    c, root, change = linear.coefficients.size, scratch.normal[1], scratch.rows[2]
+    _normal_equations(y, linear, system, state, walk.theta, scratch)
     square_roots(scratch.normal[:1], scratch.normal[1:], scratch.rows[1][:c])
     solve_lower(root, change, c)
     for i in range(c):

@@ -155,7 +155,7 @@ def filter_forwards(y: Floats, system: Equations, record: Record) -> float:
     m, k = system.start.shape[1], system.diffuse.size
     for i in range(m):
         for j in range(k):
-            record.X[0, i, j] = system.diffuse[j] == i
+            record.X[0, i, j] = 1.0 if system.diffuse[j] == i else 0.0
         record.X[0, i, k] = system.start[m, i]
     for i in range(k + 1):
         for j in range(k + 1):
@@ -186,6 +186,31 @@ def take_roots(record: Record) -> None:
         square_roots(record.P[i], record.roots[i], record.work[0][: record.P.shape[2]])
 
 
+@inline
+def _condition_on_next(system: Equations, record: Record, t: int, following: Floats, x: Floats, xi: Floats) -> None:
+    """Correct the draws x and xi of time t by their regression on alpha_{t+1}, which is `following`."""
+    m, r, S, w = x.size, xi.size, at(system.S, t), record.work[2]
+    p = system.rows.shape[0] - m
+    for i in range(m):
+        value = following[i] - at(system.rows[p + i, m], t)
+        for j in range(m):
+            value -= at(system.rows[p + i, j], t) * x[j]
+        for j in range(r):
+            value -= S[i, j] * xi[j]
+        w[i] = value
+    solve_lower(record.roots[1, t], w, m)
+    solve_upper(record.roots[1, t], w, m)
+    for j in range(m):
+        value = 0.0
+        for i in range(m):
+            value += at(system.rows[p + i, j], t) * w[i]
+        for i in range(m):
+            x[i] += record.P[0, t, j, i] * value
+    for j in range(r):
+        for i in range(m):
+            xi[j] += at(system.noise[p + j], t) * S[i, j] * w[i]
+
+
 @kernel
 def sample_backwards(system: Equations, record: Record, variates: Variates, state: Floats, shock: Floats) -> None:
     """Draw delta, then `state` (n, m) and xi, `shock` (n, r), from the last time to the first.
@@ -198,13 +223,13 @@ def sample_backwards(system: Equations, record: Record, variates: Variates, stat
     """
     (n, m), k = state.shape, system.diffuse.size
     p, r = system.rows.shape[0] - m, shock.shape[1]
-    delta, z, w = record.work[0], record.work[1], record.work[2]
+    delta, z = record.work[0], record.work[1]
     for j in range(k):
         delta[j] = normal(variates) - record.sums[1, k, j]
     solve_upper(record.sums[1], delta, k)
     delta[k] = 1.0
     for t in range(n - 1, -1, -1):
-        x, xi, S = state[t], shock[t], at(system.S, t)
+        x, xi = state[t], shock[t]
         for i in range(m):
             z[i], value = normal(variates), 0.0
             for j in range(k + 1):
@@ -215,26 +240,8 @@ def sample_backwards(system: Equations, record: Record, variates: Variates, stat
         for j in range(r):
             variance = at(system.noise[p + j], t)
             xi[j] = math.sqrt(variance) * normal(variates) if variance > 0.0 else 0.0
-        if t == n - 1:
-            continue
-        for i in range(m):
-            value = state[t + 1, i] - at(system.rows[p + i, m], t)
-            for j in range(m):
-                value -= at(system.rows[p + i, j], t) * x[j]
-            for j in range(r):
-                value -= S[i, j] * xi[j]
-            w[i] = value
-        solve_lower(record.roots[1, t], w, m)
-        solve_upper(record.roots[1, t], w, m)
-        for j in range(m):
-            value = 0.0
-            for i in range(m):
-                value += at(system.rows[p + i, j], t) * w[i]
-            for i in range(m):
-                x[i] += record.P[0, t, j, i] * value
-        for j in range(r):
-            for i in range(m):
-                xi[j] += at(system.noise[p + j], t) * S[i, j] * w[i]
+        if t < n - 1:
+            _condition_on_next(system, record, t, state[t + 1], x, xi)
 
 
 @kernel
