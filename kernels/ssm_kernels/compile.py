@@ -1,23 +1,21 @@
-"""The decorators that every kernel shares, and where compiled code is cached.
+"""The decorators that every kernel shares.
 
 Kernels allocate nothing: the caller passes outputs and scratch space. That lets them compile without
 reference counting, so a view such as `P[i]` is free inside a hot loop and threads share no counter.
 """
 
-import hashlib
-import os
-import re
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
+from functools import cache, wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import config, event, sigutils
+from numba.core.ccallback import CFunc
 from numpy.typing import NDArray
+
+from ssm_kernels.cache import DiskCache
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.int64]
@@ -28,19 +26,34 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-adds are the only liberty: sums keep their order, and NaN and infinity their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
-_PACKAGE = Path(__file__).parent
-_IMPORT = re.compile(r"^from ssm_kernels\.([\w.]+) import", re.MULTILINE)
-_CONFIG_LOCK = threading.RLock()
+
+
+class JitDisabledError(RuntimeError):
+    """Kernels are written in vector instructions, which have no meaning to the interpreter."""
+
+    def __str__(self) -> str:
+        return "NUMBA_DISABLE_JIT is set, but ssm only runs compiled; expected it to be unset, or 0, when Python starts"
+
+
+def require_jit() -> None:
+    if config.DISABLE_JIT:
+        raise JitDisabledError
+
+
+def _refusing(function: Function) -> Function:
+    @wraps(function)
+    def refuse(*arguments: object) -> None:
+        raise JitDisabledError
+
+    return cast(Function, refuse)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use a function that Python calls. It is cached on disk and releases the GIL."""
+    if config.DISABLE_JIT:
+        return _refusing(function)
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    try:
-        with _cache_folder(function):
-            compiled.enable_caching()
-    except (RuntimeError, OSError):
-        pass  # Nowhere to write: each process compiles for itself.
+    compiled._cache = DiskCache(function)
     return cast(Function, compiled)
 
 
@@ -73,37 +86,12 @@ def address(function: Callable[..., None], signature: Any) -> int:
 
     An engine that calls through an address is compiled and cached once, whatever it is given to call.
     """
-    try:
-        with _cache_folder(function):
-            compiled = numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-    except (RuntimeError, OSError):
-        compiled = numba.cfunc(signature, **_OPTIONS)(function)
+    require_jit()
+    compiled: Any = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=dict(_OPTIONS))
+    compiled._cache = DiskCache(function)
+    compiled.compile()
     _ALIVE.append(compiled)
     return int(compiled.address)
 
 
 _ALIVE: list[object] = []
-
-
-@contextmanager
-def _cache_folder(function: Callable[..., Any]) -> Iterator[None]:
-    """Point Numba at a folder named after all the source that `function` can reach.
-
-    Numba looks at the function's own file alone, and would run stale code after an edit to a callee.
-    """
-    digest = _digest(function.__module__.partition(".")[2])
-    with _CONFIG_LOCK:
-        config: Any = numba.config
-        chosen = config.CACHE_DIR
-        config.CACHE_DIR = os.path.join(chosen or _PACKAGE / "__pycache__", digest)
-        try:
-            yield
-        finally:
-            config.CACHE_DIR = chosen
-
-
-@cache
-def _digest(module: str) -> str:
-    source = (_PACKAGE / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
-    imported = "".join(_digest(name) for name in _IMPORT.findall(source))
-    return hashlib.sha256((source + imported).encode()).hexdigest()[:12]

@@ -104,7 +104,7 @@ print(ssm.posterior_mode(ssm.StateSpace(Z=1, T=1, Q=0, family=ssm.Poisson()), [2
 """
     printed = python(script, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR="")
     assert float(printed) == pytest.approx(np.log(3))
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 GAPPY = [3, 1, None, 4, 1, 5, 9, 2, 6, 5]

@@ -196,7 +196,7 @@ def test_a_first_run_says_that_it_compiles(tmp_path, monkeypatch):
     command = [sys.executable, "-m", "ssm", "fit", ssm.datasets.path("nile"), "--model", "level"]
     cold, warm = (subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2))
     assert ("compiling" in cold.stderr, warm.stderr, warm.stdout) == (True, "", cold.stdout)
-    assert {path.name.split("-")[0] for path in tmp_path.rglob("*.nbi")} == {
+    assert {path.name.split("-")[0] for path in tmp_path.rglob("*.nbc")} == {
         "arma.best_ratio",
         "arma.chandrasekhar",
         "scalar.scalar_filter",
