@@ -2,19 +2,18 @@
 
 import ctypes
 import math
-import os
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssm._core.errors import InputError
+from ssm._core.limits import usable_memory
 from ssm_kernels.compile import Floats, Streams
 from ssm_kernels.simd.vector import LANES
 
 _HUGE_PAGE = 2**18  # 2 MB of floats
+_SURELY_FITS = 2**23  # 64 MB, which is less than Numba itself takes.
 
 
 def padded(size: int, unit: int = LANES) -> int:
@@ -50,23 +49,9 @@ def streams(rng: np.random.Generator, count: int) -> Streams:
 
 
 def require_memory(floats: int, request: str) -> None:
-    """Refuse at once a request for more 8-byte numbers than the machine holds."""
-    if 8 * floats > _memory_limit():
+    """Refuse at once a request for more 8-byte numbers than this process may hold."""
+    if floats > _SURELY_FITS and 8 * floats > (limit := usable_memory()):
         raise InputError(
             f"{request} needs {8 * floats / 1e9:,.1f} GB of memory; "
-            f"expected at most the {_memory_limit() / 1e9:,.1f} GB that this machine has"
+            f"expected at most the {limit / 1e9:,.1f} GB that this machine, container or job has"
         )
-
-
-@cache
-def _memory_limit() -> int:
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        limit = 2**40
-    for container in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
-        try:
-            limit = min(limit, int(Path(container).read_text()))
-        except (OSError, ValueError):
-            continue
-    return limit

@@ -1,6 +1,5 @@
 """Long runs: how many threads they use, and how they show progress."""
 
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,18 +9,17 @@ from functools import cache
 from typing import Any, TypeVar
 
 from ssm._core.checks import count
+from ssm._core.limits import usable_cores
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 
 def thread_count(threads: int | None, name: str = "threads") -> int:
-    """`threads`, or else the cores this process may use, within any limit set in the environment."""
+    """`threads`, or else the cores this process may use."""
     if threads is not None:
         return min(count(name, threads), 256)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    return min([cores, *(int(limit) for limit in limits if limit.isdecimal() and int(limit) > 0)])
+    return usable_cores()
 
 
 def in_order(work: Callable[[Task], Outcome], tasks: Iterable[Task], threads: int) -> Iterator[Outcome]:
