@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ssm._api.online import RunsOnline
 from ssm._core.assemble import state_labels
 from ssm._core.checks import count, covariance, finite
+from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
 from ssm._core.nonlinear import NonlinearSystem
 
@@ -21,6 +22,10 @@ class Nonlinear(RunsOnline):
     `state`, `shock` and `params` are tuples of numbers, the shocks standard normal; t counts from 0.
     y is a number, or a tuple if there are several series, with NaN for any that is missing alone.
     The first state is N(a1, P1).
+
+    They may call plain helper functions, and see globals, closures and arrays as they are when the system is made.
+    `np.random` and `random` give each particle a draw of its own, which the filter's `seed` fixes. An exception
+    reaches the caller, with the time.
 
     Functions that use only arithmetic, whole powers, abs, exp, log, sqrt, sin and cos, and do not branch
     on the state, run on eight particles at a time.
@@ -45,4 +50,5 @@ class Nonlinear(RunsOnline):
             raise InputError(f"P1 has shape {cov.shape}; expected ({m}, {m}), as a1 has {m} states")
         cov, shocks = covariance("P1", cov[None])[0], m if shocks is None else count("shocks", shocks)
         values = finite("params", params).ravel() if np.size(params) else np.zeros(0)
-        self._system = NonlinearSystem(transition, log_density, mean, cov, shocks, values, state_labels(state_names, m))
+        functions = UserFunction("transition", transition), UserFunction("log_density", log_density)
+        self._system = NonlinearSystem(*functions, mean, cov, shocks, values, state_labels(state_names, m))

@@ -1,19 +1,89 @@
 """Compiling the functions that users write."""
 
-from typing import Any
+import re
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, Self
+
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from ssm._core.errors import InputError
+from ssm._core.snapshot import Snapshot, has_code
+from ssm_kernels.families.guard import raised_by_user
+
+_KEPT = 64  # Compiled functions that outlive their systems, for the next system with the same ones.
+_COMPILED: OrderedDict[tuple[Any, ...], tuple[Any, Snapshot]] = OrderedDict()
+_LOCK = threading.RLock()  # So that a worker's threads compile a function once between them.
 
 
-def compiled(name: str, wrapper: str, function: Any, *sizes: int) -> int:
-    """The address of a user's function, wrapped for the kernels; or an error that says why Numba refused it."""
-    from numba.core.errors import NumbaError, UnsupportedBytecodeError
+class UserFunction:
+    """A user's function, with the values that it read when this was made. It is compiled when first needed."""
 
-    from ssm_kernels.families import user
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if not has_code(function):
+            raise InputError(f"{name} is a {type(function).__name__}; expected a plain function, from def or lambda")
+        self._name, self._snapshot = name, Snapshot(function)
+        self._source: Callable[..., Any] | None = function
+        self._compiled: dict[tuple[Any, ...], tuple[Any, Snapshot]] = {}
 
+    def current(self) -> "UserFunction":
+        """With the values as they are now. One that came from another process keeps those that it brought."""
+        return self if self._source is None else UserFunction(self._name, self._source)
+
+    def address(self, wrapper: Callable[..., Any], *sizes: int) -> int:
+        """Of the function as `wrapper`, from `ssm_kernels.families.user`, compiles it. Valid while this lives."""
+        use = wrapper, *sizes
+        if use not in self._compiled:
+            with _LOCK:
+                snapshot = self._settled()
+                key = snapshot.key(), *use
+                if key not in _COMPILED:
+                    _COMPILED[key] = _compile(self._name, snapshot, wrapper, sizes), snapshot
+                _COMPILED.move_to_end(key)
+                self._compiled[use] = _COMPILED[key]
+                if len(_COMPILED) > _KEPT:
+                    _COMPILED.popitem(last=False)
+        return int(self._compiled[use][0].address)
+
+    def _settled(self) -> Snapshot:
+        """A function may name a helper or a value that is defined only after the system is made."""
+        if not self._snapshot.complete and self._source is not None:
+            self._snapshot = Snapshot(self._source)
+        return self._snapshot
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __getstate__(self) -> tuple[str, Snapshot, str]:
+        return self._name, self._settled(), sys.implementation.cache_tag
+
+    def __setstate__(self, state: tuple[str, Snapshot, str]) -> None:
+        self._name, self._snapshot, python = state
+        self._source, self._compiled = None, {}
+        if python != sys.implementation.cache_tag:
+            raise InputError(f"{self._name} was pickled by {python}; expected {sys.implementation.cache_tag}, as here")
+
+
+def pass_on_users_error(error: Exception) -> None:
+    """For code that takes an error to mean impossible parameters: one from a user's compiled function is a fault."""
+    if raised_by_user(error):
+        raise error
+
+
+def _compile(name: str, snapshot: Snapshot, wrapper: Callable[..., Any], sizes: tuple[int, ...]) -> Any:
     try:
-        return int(getattr(user, wrapper)(function, *sizes).address)
-    except (NumbaError, UnsupportedBytecodeError, TypeError) as error:
-        lines = [line.strip() for line in str(error).splitlines() if line.strip() and "pipeline" not in line]
-        reason = next((line for line in lines if "it returns" in line), lines[0] if lines else type(error).__name__)
+        return wrapper(snapshot.rebuilt, *sizes)
+    except (NumbaError, UnsupportedBytecodeError, TypeError, NotImplementedError) as error:
+        reason = _reason(error)
         raise InputError(f"{name} does not compile ({reason}); expected a function that Numba's njit accepts") from None
+
+
+def _reason(error: Exception) -> str:
+    """The line of Numba's long message that names the cause."""
+    text = re.sub(r"\x1b\[\d+m", "", str(error))
+    if re.search(r"numpy\.random\.\w+\.(Generator|RandomState)|NumPyRandomGenerator|random\.Random", text):
+        return "it reads a generator of its own; call np.random.normal and the like, which `seed` fixes"
+    lines = [line.strip() for line in text.splitlines() if line.strip() and "pipeline" not in line]
+    return next((line for line in lines if "it returns" in line), lines[0] if lines else type(error).__name__)

@@ -1,11 +1,11 @@
 """A system given as functions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from ssm._core.compiling import UserFunction
 from ssm._core.systems import System
 from ssm_kernels.compile import Flags, Floats
 
@@ -14,8 +14,8 @@ from ssm_kernels.compile import Flags, Floats
 class NonlinearSystem(System):
     """The arguments of `Nonlinear`, checked."""
 
-    transition: Callable[..., Any]
-    log_density: Callable[..., float]
+    transition: UserFunction
+    log_density: UserFunction
     a1: Floats
     P1: Floats
     shocks: int

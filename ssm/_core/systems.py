@@ -67,6 +67,7 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
                 raise InputError(f"family has no value for {unset}; expected one, as only a model estimates it")
             if arguments["H"] is not None or arguments["G"] is not None:
                 raise InputError("family was given with H or G; expected the family alone to describe the noise")
+            family = family.current()
         return cls(assemble(arguments), family)
 
     @classmethod

@@ -29,7 +29,7 @@ class Layout:
         self, blocks: list[Block], inputs: Inputs, family: Family | None, irregular: bool, prior: Prior
     ) -> None:
         p, size = inputs.series, sum(len(block.states) for block in blocks)
-        self.blocks, self.family = blocks, family
+        self.blocks, self.family = blocks, None if family is None else family.current()
         self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
         self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
         m = p * size

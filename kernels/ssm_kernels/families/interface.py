@@ -6,6 +6,11 @@ whatever the family worked out beforehand from one observation y and its own par
 `signal`, which is only read.
 
 Engines take the function's address, so each is compiled once for all families.
+
+The two functions of a nonlinear system have the signature `OF_STATE`, which adds a stream of random numbers.
+
+A function that fails sets Python's exception and writes the bits `RAISED` to out[0]. The kernel that called it then
+ends at once with that exception, so no engine has anything to check.
 """
 
 import math
@@ -22,6 +27,8 @@ from ssm_kernels.simd.vector import LANES, splat
 Pointer: TypeAlias = Any
 _POINTER = types.CPointer(types.float64)
 DENSITY = types.void(_POINTER, _POINTER, _POINTER, types.int64)
+OF_STATE = types.void(_POINTER, _POINTER, _POINTER, types.int64, types.CPointer(types.uint64))
+RAISED = 0x7FF8_0BAD_0BAD_0BAD  # A NaN that no arithmetic gives.
 
 
 class Evidence(NamedTuple):
@@ -32,19 +39,31 @@ class Evidence(NamedTuple):
     observed: Flags  # (n, p)
 
 
+def _emit_call(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    values = []
+    for kind, value in zip(signature.args[1:], args[1:], strict=True):
+        if isinstance(kind, types.Array) and kind.layout != "C":
+            raise TypeError("a density takes C-ordered arrays")
+        values.append(
+            context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+        )
+    function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+    builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
+    first = builder.bitcast(builder.load(values[2]), ir.IntType(64))
+    with builder.if_then(builder.icmp_unsigned("==", first, first.type(RAISED)), likely=False):
+        context.call_conv.return_exc(builder)
+
+
 @intrinsic
-def call(_: Any, address: Any, first: Any, second: Any, third: Any, size: Any) -> Any:
+def call(_: Any, address: Any, terms: Any, signal: Any, out: Any, size: Any) -> Any:
     """Call a function of signature `DENSITY` with the data of three contiguous arrays."""
-    if any(array.layout != "C" for array in (first, second, third)):
-        raise TypeError("a density takes C-ordered arrays")
+    return types.none(types.int64, terms, signal, out, types.int64), _emit_call
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        arrays = zip(signature.args[1:4], args[1:4], strict=True)
-        values = [context.make_array(kind)(context, builder, value).data for kind, value in arrays] + [args[4]]
-        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
 
-    return types.none(types.int64, first, second, third, types.int64), emit
+@intrinsic
+def call_on_state(_: Any, address: Any, terms: Any, state: Any, out: Any, size: Any, stream: Any) -> Any:
+    """Likewise for the signature `OF_STATE`."""
+    return types.none(types.int64, terms, state, out, types.int64, stream), _emit_call
 
 
 @kernel

@@ -88,14 +88,14 @@ def _step(
         if resample:
             find_parents(swarm, swarm.cumulative[1 - now], block, course.offset[t], work.slots)
         _parents_and_shocks(now, block, resample, swarm, work)
-        move(t, model, evidence, swarm.state[now], start, work)
+        move(t, model, evidence, swarm.state[now], start, swarm.streams[block], work)
     kept = swarm.log_weight.shape[0] > 0
     log_weight, fresh = swarm.log_weight[block] if kept else work.rows[2], resample or not later
     if not fresh:
         level = swarm.latest[LEVEL]
         for k in range(0, width, LANES):
             store(log_weight, k, load(log_weight, k) - level)
-    weigh(t, model, evidence, swarm.state[now], start, work, log_weight, fresh)
+    weigh(t, model, evidence, swarm.state[now], start, swarm.streams[block], work, log_weight, fresh)
     for k in range(swarm.size - start, width):
         log_weight[k] = -math.inf
     summarise(

@@ -1,7 +1,7 @@
 """Moving and weighing one block of particles."""
 
-from ssm_kernels.compile import Floats, inline
-from ssm_kernels.families.interface import Evidence, call
+from ssm_kernels.compile import Floats, Streams, inline
+from ssm_kernels.families.interface import Evidence, call, call_on_state
 from ssm_kernels.gaussian.rows import Sparse, add, copy, entries
 from ssm_kernels.particle.types import Dynamics, Workspace
 from ssm_kernels.simd.memory import at, load, store
@@ -33,11 +33,13 @@ def _affine(
 
 
 @inline
-def move(t: int, model: Dynamics, evidence: Evidence, state: Floats, start: int, work: Workspace) -> None:
+def move(
+    t: int, model: Dynamics, evidence: Evidence, state: Floats, start: int, stream: Streams, work: Workspace
+) -> None:
     """Write to state[:, start:] the children of the parents and normals in `work.given`."""
     m, width = work.moved.shape
     if model.custom:
-        call(model.custom, evidence.terms[t, 0], work.given, work.moved, width)
+        call_on_state(model.custom, evidence.terms[t, 0], work.given, work.moved, width, stream)
     for j in range(m):
         new = state[j][start : start + width]
         if model.custom:
@@ -62,7 +64,15 @@ def _is_a_state(model: Dynamics, t: int, i: int) -> bool:
 
 @inline
 def weigh(
-    t: int, model: Dynamics, evidence: Evidence, state: Floats, start: int, work: Workspace, out: Floats, fresh: bool
+    t: int,
+    model: Dynamics,
+    evidence: Evidence,
+    state: Floats,
+    start: int,
+    stream: Streams,
+    work: Workspace,
+    out: Floats,
+    fresh: bool,
 ) -> None:
     """Add the log density of y_t, less any tilt, to `out`, which counts as zero if `fresh`."""
     m, width = work.moved.shape
@@ -70,15 +80,17 @@ def weigh(
     for i in range(evidence.observed.shape[1]):
         if not evidence.observed[t, i]:
             continue
-        signal = work.moved[0]
+        signal, target = work.moved[0], out if fresh else values
         if model.custom:
             for j in range(m):
                 copy(work.moved[j], state[j][start:], width)
-        elif _is_a_state(model, t, i):
-            signal = state[model.Z.column[model.Z.start[i]]][start:]
+            call_on_state(evidence.density, evidence.terms[t, i], work.moved, target, width, stream)
         else:
-            _affine(signal, at(model.d, t)[i], True, model.Z, t, i, state, start)
-        call(evidence.density, evidence.terms[t, i], signal, out if fresh else values, width)
+            if _is_a_state(model, t, i):
+                signal = state[model.Z.column[model.Z.start[i]]][start:]
+            else:
+                _affine(signal, at(model.d, t)[i], True, model.Z, t, i, state, start)
+            call(evidence.density, evidence.terms[t, i], signal, target, width)
         if not fresh:
             add(out, 1.0, values, width)
         fresh = False

@@ -1,5 +1,6 @@
 """What every engine needs to know of an observation density."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -8,11 +9,12 @@ import numpy as np
 
 from ssm._core.buffers import aligned
 from ssm._core.checks import first_position
-from ssm._core.compiling import compiled
+from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
 from ssm._core.registry import Registered
 from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.importance.hermite import expand
 from ssm_kernels.simd.vector import LANES
@@ -40,6 +42,31 @@ class Family(Registered):
     dots_label: ClassVar[str] = "{}"  # What `dots` gives, from the name of the series.
     command: ClassVar[str] = ""  # Its name after `--family`, if it has one.
 
+    # These are no fields. They belong to the copy that a system holds, if its `log_density` is compiled.
+    _function: UserFunction | None = None
+    _origin = 0  # The time of the first row, for the message of an error.
+
+    def current(self) -> "Family":
+        """This family for a new system: its `log_density` keeps the values that it reads as they are now."""
+        if not hasattr(self, "log_density"):
+            return self
+        function = self._user_function() if self._function is None else self._function.current()
+        return copy.copy(self)._holding(function, 0)
+
+    def _user_function(self) -> UserFunction:
+        return self._function or UserFunction("log_density", self.log_density)
+
+    def _holding(self, function: UserFunction | None, origin: int) -> "Family":
+        if function is not None:
+            vars(self).update(_function=function, _origin=origin)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker has globals of its own, so the function takes its values along."""
+        if not hasattr(self, "log_density"):
+            return vars(self)
+        return vars(self) | {"_function": self._user_function()}
+
     def density_params(self) -> tuple[float, ...]:
         return tuple(self.saved_arguments().values())  # type: ignore[arg-type]
 
@@ -47,11 +74,11 @@ class Family(Registered):
         """Of the compiled log density, as `ssm_kernels.families.interface` describes it."""
         if not hasattr(self, "log_density"):
             raise InputError(f"{type(self).__name__} has no log_density; expected log_density(y, signal, params)")
-        return compiled("log_density", "family_density", self.log_density, len(self.density_params()))
+        return self._user_function().address(user.family_density, len(self.density_params()))
 
     def terms(self, y: Floats) -> list[Floats | float]:
         """What that needs of each observation."""
-        return [y, *self.density_params()]
+        return [self._origin + np.arange(len(y), dtype=float)[:, None], y, *self.density_params()]
 
     def constant(self, y: Floats) -> Floats | float:
         """The part of the log density that it leaves out."""
@@ -119,13 +146,16 @@ class Family(Registered):
         return self.replaced(values) if values else self
 
     def replaced(self, fields: Mapping[str, object]) -> "Family":
-        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+        return dataclasses.replace(self, **fields)._holding(self._function, self._origin)  # type: ignore[type-var]
 
     def between(self, start: int, stop: int) -> "Family":
         """This family for a stretch of time."""
-        if not self.known or np.ndim(getattr(self, self.known)) == 0:
-            return self
-        return self.replaced({self.known: self._each((stop, 0))[start:]})
+        family = self
+        if self.known and np.ndim(getattr(self, self.known)):
+            family = self.replaced({self.known: self._each((stop, 0))[start:]})
+        if start and self._function is not None:
+            family = copy.copy(family)._holding(self._function, self._origin + start)
+        return family
 
     def _each(self, shape: tuple[int, ...]) -> Any:
         """The field `known`, to go with an array of shape (..., n, p). It may run on, for forecasts."""

@@ -1,6 +1,5 @@
 """The user's own observation density."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import cast
@@ -17,7 +16,8 @@ from ssm_kernels.compile import Floats
 @dataclass(frozen=True, repr=False)
 class CustomFamily(Family):
     """A family given by `log_density(y, signal, params)`: a plain function of two numbers and a tuple of
-    numbers, which is compiled. It returns -inf or NaN for a y outside its support.
+    numbers, which is compiled. It returns -inf or NaN for a y outside its support. Each system that is made with
+    the family sees the globals and closures of that function as they are then.
 
     params : each is a number, or a `Parameter` for a model to estimate.
     draw : `draw(signal, params, rng)` on arrays, for simulation and for forecasts of observations.
@@ -46,9 +46,7 @@ class CustomFamily(Family):
         return [item for item in self.params if isinstance(item, Parameter)]
 
     def at(self, params: Params) -> Family:
-        return dataclasses.replace(
-            self, params=[params[x.name] if isinstance(x, Parameter) else x for x in self.params]
-        )
+        return self.replaced({"params": [params[x.name] if isinstance(x, Parameter) else x for x in self.params]})
 
     def density_params(self) -> tuple[float, ...]:
         return cast(tuple[float, ...], self.params)

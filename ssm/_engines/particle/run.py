@@ -15,10 +15,21 @@ from ssm._engines.particle.stages import Plan, Stage
 from ssm_kernels.compile import Floats
 from ssm_kernels.histogram import BINS
 from ssm_kernels.particle.filter import advance
-from ssm_kernels.particle.types import FAILURE, MOMENTS, SYSTEMATIC, TICKETS, Course, Extras, Swarm, Workspace
+from ssm_kernels.particle.types import (
+    FAILURE,
+    MOMENTS,
+    READY,
+    SYSTEMATIC,
+    TICKETS,
+    Counters,
+    Course,
+    Extras,
+    Swarm,
+    Workspace,
+)
 from ssm_kernels.simd.random import PAIR
 from ssm_kernels.simd.vector import LANES
-from ssm_kernels.status import IMPOSSIBLE, OK
+from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
 
 SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the order of the kernels' codes.
 
@@ -127,10 +138,10 @@ class Particles:
                 last, began = min(first + steps, n), time.monotonic()
                 counters = aligned(TICKETS + spans, 2 * LANES, dtype=np.int64)
                 helpers = [
-                    pool.submit(advance, first, last, i * spans // threads, *fixed, counters, spaces[i])
+                    pool.submit(_share, first, last, i * spans // threads, fixed, counters, spaces[i])
                     for i in range(1, threads)
                 ]
-                advance(first, last, 0, *fixed, counters, spaces[0])
+                _share(first, last, 0, fixed, counters, spaces[0])
                 for helper in helpers:
                     helper.result()
                 _check(counters[FAILURE, 0], self.time + counters[FAILURE, 1])
@@ -138,6 +149,17 @@ class Particles:
                 first, steps = last, max(1, int(steps * min(4, _PAUSE / (time.monotonic() - began + 1e-9))))
         self.time += n
         return course
+
+
+def _share(first: int, last: int, home: int, fixed: Any, counters: Counters, work: Workspace) -> None:
+    """One thread's part in some steps."""
+    model, evidence, swarm, course, extras = fixed
+    try:
+        advance(first, last, home, model, evidence, swarm, course, extras, counters, work)
+    except BaseException:  # A user's function has raised. The other threads must not wait for this one's blocks.
+        counters[FAILURE, 0] = OVERFLOW
+        counters[READY, 0] = last
+        raise
 
 
 def _from_time(extras: Extras, t: int) -> Extras:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm._core.buffers import aligned, padded, require_memory
-from ssm._core.compiling import compiled
 from ssm._core.errors import InputError
 from ssm._core.families.continuous import Normal
 from ssm._core.matrices import sparse, square_root, times
@@ -17,6 +16,7 @@ from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.forward import independent_errors
 from ssm._engines.kalman.outcome import Moments
 from ssm_kernels.compile import Floats
+from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.particle.twist import condition
 from ssm_kernels.particle.types import Dynamics
@@ -81,9 +81,9 @@ def continuation(system: System, y: Floats, first: int) -> Stage:
 def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
     (n, p), m, r, k = y.shape, len(system.a1), system.shocks, len(system.params)
     terms = np.column_stack([system.origin + np.arange(start, start + n), np.broadcast_to(system.params, (n, k)), y])
-    density = compiled("log_density", "state_density", system.log_density, m, p, k)
+    density = system.log_density.address(user.state_density, m, p, k)
     evidence = Evidence(density, np.ascontiguousarray(terms[:, None]), ~np.isnan(y).all(axis=1).reshape(n, 1))
-    move, unused = compiled("transition", "transition", system.transition, m, r, k), np.zeros((1, m, r))
+    move, unused = system.transition.address(user.transition, m, r, k), np.zeros((1, m, r))
     return Stage(unused[0], unused, unused, unused[0], unused, evidence, 0.0, custom=move)
 
 

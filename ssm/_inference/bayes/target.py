@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.compiling import pass_on_users_error
 from ssm._core.errors import InputError
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params, checked_values
@@ -91,7 +92,8 @@ class Target:
         value = sum(prior.log_line_density(item) for prior, item in zip(self.priors, theta.tolist(), strict=True))
         try:
             value += loglik(theta) if math.isfinite(value) else 0.0
-        except (ValueError, ArithmeticError):
+        except (ValueError, ArithmeticError) as error:
+            pass_on_users_error(error)
             return -math.inf
         return value if math.isfinite(value) else -math.inf
 
@@ -113,6 +115,7 @@ class Target:
         try:
             reason = "" if math.isfinite(self.loglik(theta)) else "the log-likelihood is not finite"
         except (ValueError, ArithmeticError) as error:
+            pass_on_users_error(error)
             if not given and isinstance(error, InputError):
                 raise
             reason = str(error)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.compiling import pass_on_users_error
 from ssm._core.parameters import Params
 from ssm._core.threads import serial_blas
 from ssm._inference.likelihood.space import Space
@@ -38,7 +39,8 @@ class Surface:
     def __call__(self, x: Floats) -> float:
         try:
             value = self._loglik(self.space.params(x))
-        except (ValueError, ArithmeticError):
+        except (ValueError, ArithmeticError) as error:
+            pass_on_users_error(error)
             return math.inf
         return -value if math.isfinite(value) else math.inf
 
