@@ -91,7 +91,7 @@ def figure(options: Namespace, draw: Callable[[], Any]) -> None:
         matplotlib.use("Agg")
         import matplotlib.pyplot as plt
 
-        with matplotlib.rc_context({"text.parse_math": False}), atomic(options.plot) as file:
+        with atomic(options.plot) as file:
             drawn = draw()
             drawn.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
             plt.close(drawn)

@@ -1,5 +1,7 @@
 """What all plots share: axes, time and bands."""
 
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -47,7 +49,7 @@ def label_time(axes: Any, index: Any) -> None:
         elif kind == "M":  # Full dates would overlap in a narrow panel.
             locator = AutoDateLocator(minticks=3, maxticks=max(7, round(3 + 10 * ax.get_position().width)), tz=zone)
             ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=zone))
-    ax.set_xlabel(getattr(index, "name", None) or "time")
+    ax.set_xlabel(text(getattr(index, "name", None) or "time"))
 
 
 def band(ax: Any, x: Any, middle: Any, lower: Any, upper: Any, label: str, level: float, colour: str = LINE) -> None:
@@ -75,3 +77,21 @@ def dots(ax: Any, x: Any, values: Any, label: str = "data") -> None:
 
 def legend(ax: Any) -> None:
     ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98))
+
+
+def text(name: object) -> str:
+    """A name from the data, which matplotlib must not take for mathematics."""
+    from matplotlib import rcParams
+
+    return str(name).replace("$", r"\$") if rcParams["text.parse_math"] else str(name)
+
+
+def caption(label: object) -> str:
+    """A label that the caller wrote. It is mathematics only if it looks it, and is valid."""
+    from matplotlib.mathtext import MathTextParser
+
+    if re.search(r"^\$|\$.*[\\_^].*\$", str(label)):
+        with suppress(ValueError):
+            MathTextParser("path").parse(str(label))
+            return str(label)
+    return text(label)

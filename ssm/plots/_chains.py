@@ -8,7 +8,7 @@ import numpy as np
 from ssm._core.checks import choice
 from ssm._core.errors import InputError
 from ssm._core.types import Figure, Panels
-from ssm.plots._canvas import COLOURS, legend, panels
+from ssm.plots._canvas import COLOURS, legend, panels, text
 from ssm_kernels.compile import Floats
 
 _BINS, _POINTS = 400, 2000
@@ -42,9 +42,9 @@ def chains(posterior: Chains, names: Sequence[str] | None = None, *, ax: Panels 
             style = {"marker": ".", "markersize": 1, "linestyle": ""} if name in posterior.ambiguous else {}
             trace.plot(shown, chain[shown], color=colour, linewidth=0.4, alpha=0.6, **style)
             density.plot(x, heights[i], color=colour, linewidth=1.1, label=f"chain {i + 1}")
-        trace.set_ylabel(name)
+        trace.set_ylabel(text(name))
         trace.margins(x=0.01)
-        density.set(xlabel=name, ylabel="density", yticks=[], ylim=(0, None))
+        density.set(xlabel=text(name), ylabel="density", yticks=[], ylim=(0, None))
         density.locator_params(axis="x", nbins=5)
     axes[-2].set_xlabel("draw")
     if 1 < len(values) <= len(COLOURS):

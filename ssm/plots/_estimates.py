@@ -13,7 +13,7 @@ from ssm._core.observations import Observations, observations, series_names
 from ssm._core.results import Forecast
 from ssm._core.types import Figure, Panels
 from ssm._inference.fitted import FitHandle, fitted_of
-from ssm.plots._canvas import COLOURS, DATA, LINE, band, dots, label_time, legend, panels, times
+from ssm.plots._canvas import COLOURS, DATA, LINE, band, caption, dots, label_time, legend, panels, text, times
 from ssm.plots._choose import Choice, chosen, required
 
 
@@ -41,7 +41,7 @@ def path(
         if data is not None:
             dots(each, times(index, n), data[:, i])
         band(each, times(index, n), lines[0, :, j], lines[1, :, j], lines[2, :, j], "estimate", level)
-        each.set_ylabel(names[j])
+        each.set_ylabel(text(names[j]))
     label_time(axes, index)
     legend(axes[0])
     return figure
@@ -87,8 +87,8 @@ def compare(
             for lower, upper in zip(*(np.asarray(end).T for end in ends[label]), strict=True):
                 ax.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
         width = 0.7 if many or len(x) > 500 else 1.2
-        ax.plot(x, values, color=colour, linewidth=width, alpha=0.55 if many else 1)[0].set_label(label)
-    ax.set_ylabel(ylabel)
+        ax.plot(x, values, color=colour, linewidth=width, alpha=0.55 if many else 1)[0].set_label(caption(label))
+    ax.set_ylabel(caption(ylabel))
     label_time(ax, known[0] if known else None)
     if any(lines):
         legend(ax)
@@ -112,7 +112,7 @@ def components(
     figure, axes = panels(ax, len(parts), sharex=True)
     for (name, _), (middle, lower, upper), each in zip(parts, lines, axes, strict=True):
         band(each, times(data.index, len(middle)), middle, lower, upper, kind, level)
-        each.set_ylabel(name)
+        each.set_ylabel(text(name))
     label_time(axes, data.index)
     legend(axes[0])
     return figure
@@ -148,7 +148,7 @@ def forecast(
             else:
                 each.fill_between(after, lower, upper, linewidth=0, **style)
         each.plot(after, obs.values[:, i], "o" if len(after) == 1 else "-", color=LINE, linewidth=1.2, label="forecast")
-        each.set_ylabel(name)
+        each.set_ylabel(text(name))
     label_time(axes, obs.index if past is None or past.index is not None else None)
     legend(axes[0])
     return figure

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssm._core.types import Figure, Panels
 from ssm._inference.fitted import FitHandle, fitted_of
-from ssm.plots._canvas import band, dots, label_time, legend, panels, times
+from ssm.plots._canvas import band, dots, label_time, legend, panels, text, times
 
 
 def fit(fit: FitHandle, *, ax: Panels | None = None, level: float = 0.95) -> Figure:
@@ -18,7 +18,7 @@ def fit(fit: FitHandle, *, ax: Panels | None = None, level: float = 0.95) -> Fig
     if family is not None:
         lines, y, label = family.curve(lines), family.dots(y), family.response
     for i, each in enumerate(axes):
-        name = str(data.names[i]) if data.names else "y"
+        name = text(data.names[i]) if data.names else "y"
         dots(each, times(data.index, n), y[:, i], name if family is None else family.dots_label.format(name))
         band(each, times(data.index, n), lines[0, :, i], lines[1, :, i], lines[2, :, i], label, level)
         each.set_ylabel(name if label.endswith("signal") or p > 1 else label)

@@ -9,7 +9,7 @@ from ssm._core.types import Figure, Panels
 from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._diagnostics.statistics import autocorrelations
 from ssm._inference.fitted import FitHandle
-from ssm.plots._canvas import ALERT, DATA, LINE, label_time, legend, panels, times
+from ssm.plots._canvas import ALERT, DATA, LINE, label_time, legend, panels, text, times
 from ssm.plots._choose import Choice, chosen, required
 
 _GUIDE: dict[str, Any] = {"color": DATA, "linewidth": 0.8, "linestyle": "--"}
@@ -30,7 +30,7 @@ def residuals(fit: FitHandle | Diagnostics, *, series: Choice = 0, ax: Panels | 
 
     _trace(over_time, times(report.index, len(e)), e)
     label_time(over_time, report.index)
-    over_time.set_title(f"Standardised innovations of {report.series[which[0]]}", fontsize="medium")
+    over_time.set_title(f"Standardised innovations of {text(report.series[which[0]])}", fontsize="medium")
 
     grid = np.linspace(min(ordered[0], -3.5), max(ordered[-1], 3.5), 400)
     histogram.hist(ordered, bins=min(round(n**0.5) + 2, 60), density=True, color=LINE, alpha=0.45)
@@ -66,7 +66,7 @@ def auxiliary(fit: FitHandle | Diagnostics, *, names: Choice | None = None, ax: 
         found = [flag.value for flag in (report.outliers if j < p else report.breaks) if flag.name == labels[j]]
         marked = np.isin(values[:, j], found)
         each.plot(x[marked], values[marked, j], "o", color=ALERT, markersize=4.5)
-        each.set_title(f"{'Outliers' if j < p else 'Breaks'} in {labels[j]}", fontsize="medium")
+        each.set_title(f"{'Outliers' if j < p else 'Breaks'} in {text(labels[j])}", fontsize="medium")
         each.set_ylabel("t statistic")
     label_time(axes, report.index)
     return figure
@@ -84,7 +84,7 @@ def cusum(fit: FitHandle | Diagnostics, *, ax: Panels | None = None) -> Figure:
         each.plot(x, sums[seen, i], color=LINE, linewidth=1.2, label="CUSUM")
         each.plot(x, bands[seen, i], label=f"{100 * report.level:g}% band", **_GUIDE)
         each.plot(x, -bands[seen, i], **_GUIDE)
-        each.set_ylabel(report.series[i])
+        each.set_ylabel(text(report.series[i]))
     label_time(axes, report.index)
     legend(axes[0])
     return figure

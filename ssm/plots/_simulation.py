@@ -7,7 +7,7 @@ from ssm._core.errors import InputError
 from ssm._core.types import Figure, Panels
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
-from ssm.plots._canvas import ALERT, COLOURS, LINE, label_time, legend, panels, times
+from ssm.plots._canvas import ALERT, COLOURS, LINE, caption, label_time, legend, panels, text, times
 from ssm.plots._choose import chosen, required
 
 
@@ -21,7 +21,7 @@ def ess(result: ParticleResult, *, ax: Panels | None = None, label: str | None =
         np.asarray(result.ess),
         color=COLOURS[len(ax.lines) % len(COLOURS)],
         linewidth=0.9,
-        label=label,
+        label=None if label is None else caption(label),
     )
     ax.set(ylabel="effective sample size", ylim=(0, max(1.03 * result.particles, ax.get_ylim()[1])))
     label_time(ax, index)
@@ -47,7 +47,7 @@ def particle_paths(
         "lines of ancestors"
     )
     ax.plot(x, result.filtered.values[:, j], color=ALERT, linewidth=1.2, label="filtered mean")
-    ax.set_ylabel(names[j])
+    ax.set_ylabel(text(names[j]))
     label_time(ax, index)
     legend(ax)
     return figure
