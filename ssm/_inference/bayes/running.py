@@ -40,7 +40,9 @@ def run_on(executor: Any, tasks: Sequence[Task], report: Report) -> tuple[dict[i
             report(tasks[i].warmup + tasks[i].draws)
     except BaseException as error:
         for i, future in enumerate(futures):
-            if i not in outputs and not future.cancel() and future.done() and future.exception() is None:
+            if not future.done():
+                future.cancel()
+            elif i not in outputs and not future.cancelled() and future.exception() is None:
                 outputs[i] = future.result()
         if not isinstance(error, KeyboardInterrupt) or not outputs:
             raise

@@ -6,6 +6,7 @@ import pickle
 import signal
 import sys
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -229,6 +230,31 @@ def test_ctrl_c_keeps_an_executors_finished_chains(nile):
     np.testing.assert_array_equal(cut.draws["var_level"], nile.draws["var_level"][::2])
     with pytest.raises(KeyboardInterrupt):
         LEVEL.sample(NILE, executor=Executor([False] * 4))
+
+
+def test_ctrl_c_keeps_the_finished_chains_of_a_dask_cluster(nile, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        futures, result, pressed = [], distributed.Future.result, []
+
+        def submit(function, task):
+            """The last two chains are still waiting at Ctrl-C."""
+            gate = distributed.Event("never")
+            futures.append(client.submit(function, task) if len(futures) < 2 else client.submit(gate.wait, 5))
+            distributed.wait(futures[:2])
+            return futures[-1]
+
+        def interrupting(future, timeout=None):
+            if future is futures[1] and not pressed:
+                pressed.append(True)
+                raise KeyboardInterrupt
+            return result(future, timeout)
+
+        monkeypatch.setattr(distributed.Future, "result", interrupting)
+        with pytest.warns(ssm.SSMWarning, match="kept 2 chains"):
+            cut = LEVEL.sample(NILE, seed=0, executor=SimpleNamespace(submit=submit))
+        distributed.Event("never").set()
+    np.testing.assert_array_equal(cut.draws["var_level"], nile.draws["var_level"][:2])
 
 
 def test_the_progress_bar(capsys):
