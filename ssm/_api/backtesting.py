@@ -1,5 +1,7 @@
 """Evaluating one-step forecasts out of sample."""
 
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,17 +11,19 @@ from numpy.typing import ArrayLike
 
 from ssm._api.fit import Fit
 from ssm._api.model import Model
-from ssm._core.checks import count, given
-from ssm._core.errors import InputError
-from ssm._core.estimate import Estimate, labelled
-from ssm._core.observations import Observations
+from ssm._core.checks import count, given, label_text, plural
+from ssm._core.errors import InputError, held_warnings, warn
+from ssm._core.estimate import Estimate, joined, labelled, undetermined_at
+from ssm._core.observations import Observations, label_fault
+from ssm._core.parameters import Params
+from ssm._core.regressors import Regressors
 from ssm._core.results import Result
 from ssm._core.systems import linear
 from ssm._core.types import DataFrame, Seed, Table, Values
 from ssm._engines.kalman import engine
-from ssm._engines.kalman.outcome import Moments
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import fitted_of
+from ssm._inference.gaps import require_harmless_gaps, undetermined
 from ssm._inference.likelihood.method import Asked, choose_method
 from ssm_kernels.compile import Floats
 
@@ -31,7 +35,7 @@ class Backtest(Result):
     forecast: Estimate
     """Each y_t after the training sample, given the data before t."""
     errors: Table
-    """y less its forecast; NaN where y is missing."""
+    """y less its forecast; NaN where y is missing, or the data before it does not determine the forecast."""
     bias: float | Floats
     mae: float | Floats
     rmse: float | Floats
@@ -71,51 +75,108 @@ def backtest(
         raise InputError(f"train is {train}; expected it to leave some observed values of the {n} to forecast")
     origins = range(train, n, n if refit is None else count("refit", refit))
     window = n if window is None else count("window", window)
-    pieces, estimates = [], []
+    with held_warnings() as doubts:
+        forecasts, estimates = _run(model, data, inputs.exog, origins, window, options)
+        result = _collect(data, origins, forecasts, estimates)
+    if label_fault(data.index):
+        warn(label_fault(data.index, model.blueprint(inputs).build(estimates[-1]).equal_steps))
+    _pass_on(doubts)
+    return result
+
+
+def _run(
+    model: Model, data: Observations, exog: Regressors | None, origins: range, window: int, options: dict[str, Any]
+) -> tuple[list[Estimate], list[Params]]:
+    n, forecasts, estimates = len(data.values), list[Estimate](), list[Params]()
     for origin in origins:
         # Old data is blanked rather than cut, so that whatever a model places by position stays in place.
         known = replace(data, values=np.where(np.arange(n)[:, None] < origin - window, np.nan, data.values))
-        fit = model.fit(_head(known, origin), _head(inputs.exog, origin), **options)
-        stop = min(origin + origins.step, n)
+        earlier = estimates[-1] if estimates else None
+        fit, stop = _refit(model, *_head(known, exog, origin), earlier, options), min(origin + origins.step, n)
         if fit.system.family is None:
-            pieces.append(_filtered(fit, _head(known, stop), _head(inputs.exog, stop), origin))
+            forecasts.append(_filtered(fit, *_head(known, exog, stop), origin))
         else:
-            pieces += [_stepped(fit, known, inputs.exog, t, options) for t in range(origin, stop)]
+            forecasts += [_stepped(fit, known, exog, t, options) for t in range(origin, stop)]
         estimates.append(fit.params)
-    return _collect(data, origins, Moments(*map(np.concatenate, zip(*pieces, strict=True))), estimates)
+    return forecasts, estimates
 
 
-def _head(data: Observations | None, stop: int) -> Any:
-    if data is None:
-        return None
-    return Observations(data.values[:stop], None if data.index is None else data.index[:stop], data.names)
+def _head(data: Observations, exog: Regressors | None, stop: int) -> tuple[Any, Any]:
+    index, later = (None, len(data.values)) if data.index is None else (data.index[:stop], data.index)
+    return Observations(data.values[:stop], index, data.names, later), None if exog is None else exog.rows(0, stop)
 
 
-def _filtered(fit: Fit[Model], y: Observations, exog: Observations | None, origin: int) -> Moments:
+def _refit(model: Model, y: Any, exog: Any, earlier: Params | None, options: dict[str, Any]) -> Fit[Model]:
+    """A window that cannot give estimates keeps the earlier ones."""
+    try:
+        with held_warnings() as doubts:
+            fit = model.fit(y, exog, **options)
+        problem = "" if math.isfinite(fit.loglik) else "it follows the model exactly"
+    except InputError as error:
+        if earlier is None:
+            raise
+        problem = str(error)
+    if earlier is None or not problem:
+        for doubt in doubts:
+            warn(doubt)
+        return fit
+    when = len(y.values) if y.index is None else label_text(y.later[len(y.values)])
+    warn(f"the data before {when} gave no estimates, so the earlier ones were kept: {problem}")
+    return _held(model, y, exog, earlier, options)
+
+
+def _held(model: Model, y: Any, exog: Any, params: Params, options: dict[str, Any]) -> Fit[Model]:
+    held: dict[str, Any] = options | {"start": None, "fixed": params}
+    return model.fit(y, exog, **held)
+
+
+def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int) -> Estimate:
     """One run of the Kalman filter gives all the forecasts until the next fit."""
-    method = choose_method(fit.model._case(y, exog), fit.params, Asked(fit.method))
-    return engine.filter_(linear(method.system(fit.params)).matrices, y.values, origin).response
+    case = fit.model._case(y, exog)
+    require_harmless_gaps(case.model, case.inputs, fit.params)
+    system = linear(choose_method(case, fit.params, Asked(fit.method)).system(fit.params))
+    forecast = Estimate(*engine.filter_(system.matrices, y.values, origin).response)
+    unknown = undetermined(case.model, case.inputs, fit.params)
+    return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:])
 
 
-def _stepped(fit: Fit[Model], y: Observations, exog: Observations | None, t: int, options: dict[str, Any]) -> Moments:
+def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Estimate:
     if t > len(fitted_of(fit).method.data.values):
-        held: dict[str, Any] = options | {"start": None, "fixed": fit.params}
-        fit = fit.model.fit(_head(y, t), _head(exog, t), **held)
-    index = None if y.index is None else y.index[t : t + 1]
-    forecast = fit.forecast(1, None if exog is None else exog.values[t : t + 1], index=index).obs
+        fit = _held(fit.model, *_head(y, exog, t), fit.params, options)
+    # The labels are settled, whatever they skip.
+    tail, ahead = replace(fitted_of(fit).tail, axis=None), None if exog is None else exog.rows(t, t + 1)
+    forecast = tail.forecast(1, ahead, None if y.index is None else y.index[t : t + 1], {}).obs
     if forecast is None:
         raise InputError("the family cannot draw observations; expected CustomFamily(..., draw=)")
-    return Moments(forecast.values, forecast.cov)
+    if ahead is not None and ahead.unknown is not None and ahead.unknown.any():
+        return undetermined_at(forecast, np.ones(forecast.values.shape, bool))
+    return forecast
 
 
-def _collect(data: Observations, origins: range, forecast: Moments, estimates: list[dict[str, float]]) -> Backtest:
+def _collect(data: Observations, origins: range, forecasts: list[Estimate], estimates: list[Params]) -> Backtest:
     import pandas as pd
 
     index = None if data.index is None else data.index[origins.start :]
-    errors = data.values[origins.start :] - forecast.mean
+    forecast = joined(forecasts, index, data.names)
+    errors = data.values[origins.start :] - forecast.values
+    # A first sight of an event has a forecast with no bounds, and so no error. A heavy tail alone leaves a mean.
+    if (blind := np.isinf(np.asarray(forecast.quantile(0.75))) & ~np.isnan(errors)).any():
+        t = int(blind.any(axis=1).argmax())
+        when = origins.start + t if index is None else label_text(index[t])
+        warn(f"the scores leave out {plural(blind.sum(), 'forecast')} that no earlier data determines, from {when}")
+        errors[blind] = np.nan
+    if np.isnan(errors).all(axis=0).any():
+        raise InputError(f"train is {origins.start}, which leaves no value that the data before it can forecast")
     scores = np.nanmean(errors, axis=0), np.nanmean(np.abs(errors), axis=0), np.sqrt(np.nanmean(errors**2, axis=0))
     bias, mae, rmse = (score.item() if len(score) == 1 else score for score in scores)
     params = pd.DataFrame(estimates, index=origins if index is None else index[:: origins.step])
-    return Backtest(
-        Estimate(*forecast, index, data.names), labelled(errors, index, data.names), bias, mae, rmse, params
-    )
+    return Backtest(forecast, labelled(errors, index, data.names), bias, mae, rmse, params)
+
+
+def _pass_on(doubts: list[str]) -> None:
+    """Each kind of doubt once, however many fits and forecasts had it."""
+    kinds: dict[str, list[str]] = {}
+    for doubt in doubts:
+        kinds.setdefault(re.sub(r"\S*\d\S*", "", doubt), []).append(doubt)
+    for same in kinds.values():
+        warn(same[0] if len(same) == 1 else f"{same[0]} (and {len(same) - 1} more like it in this backtest)")

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from ssm._api.nonlinear import Nonlinear
 from ssm._api.statespace import StateSpace
 from ssm._core.errors import InputError
+from ssm._core.regressors import regressors
 from ssm._core.systems import linear, system_of
 from ssm._core.types import Labels, PathFunction, Seed
 from ssm._engines.importance import engine as importance
@@ -12,7 +13,6 @@ from ssm._engines.importance.engine import NODES, ImportanceResult, ModeResult
 from ssm._engines.kalman.gls import GLSResult, least_squares
 from ssm._engines.particle import engine as particle
 from ssm._engines.particle.engine import ParticleResult
-from ssm._inference.blueprint import Inputs, regressors
 
 
 def posterior_mode(system: StateSpace, y: ArrayLike) -> ModeResult:
@@ -94,5 +94,5 @@ def gls(system: StateSpace, y: ArrayLike, exog: ArrayLike) -> GLSResult:
     matrices, data = linear(system_of(system)).kalman("gls"), system_of(system).data(y)
     if data.values.shape[1] != 1:
         raise InputError(f"y has {data.values.shape[1]} series; expected one")
-    X = regressors(exog, len(data.values), data.index)
-    return least_squares(matrices, data.values, X.values, Inputs(exog=X).exog_names)
+    X = regressors(exog, len(data.values), data.index, unused=data.gaps)
+    return least_squares(matrices, data.values, X.values, X.titles)

@@ -182,7 +182,8 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
     ) -> Forecast:
         """The next `steps` states and observations, given the `exog`, `exposure` or `trials` of those times.
 
-        `index` labels the forecasts; it is needed if neither `exog` nor a regular index of y does.
+        `index` has the labels of those times, or is a pandas offset that leads to them. It is needed only if the
+        labels of y follow no calendar, and `exog` has none.
         """
         return self._fitted.tail.forecast(steps, exog, index, _options(locals(), "steps", "exog", "index"))
 

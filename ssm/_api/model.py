@@ -12,15 +12,17 @@ from ssm._api.statespace import StateSpace
 from ssm._core.checks import count
 from ssm._core.commands import Command
 from ssm._core.errors import InputError, warn
-from ssm._core.observations import as_index
+from ssm._core.observations import Observations, as_index, label_fault, time_axis
 from ssm._core.parameters import Parameter, Params, checked_values
 from ssm._core.registry import Registered
+from ssm._core.regressors import regressors
 from ssm._core.systems import System, system_of
-from ssm._core.types import Distribution, Executor, Labels, Seed, Values
+from ssm._core.types import Distribution, Executor, Labels, Offset, Seed, Values
 from ssm._inference.bayes import sampling
 from ssm._inference.bayes.chain import Sampler
-from ssm._inference.blueprint import Blueprint, Inputs, checked_data, regressors
+from ssm._inference.blueprint import Blueprint, Inputs, checked_data
 from ssm._inference.fitted import estimate
+from ssm._inference.gaps import require_harmless_gaps
 from ssm._inference.likelihood import METHODS
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.method import Asked, Case, Method, choose_method
@@ -88,6 +90,7 @@ class Model(Registered):
         draws: int | None = None,
         seed: Seed = None,
         covariance: str | None = None,
+        calendar: Offset | None = None,
     ) -> Fit[Self]:
         """Estimate the parameters by maximum likelihood.
 
@@ -96,8 +99,11 @@ class Model(Registered):
         method : "kalman" for a Gaussian model; "nais" (the default) or "spdk" for one with a family.
         draws, seed : of the simulated likelihood. `draws` is 200 unless given.
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
+        calendar : a pandas offset, or its name, on which the dates of y continue. By default it is found from them.
         """
-        fitted = estimate(self._case(y, exog), start, fixed, Asked(method, draws, seed), covariance)
+        case = self._case(y, exog, calendar)
+        fitted = estimate(case, start, fixed, Asked(method, draws, seed), covariance)
+        _check_times(case, y, fitted.params)
         for doubt in fitted.doubts:
             warn(doubt)
         return Fit(self, fitted)
@@ -135,7 +141,9 @@ class Model(Registered):
         executor : an object with `submit`, as in `concurrent.futures`, to run each chain as a task.
         """
         request = sampling.Request(draws, chains, warmup, paths, method, particles, threads, executor, progress)
-        result = sampling.sample(self._case(y, exog), self.own_samplers, priors, start, fixed, seed, request)
+        case = self._case(y, exog)
+        result = sampling.sample(case, self.own_samplers, priors, start, fixed, seed, request)
+        _check_times(case, y, result.target.params(result.sampler.centre))
         for doubt in result.doubts:
             warn(doubt)
         return Posterior(self, result)
@@ -151,6 +159,7 @@ class Model(Registered):
         method = choose_method(case, point, Asked(seed=0))
         if not isinstance(method, Kalman):
             raise InputError("score() expects a Gaussian model; this one has a family")
+        _check_times(case, y, point)
         return method.score(point)
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
@@ -165,6 +174,16 @@ class Model(Registered):
 
         return Blueprint(self._parameters, build, plain=type(self) is Model)
 
-    def _case(self, y: ArrayLike, exog: ArrayLike | None) -> Case:
-        data, inputs = checked_data(y, exog)
+    def _case(self, y: ArrayLike, exog: object, calendar: Offset | None = None) -> Case:
+        data, inputs = checked_data(y, exog, calendar)
+        if calendar is not None:
+            time_axis(data.index, calendar)  # A bad one is refused before the work.
         return Case(self, self.blueprint(inputs), data, inputs)
+
+
+def _check_times(case: Case, y: object, params: Params) -> None:
+    """What the times allow depends on the system, and so on some values of the parameters."""
+    require_harmless_gaps(case.model, case.inputs, params)
+    index, calendar = case.data.index, case.inputs.calendar
+    if not isinstance(y, Observations) and label_fault(index, calendar=calendar):
+        warn(label_fault(index, case.blueprint.build(params).equal_steps, calendar))

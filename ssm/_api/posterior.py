@@ -9,6 +9,7 @@ from ssm._core.results import Forecast, Frozen, Summary
 from ssm._core.types import AModel, DataFrame, Distribution, Figure, Labels, Panels, Seed
 from ssm._inference.bayes.draws import Draws
 from ssm._inference.bayes.paths import PosteriorPaths
+from ssm._inference.gaps import undetermined, with_gaps
 from ssm_kernels.compile import Floats
 
 if TYPE_CHECKING:
@@ -59,7 +60,9 @@ class Posterior(Frozen, Generic[AModel]):
 
     def smooth(self) -> PosteriorPaths:
         """The states and signal given the data. Each has `draws`, whole paths of shape (paths, n, .)."""
-        return self._draws.smooth()
+        target = self._draws.target
+        unknown = undetermined(target.model, target.inputs, target.params(self._draws.sampler.centre))
+        return with_gaps(self._draws.smooth(), unknown)
 
     def forecast(
         self, steps: int, exog: ArrayLike | None = None, *, index: Labels | None = None, seed: Seed = None

@@ -16,6 +16,7 @@ from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate
 from ssm._core.jobs import gather, seeds
 from ssm._core.results import Result
+from ssm._core.systems import system_of
 from ssm._core.types import Executor, Seed
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
@@ -68,7 +69,8 @@ def replicate(
     if engine not in (particle_filter, importance_sample):
         raise InputError(f"engine is {engine!r}; expected ssm.particle_filter or ssm.importance_sample")
     options = given(particles=particles, draws=draws, method=method, threads=threads) | others
-    jobs = [(engine, system, y, options | {"seed": own}) for own in seeds(seed, count("replicates", replicates, 2))]
+    data = system_of(system).data(y, count("steps", options.get("steps", 0), least=0))
+    jobs = [(engine, system, data, options | {"seed": own}) for own in seeds(seed, count("replicates", replicates, 2))]
     values, states, levels = zip(*gather(_replicate_one, jobs, executor, 1, "replicates"), strict=True)
     logliks = np.array(values)
     ratios, state = np.exp(logliks - logliks.max()), None

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from ssm._api.statespace import StateSpace
 from ssm._core.buffers import padded, require_memory
 from ssm._core.checks import number
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, warn
 from ssm._core.estimate import labelled
-from ssm._core.observations import observations
+from ssm._core.observations import label_fault, observations
 from ssm._core.results import Result
 from ssm._core.systems import linear, system_of
 from ssm._core.threads import run_all, thread_count
@@ -44,6 +44,7 @@ def smooth_panel(system: StateSpace, y: ArrayLike, *, threads: int | None = None
     threads = thread_count(threads)
     (n, k), values = data.values.shape, data.values
     system_of(system).data(values[:, :1])
+    warn(label_fault(data.index, system_of(system).equal_steps))
     require_memory(3 * n * k, f"y of shape {(n, k)}")
     (mean, sd), rows = np.empty((2, n, padded(k))), np.full((3, padded(k)), np.nan)
     form = scalar.form_of(matrices) if matrices.scalar else None

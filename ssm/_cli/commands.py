@@ -7,7 +7,6 @@ from typing import Any
 import ssm
 from ssm._cli import output, setup
 from ssm._core.errors import InputError
-from ssm._core.observations import continued
 from ssm._inference.fitted import fitted_of
 
 
@@ -75,7 +74,7 @@ def forecast(options: Namespace) -> None:
         exog = setup.future(options, list(tail.inputs.exog_names)).iloc[: options.steps]
         if len(exog) < options.steps:
             raise InputError(f"--future has {len(exog)} rows; expected {options.steps}, as --steps is {options.steps}")
-    if tail.labels is not None and (not tail.regular or continued(tail.labels, 1) is None):
+    if tail.axis is not None and not (tail.axis.complete or tail.axis.chosen):
         import pandas as pd
 
         print("ssm: the times have no regular step, so forecasts are numbered from 1", file=sys.stderr)

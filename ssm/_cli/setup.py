@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import ssm
+from ssm._core.checks import label_text
 from ssm._core.commands import Command, Option
 from ssm._core.errors import InputError, held_warnings, warn
-from ssm._core.observations import label_text
 from ssm._core.registry import registered
 
 

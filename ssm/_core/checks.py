@@ -11,10 +11,42 @@ from ssm._core.errors import InputError
 from ssm._core.types import Seed
 from ssm_kernels.compile import Flags, Floats
 
+_NOT_FOREIGN = ("builtins", "pandas", "ssm")
+
 
 def is_pandas(value: object) -> bool:
     pandas = sys.modules.get("pandas")  # Whoever passes a pandas object has imported pandas.
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def foreign_frame(value: object) -> Any:
+    """A table or a column of polars, Arrow or the like, as a narwhals frame; None for anything else."""
+    if (
+        isinstance(value, np.ndarray | np.generic)
+        or is_pandas(value)
+        or type(value).__module__.partition(".")[0] in _NOT_FOREIGN
+    ):
+        return None
+    import narwhals.stable.v2 as nw
+
+    found = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        raise InputError("found a lazy frame; expected one that has been collected")
+    return found.to_frame() if isinstance(found, nw.Series) else found if isinstance(found, nw.DataFrame) else None
+
+
+def _require_numbers(value: Any) -> None:
+    """A frame would turn dates into numbers without a word."""
+    if is_pandas(value):
+        columns = value.dtypes.items() if value.ndim == 2 else [(value.name, value.dtype)]
+        wrong = [(name, kind) for name, kind in columns if kind.kind in "cmM" or kind.name in ("str", "string")]
+    elif (frame := foreign_frame(value)) is not None:
+        wrong = [(name, kind) for name, kind in frame.schema.items() if not (kind.is_numeric() or kind.is_boolean())]
+    else:
+        return
+    for name, kind in wrong:
+        what = "text" if str(kind).lower().startswith("str") else f"values of type {kind}"
+        raise TypeError(f"{what} in the column {name!r}" if name else what)
 
 
 def as_floats(name: str, value: Any) -> Floats:
@@ -23,10 +55,8 @@ def as_floats(name: str, value: Any) -> Floats:
     It may be the caller's own array. Masked and missing entries become NaN.
     """
     try:
+        _require_numbers(value)
         if is_pandas(value):
-            for dtype in value.dtypes if value.ndim == 2 else [value.dtype]:
-                if dtype.kind in "cmM":
-                    raise TypeError(f"values of type {dtype}")
             plain = value.ndim == 1 and value.dtype == np.float64
             value = value.to_numpy() if plain else value.astype(object).to_numpy(na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
@@ -36,6 +66,8 @@ def as_floats(name: str, value: Any) -> Floats:
             raise TypeError("text" if array.dtype.kind in "SU" else f"values of type {array.dtype}")
         if array.dtype.kind == "O" and any(isinstance(item, str | bytes) for item in array.flat):
             raise TypeError("text")
+        if array.dtype.kind == "O" and any(isinstance(item, np.datetime64 | np.timedelta64) for item in array.flat):
+            raise TypeError("dates")
         if array.dtype != np.float64 or not array.flags.carray:
             array = np.array(array, np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
@@ -123,3 +155,7 @@ def given(**options: object) -> dict[str, Any]:
 
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def label_text(label: object) -> str:
+    return str(label).removesuffix(" 00:00:00")

@@ -1,5 +1,7 @@
 """Compiling the functions that users write."""
 
+import pickle
+import random
 import re
 import sys
 import threading
@@ -7,10 +9,12 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from ssm._core.errors import InputError
 from ssm._core.snapshot import Snapshot, has_code
+from ssm_kernels.compile import Floats
 from ssm_kernels.families.guard import raised_by_user
 
 _KEPT = 64  # Compiled functions that outlive their systems, for the next system with the same ones.
@@ -46,6 +50,20 @@ class UserFunction:
                 if len(_COMPILED) > _KEPT:
                     _COMPILED.popitem(last=False)
         return int(self._compiled[use][0].address)
+
+    def tried(self, *arguments: object) -> Floats | None:
+        """Its value in plain Python; None if it fails there, or draws random numbers."""
+        before = np.random.get_state(), random.getstate()  # noqa: NPY002
+        try:
+            with np.errstate(all="ignore"):
+                value = np.array(self._settled().rebuilt(lambda function: function)(*arguments), float)
+        except Exception:  # The arguments are arbitrary, and it may refuse them in any way.
+            value = None
+        if pickle.dumps(before) == pickle.dumps((np.random.get_state(), random.getstate())):  # noqa: NPY002
+            return value
+        np.random.set_state(before[0])  # noqa: NPY002
+        random.setstate(before[1])
+        return None
 
     def _settled(self) -> Snapshot:
         """A function may name a helper or a value that is defined only after the system is made."""

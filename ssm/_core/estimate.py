@@ -1,16 +1,18 @@
 """`Estimate`: the one type of every estimated path."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ssm._core.checks import number
 from ssm._core.quantiles import Quantiles
 from ssm._core.types import DataFrame, Index, Table
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
+
+AnEstimate = TypeVar("AnEstimate", bound="Estimate")
 
 
 def labelled(values: Floats, index: Any, names: Sequence[Any] | None) -> Any:
@@ -98,3 +100,32 @@ class Estimate:
 
     def _label(self, values: Floats) -> Table:
         return labelled(values, self._index, self._names)
+
+
+class _Unbounded(NamedTuple):
+    inner: Quantiles
+    unknown: Flags
+
+    def at(self, probability: float) -> Floats:
+        values = self.inner.at(probability)
+        return values if probability == 0.5 else np.where(self.unknown, np.copysign(np.inf, probability - 0.5), values)
+
+
+def undetermined_at(path: AnEstimate, unknown: Flags) -> AnEstimate:
+    """The same, with variance inf wherever `unknown`, shape (n, k), is set."""
+    cov, (times, places) = path.cov.copy(), np.nonzero(unknown)
+    cov[times, places, places] = np.inf
+    return replace(path, cov=cov, _quantiles=None if path._quantiles is None else _Unbounded(path._quantiles, unknown))
+
+
+class _Joined(NamedTuple):
+    parts: Sequence[Estimate]
+
+    def at(self, probability: float) -> Floats:
+        return np.concatenate([np.asarray(part.quantile(probability)) for part in self.parts])
+
+
+def joined(parts: Sequence[Estimate], index: Any, names: Sequence[Hashable] | None) -> Estimate:
+    """Estimates for successive times as one, each with its own quantiles."""
+    mean, cov = np.concatenate([part.values for part in parts]), np.concatenate([part.cov for part in parts])
+    return Estimate(mean, cov, index, names, _Joined(parts) if any(part._quantiles for part in parts) else None)

@@ -2,13 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ssm._core.checks import as_floats, first_position, is_pandas
+from ssm._core.checks import as_floats, first_position, foreign_frame, is_pandas
 from ssm._core.errors import InputError
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
+
+if TYPE_CHECKING:
+    from ssm._core.time.axis import TimeAxis
 
 
 @dataclass(frozen=True)
@@ -16,9 +20,15 @@ class Observations:
     values: Floats  # (n, p), NaN where missing. It may be the caller's array: never write to it.
     index: Any = None  # A pandas index, if the data had one.
     names: tuple[Any, ...] | None = None
+    later: Any = None  # If these are the first rows of longer data: the labels of all of it, or its length.
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(self.values, dtype)
+
+    @property
+    def gaps(self) -> Flags:
+        """The times at which every series is missing."""
+        return np.asarray(np.isnan(self.values).all(axis=1))
 
     def extended(self, steps: int) -> Floats:
         """The values, followed by `steps` missing ones."""
@@ -26,44 +36,52 @@ class Observations:
 
     def future_index(self, steps: int, given: Any, fallback: Any = None) -> Any:
         """The labels of the next `steps` times: those given; the data's own, continued; or `fallback`."""
-        if given is None and self.index is None:
-            return None
-        if given is not None:
-            if np.ndim(given) != 1 or len(given) != steps:
-                raise InputError(f"index has shape {np.shape(given)}; expected {steps} labels, one a step")
-            return as_index(given)
-        if (following := continued(self.index, steps)) is not None:
-            return following
-        if fallback is not None and len(fallback) == steps:
-            return fallback
-        raise InputError(
-            f"the index of y has no regular step, so it cannot be continued; "
-            f"expected index= with the {steps} labels of the forecasts"
-        )
+        return future_labels(time_axis(self.index), steps, given, fallback)
 
 
-def continued(index: Any, steps: int) -> Any:
-    """The next labels of a pandas index, or None if it has no regular step."""
-    import pandas as pd
+def time_axis(index: Any, calendar: Any = None) -> "TimeAxis | None":
+    if index is None:
+        if calendar is not None:
+            raise InputError("a calendar was given, but y has no labels; expected y labelled by dates")
+        return None
+    from ssm._core.time.axis import TimeAxis
 
-    ahead = np.arange(1, steps + 1)
-    if index.dtype == object and index.inferred_type == "date":
-        dates = continued(pd.DatetimeIndex(index), steps)
-        return None if dates is None else pd.Index(dates.date, name=index.name)
-    if isinstance(index, pd.DatetimeIndex):
-        step = index.freq or pd.DatetimeIndex(index, freq="infer").freq
-        if step is not None and index.is_monotonic_increasing:
-            return pd.date_range(index[-1], periods=steps + 1, freq=step, name=index.name)[1:]
-    elif isinstance(index, pd.PeriodIndex) and index.freq is not None:
-        gaps = np.diff(index.asi8) if len(index) > 1 else np.array([index.freq.n])
-        if gaps[0] > 0 and (gaps == gaps[0]).all():
-            return pd.PeriodIndex.from_ordinals(index.asi8[-1] + ahead * gaps[0], freq=index.freq, name=index.name)
-    elif index.dtype.kind in "iufm" and not index.hasnans:
-        labels = np.asarray(index, np.int64 if index.dtype.kind in "iu" else float if index.dtype.kind == "f" else None)
-        gaps = np.diff(labels) if len(index) > 1 else np.ones(int(index.dtype.kind != "m"), int)
-        if len(gaps) and gaps[0] > 0 * gaps[0] and np.allclose(gaps / gaps[0], 1, rtol=1e-9, atol=0):
-            return pd.Index(labels[-1] + ahead * gaps[0], name=index.name)
-    return None
+    return TimeAxis(index, calendar)
+
+
+def future_labels(axis: "TimeAxis | None", steps: int, given: Any, fallback: Any = None) -> Any:
+    if axis is not None:
+        return axis.future(steps, given, fallback)
+    if given is None:
+        return None
+    from ssm._core.time.axis import listed
+
+    return listed(given, steps)
+
+
+_SOUND: "WeakValueDictionary[int, Any]" = WeakValueDictionary()  # Indexes never change, and some come back often.
+
+
+def label_fault(index: Any, equal_steps: bool = True, calendar: Any = None) -> str:
+    """Why rows with these labels may not be equal steps forward, if there is a reason."""
+    if calendar is None and (index is None or _SOUND.get(id(index)) is index or _plainly_even(index)):
+        return ""
+    axis = time_axis(index, calendar)
+    fault = "" if axis is None else axis.fault(equal_steps=equal_steps)
+    if not fault and equal_steps and calendar is None:
+        _SOUND[id(index)] = index
+    return fault
+
+
+def _plainly_even(index: Any) -> bool:
+    """A quick look that settles most cases: no gap is wide enough to hold another label."""
+    if isinstance(step := getattr(index, "step", None), int):
+        return step > 0
+    values = getattr(index, "asi8", None) if index.dtype.kind not in "iuf" else np.asarray(index)
+    if values is None or values.dtype.kind not in "if" or len(values) < 2:
+        return False
+    gaps = values[1:] - values[:-1]
+    return bool(gaps.min() > 0 and gaps.max() < 1.2 * gaps.min())
 
 
 def observations(y: Any, name: str = "y") -> Observations:
@@ -83,9 +101,10 @@ def observations(y: Any, name: str = "y") -> Observations:
         )
     values = values.reshape(len(values), -1)
     if not is_pandas(y):
-        if type(y).__module__.startswith("polars"):  # It has names, but no index.
-            return Observations(values, None, tuple(y.columns) if hasattr(y, "columns") else (y.name or name,))
-        return Observations(values)
+        frame = foreign_frame(y)  # It has names, but no index.
+        if frame is None:
+            return Observations(values)
+        return Observations(values, None, tuple(column or name for column in frame.columns))
     names = tuple(y.columns) if y.ndim == 2 else (name if y.name is None else y.name,)
     return Observations(values, y.index, names)
 
@@ -93,10 +112,6 @@ def observations(y: Any, name: str = "y") -> Observations:
 def series_names(names: Sequence[Hashable] | None, p: int) -> list[Any]:
     """The names of p series, for messages and plots."""
     return list(names or (["y"] if p == 1 else [f"y{i + 1}" for i in range(p)]))
-
-
-def label_text(label: object) -> str:
-    return str(label).removesuffix(" 00:00:00")
 
 
 def as_index(labels: Any) -> Any:

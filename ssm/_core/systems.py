@@ -1,16 +1,23 @@
 """Systems as engines and inference see them. The classes that users hold are handles on these."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from ssm._core.assemble import assemble
-from ssm._core.errors import InputError
+from ssm._core.buffers import aligned
+from ssm._core.errors import InputError, warn
 from ssm._core.families.base import Family
 from ssm._core.matrices import TIME_VARYING, Matrices
-from ssm._core.observations import Observations, observations
+from ssm._core.observations import Observations, label_fault, observations
 from ssm._core.registry import Registered
 from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.families.interface import total_density
+from ssm_kernels.simd.vector import LANES
 
 
 class Start(NamedTuple):
@@ -38,7 +45,19 @@ class System(ABC):
 
     def data(self, y: Any, steps: int = 0) -> Observations:
         """y, checked against this system, which must reach `steps` further."""
-        return observations(y)
+        data = observations(y)
+        if data is not y:  # Data that comes from within has had its labels checked.
+            warn(label_fault(data.index, self.equal_steps))
+        return data
+
+    @property
+    def equal_steps(self) -> bool:
+        """False if the system may itself allow for uneven gaps between its times."""
+        return True
+
+    @abstractmethod
+    def defining_numbers(self) -> dict[str, Any]:
+        """Arrays by name that tell this system from another, so that a file can know its own."""
 
     @abstractmethod
     def rows(self, start: int, stop: int) -> Self:
@@ -96,6 +115,10 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
     def diffuse(self) -> Flags:
         return self.matrices.diffuse
 
+    @property
+    def equal_steps(self) -> bool:
+        return len(self.matrices.T) == len(self.matrices.Q) == 1
+
     def __repr__(self) -> str:
         m, r = self.matrices.R.shape[1:]
         parts = [f"{self.series} series", f"{m} states ({self.diffuse.sum()} diffuse)", f"{r} shocks"]
@@ -113,7 +136,7 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
         return self.matrices
 
     def data(self, y: Any, steps: int = 0) -> Observations:
-        data = observations(y)
+        data = super().data(y)
         n, p = data.values.shape
         if p != self.series:
             raise InputError(f"y has {p} series, in shape {(n, p)}; expected {self.series}, as Z has that many rows")
@@ -131,6 +154,13 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
         self.cover(stop, f"the data and any forecasts come to {stop}", longer=True)
         return type(self)(self.matrices.window(start, stop), self.family)
 
+    def defining_numbers(self) -> dict[str, Any]:
+        arrays = {name: getattr(self.matrices, name) for name in (*TIME_VARYING, "a1", "P1", "diffuse")}
+        numbers = {name: array for name, array in arrays.items() if array is not None}
+        return (
+            numbers if self.family is None else numbers | {"its family": _some_log_densities(self.family, self.series)}
+        )
+
     def window(self, start: int, stop: int) -> "LinearSystem":
         """The matrices and the family for a stretch of time."""
         family = None if self.family is None else self.family.between(start, stop)
@@ -143,6 +173,16 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
         if family is not None and stop > first:
             family = family.replaced(known) if known else family.between(first, stop)
         return type(self)(matrices, family)
+
+
+def _some_log_densities(family: Family, p: int) -> list[float]:
+    """At the values that the family allows, of 0, 1 and 2.5, and at two signals."""
+    values = []
+    for y, signal in itertools.product((0.0, 1.0, 2.5), (-0.4, 0.7)):
+        with suppress(Exception), np.errstate(all="ignore"):  # A user's own may refuse a value in any way.
+            evidence, constant = family.between(0, 1).evidence(np.full((1, p), y))
+            values.append(constant + total_density(evidence, np.full((1, p), signal), aligned(2, LANES)))
+    return values
 
 
 class SystemHandle:

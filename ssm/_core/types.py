@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame, Index, Series
+    from pandas.tseries.offsets import BaseOffset
     from typing_extensions import TypeVar
 
     # The model of a `Fit` or a `Posterior`, whose own class stands above them.
@@ -20,14 +21,15 @@ if TYPE_CHECKING:
 else:  # Names alone, so that `import ssm` need not import pandas or matplotlib.
     from typing import TypeVar
 
-    Axes, Figure, DataFrame, Index, Series = (
-        NewType(name, object) for name in ("Axes", "Figure", "DataFrame", "Index", "Series")
+    Axes, Figure, BaseOffset, DataFrame, Index, Series = (
+        NewType(name, object) for name in ("Axes", "Figure", "BaseOffset", "DataFrame", "Index", "Series")
     )
     AModel = TypeVar("AModel", covariant=True)
 
 Table: TypeAlias = Floats | DataFrame  # One row a time: a DataFrame if the data was pandas.
 Column: TypeAlias = Floats | Series
-Labels: TypeAlias = Index | Collection[Hashable]
+Offset: TypeAlias = BaseOffset | str
+Labels: TypeAlias = Index | Collection[Hashable] | BaseOffset
 Panels: TypeAlias = Axes | Collection[Axes] | NDArray[np.object_]
 Values: TypeAlias = Mapping[str, float]
 Seed: TypeAlias = int | np.random.Generator | None

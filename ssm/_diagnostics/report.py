@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm._core.checks import count, number
+from ssm._core.checks import count, label_text, number
 from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
 from ssm._core.matrices import Matrices
-from ssm._core.observations import Observations, label_text, series_names
+from ssm._core.observations import Observations, series_names
 from ssm._core.systems import SystemHandle, linear, system_of
 from ssm._core.types import Index, Table
 from ssm._diagnostics import statistics

@@ -4,16 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ssm._core.checks import first_position
 from ssm._core.errors import InputError
 from ssm._core.observations import Observations, observations
 from ssm._core.parameters import Joint, Parameter, Params, first_value
+from ssm._core.regressors import Regressors, regressors
 from ssm._core.systems import System
 from ssm._core.types import Distribution
 from ssm._engines.kalman.outcome import Likelihood
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -22,69 +20,42 @@ class Inputs:
 
     n: int | None = None
     index: Any = None
-    exog: Observations | None = None
+    exog: Regressors | None = None
     series: int = 1
     names: tuple[Any, ...] | None = None  # Of the series.
     start: int = 0  # How many times came before these, when data arrives in parts.
     anchors: Mapping[str, int] = field(default_factory=dict)  # Where those held labels that the model refers to.
+    later: Any = None  # As on `Observations`: a model may refer to a time that is still to come.
+    calendar: Any = None  # A pandas offset, if the user gave one.
 
-    def extended(self, steps: int, index: Any, exog: Any) -> "Inputs":
-        """These inputs, followed by those of `steps` future times."""
-        if (exog is None) != (self.exog is None):
-            raise InputError(
-                "exog was given, but the fit had none; expected no exog"
-                if self.exog is None
-                else f"exog is missing; expected the next {steps} values of {', '.join(self.exog_names)}"
-            )
-        whole = None if self.index is None else self.index.append(index)
-        if self.exog is not None:
-            width = self.exog.values.shape[1]
-            if steps == 1 and np.ndim(exog) < 2 and np.size(exog) == width:
-                named = hasattr(exog, "to_frame") and width > 1
-                exog = exog.to_frame().T.set_axis(index) if named else np.reshape(exog, (1, -1))
-            future = regressors(exog, steps, index, self.exog.names, "the forecast")
-            if future.values.shape[1] != width:
-                raise InputError(f"exog has {future.values.shape[1]} columns; expected {', '.join(self.exog_names)}")
-            exog = Observations(np.concatenate([self.exog.values, future.values]), whole, self.exog.names)
-        return replace(self, n=(self.n or 0) + steps, index=whole, exog=exog)
+    def extended(self, steps: int, index: Any, exog: Any, unused: Flags | None = None) -> "Inputs":
+        """These inputs, followed by those of `steps` later times. At `unused` ones, regressors may be missing."""
+        if self.exog is None and exog is not None:
+            raise InputError("exog was given, but the fit had none; expected no exog")
+        if self.exog is not None and exog is None:
+            raise InputError(f"exog is missing; expected the next {steps} values of {', '.join(self.exog_names)}")
+        whole = None if self.index is None else _joined(self.index, index)
+        longer = None if self.exog is None else self.exog.followed_by(exog, steps, index, unused)
+        return replace(self, n=(self.n or 0) + steps, index=whole, exog=longer)
 
     @property
     def exog_names(self) -> tuple[str, ...]:
-        if self.exog is None:
-            return ()
-        return tuple(map(str, self.exog.names or [f"x{j + 1}" for j in range(self.exog.values.shape[1])]))
+        return () if self.exog is None else self.exog.titles
 
 
-def regressors(exog: Any, n: int | None, index: Any, names: Any = None, owner: str = "y") -> Observations:
-    """Check regressors against the times that they belong to, and put named columns in the order of `names`."""
-    if names is not None and hasattr(exog, "columns"):
-        if absent := [name for name in names if name not in exog.columns]:
-            raise InputError(f"exog lacks {', '.join(map(str, absent))}; expected the columns of the fit")
-        exog = exog[list(names)]
-    given = observations(exog, "exog")
-    if n is not None and len(given.values) != n:
-        raise InputError(f"exog has {len(given.values)} rows; expected {n}, one for each time of {owner}")
-    if index is not None and given.index is not None and not given.index.equals(index):
-        place = next((t for t, (a, b) in enumerate(zip(given.index, index, strict=True)) if a != b), None)
-        if place is not None:
-            raise InputError(
-                f"exog has the label {given.index[place]} in row {place}; expected {index[place]}, as in {owner}"
-            )
-    if given.names is not None and len(set(given.names)) < len(given.names):
-        raise InputError(f"exog has the columns {list(given.names)}; expected different names")
-    missing = np.isnan(given.values)
-    if missing.any():
-        t, j = np.argwhere(missing)[0]
-        where = f" ({given.names[j]} at {given.index[t]})" if given.names and given.index is not None else ""
-        raise InputError(f"exog{first_position(missing)}{where} is missing; expected a value at every time of {owner}")
-    return Observations(given.values.copy(), given.index, given.names)
-
-
-def checked_data(y: Any, exog: Any) -> tuple[Observations, Inputs]:
+def checked_data(y: Any, exog: Any, calendar: Any = None) -> tuple[Observations, Inputs]:
     data = observations(y)
     data = replace(data, values=data.values.copy())  # A fit outlives the caller's array.
     n, p = data.values.shape
-    return data, Inputs(n, data.index, None if exog is None else regressors(exog, n, data.index), p, data.names)
+    X = None if exog is None else regressors(exog, n, data.index, unused=data.gaps)
+    return data, Inputs(n, data.index, X, p, data.names, later=data.later, calendar=calendar)
+
+
+def _joined(index: Any, following: Any) -> Any:
+    try:
+        return index.append(following)
+    except (ValueError, OverflowError):  # Dates beyond the range of the first one's unit.
+        return index.astype(object).append(following.astype(object))
 
 
 class Part(NamedTuple):

@@ -9,10 +9,11 @@ import numpy as np
 
 from ssm._core.checks import choice
 from ssm._core.errors import InputError
-from ssm._core.estimate import Estimate
+from ssm._core.estimate import Estimate, undetermined_at
 from ssm._core.parameters import Params, checked_values
 from ssm._core.systems import linear
 from ssm._inference import parts
+from ssm._inference.gaps import AResult, undetermined, with_gaps
 from ssm._inference.likelihood.maximise import Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Filtering, Method, Smoothing, choose_method
 from ssm._inference.live.tail import Tail
@@ -96,17 +97,27 @@ class Fitted:
         return self.optimum.errors(jacobian, self.inverse(self.covariance_kind))
 
     def smooth(self, **options: Any) -> Smoothing:
-        return self.method.smooth(self.params, **self.method.checked(options))
+        return self._unless_undetermined(self.method.smooth(self.params, **self.method.checked(options)))
 
     def filter(self, **options: Any) -> Filtering:
-        return self.method.filter(self.params, **self.method.checked(options))
+        return self._unless_undetermined(self.method.filter(self.params, **self.method.checked(options)))
+
+    def _unless_undetermined(self, result: AResult) -> AResult:
+        return with_gaps(result, undetermined(self.model, self.method.inputs, self.params))
 
     def components(self, kind: str, **options: Any) -> dict[str, Estimate]:
         smoothed = choice("kind", kind, ("smoothed", "filtered")) == "smoothed"
         return self.parts_of(self.smooth(**options).state if smoothed else self.filter(**options).filtered)
 
     def parts_of(self, state: Estimate) -> dict[str, Estimate]:
-        return parts.components(self.method.blueprint.components, linear(self.system).matrices, state)
+        named = self.method.blueprint.components
+        found = parts.components(named, linear(self.system).matrices, state)
+        if (unknown := undetermined(self.model, self.method.inputs, self.params)) is not None:
+            for name, (states, series) in named.items():
+                if series is not None:
+                    loaded = unknown.loadings[:, series, states].any(axis=1, keepdims=True)
+                    found[name] = undetermined_at(found[name], np.asarray(loaded))
+        return found
 
 
 class Loaded(Fitted):

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ssm._core.observations import label_text
+from ssm._core.checks import label_text
 from ssm._core.parameters import Params
 from ssm._inference.likelihood.method import Method
 

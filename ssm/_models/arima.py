@@ -19,7 +19,9 @@ from ssm._engines.kalman.arma import Stationary
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.maximise import Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case
+from ssm._models.differencing import differenced_away, with_flat
 from ssm._models.polynomials import ar_variance, companion, constraint, filtered, from_partials, lag_polynomial, shrunk
 from ssm_kernels.compile import Floats
 
@@ -37,6 +39,7 @@ class _Differenced(Kalman):
         if self._applies:
             X, betas = _NO_REGRESSORS if exog is None else exog.values, [f"beta_{x}" for x in case.inputs.exog_names]
             self._arma, self._residuals = model._arma, model._residuals(y, X, betas)
+        self._lost: list[str] = []
         self._diffuse_terms = -0.5 * math.log(2 * math.pi) * lags
 
     def evaluate(self, params: Params) -> Likelihood:
@@ -45,11 +48,26 @@ class _Differenced(Kalman):
         value, squares, terms = engine.likelihood(self._arma(params), self._residuals(params)[:, None])
         return Likelihood(value + self._diffuse_terms, squares, terms)
 
+    def maximise(self, search: Search) -> Optimum:
+        """A coefficient that differencing hides would be fitted to rounding error, so it stays at 0."""
+        model, exog = cast(ARIMA, self.model), self.inputs.exog
+        if exog is not None and not self.blueprint.coefficients:
+            free = [j for j, name in enumerate(exog.titles) if f"beta_{name}" not in search.fixed]
+            lost = differenced_away(model._differences, exog.values[:, free], ~self.data.gaps)
+            self._lost = [exog.titles[free[j]] for j in lost]
+        held = {f"beta_{name}": 0.0 for name in self._lost}
+        starts = [start | held for start in search.starts]
+        return with_flat(super().maximise(search._replace(starts=starts, fixed=search.fixed | held)), list(held))
+
     def assess(self, params: Params) -> tuple[float, float, str]:
         loglik = self.loglik(params)
         if self._applies and self._diffuse_terms:
             self.notes.append(f"The log-likelihood of the differenced series is {loglik - self._diffuse_terms:.3f}.")
-        return loglik, 0.0, ""
+        doubt = (
+            f"differencing removes {', '.join(self._lost)}, alone or with other regressors, so the fit takes no "
+            "account of them; leave them out of exog, or difference less"
+        )
+        return loglik, 0.0, doubt if self._lost else ""
 
 
 class ARIMA(Model):
@@ -221,6 +239,7 @@ class ARIMA(Model):
         if not columns or not seen.any():
             return [0.0] * columns, np.where(seen, w, 0) if seen.any() else np.nan_to_num(y)
         design = self._design(X, len(w))
+        design[:, [self._mean + j for j in differenced_away(self._differences, X, ~np.isnan(y))]] = 0
         units = np.maximum(np.abs(design).max(axis=0), 1e-300)
         coefficients = np.linalg.lstsq(design[seen] / units, w[seen])[0] / units
         return coefficients.tolist(), np.nan_to_num(w - design @ coefficients)

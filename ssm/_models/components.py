@@ -290,7 +290,12 @@ class Intervention(Component):
 
     def _position(self, inputs: Inputs) -> int:
         known = inputs.anchors.get(str(self.at))
-        return position("at", self.at, inputs.index, inputs.n or 0) if known is None else known
+        if known is not None:
+            return known
+        if isinstance(inputs.later, int):
+            return position("at", self.at, None, inputs.later)
+        index = inputs.index if inputs.later is None else inputs.later
+        return position("at", self.at, index, (inputs.n or 0) if index is None else len(index))
 
     def _block(self, inputs: Inputs) -> Block:
         if inputs.n is None:

@@ -17,7 +17,7 @@ from ssm._core.families.volatility import Volatility, log_square
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params
 from ssm._core.systems import LinearSystem
-from ssm._core.types import Distribution, Seed, Values
+from ssm._core.types import Distribution, Offset, Seed, Values
 from ssm._inference.bayes.volatility import VolatilitySampler
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.quasi import NORMAL_MEAN, NORMAL_VARIANCE, Quasi
@@ -68,6 +68,7 @@ class StochasticVolatility(Model):
         draws: int | None = None,
         seed: Seed = None,
         covariance: str | None = None,
+        calendar: Offset | None = None,
         noise_variance: str = "fixed",
     ) -> Fit[Self]:
         """As `Model.fit`; `noise_variance`, "fixed" or "free", is for `method="qml"`."""
@@ -77,7 +78,18 @@ class StochasticVolatility(Model):
             raise InputError(
                 "noise_variance is 'free'; expected method='qml' and normal errors, since otherwise the model sets it"
             )
-        return Model.fit(model, y, exog, start, fixed, method=method, draws=draws, seed=seed, covariance=covariance)
+        return Model.fit(
+            model,
+            y,
+            exog,
+            start,
+            fixed,
+            method=method,
+            draws=draws,
+            seed=seed,
+            covariance=covariance,
+            calendar=calendar,
+        )
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:

@@ -1,11 +1,15 @@
 """Names and time labels as plain values."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ssm._core.errors import warn
 from ssm._files.saving.objects import decode
+
+if TYPE_CHECKING:
+    from ssm._core.time.axis import TimeAxis
 
 
 def encode_names(names: Any) -> Any:
@@ -32,7 +36,7 @@ def encode_index(index: Any) -> Any:
         values = (index if index.tz is None else index.tz_convert(None)).to_numpy()
         record |= {"kind": "dates", "step": None, "zone": index.tz and "UTC", "values": values}
         for field, name in ("zone", index.tz and _zone_name(index.tz)), ("step", index.freqstr):
-            with contextlib.suppress(ValueError, LookupError, TypeError):
+            with contextlib.suppress(Exception):  # Each library of time zones has errors of its own.
                 if decode_index(record | {field: name}).freq in (None, index.freq):
                     record[field] = name
         return record
@@ -58,3 +62,27 @@ def decode_index(record: Any) -> Any:
         return index
     index = index.tz_localize("UTC").tz_convert(record["zone"]) if record["zone"] else index
     return pd.DatetimeIndex(index, freq=record["step"])
+
+
+def encode_axis(axis: "TimeAxis | None") -> dict[str, Any]:
+    if axis is None:
+        return {"labels": None, "regular": True}
+    from ssm._files.saving.calendars import encode_calendar
+
+    calendar = encode_calendar(axis.calendar)
+    if calendar is None and axis.calendar is not None:
+        warn("the file cannot hold this index's calendar, so its forecasts will need index=")
+    regular, chosen = axis.complete and calendar is not None, axis.chosen and calendar is not None
+    return {"labels": encode_index(axis.labels), "regular": regular, "calendar": calendar, "chosen": chosen}
+
+
+def decode_axis(rows: dict[str, Any]) -> "TimeAxis | None":
+    if rows["labels"] is None:
+        return None
+    from ssm._core.time.axis import TimeAxis
+    from ssm._files.saving.calendars import decode_calendar
+
+    labels = decode_index(rows["labels"])
+    if "calendar" not in rows:  # The file leaves a regular one to be found from the labels.
+        return TimeAxis(labels) if rows["regular"] else TimeAxis.remembered(labels, None, chosen=False, complete=False)
+    return TimeAxis.remembered(labels, decode_calendar(rows["calendar"]), rows["chosen"], rows["regular"])

@@ -1,5 +1,6 @@
 """Models, families and systems as plain values. An object is written as a call of its constructor."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,18 @@ def decode(value: Any) -> Any:
         return arguments
     if (made := remade(name, arguments)) is not None:
         return made
-    if "." in name:
+    if is_users(name):
         raise InputError(f"it holds a {name}, a class that is not defined; expected it imported first, or model=")
     raise InputError(f"it holds a {name}, which this release does not have. Upgrade ssm to open it")
+
+
+def is_users(name: str) -> bool:
+    return "." in name
+
+
+def class_names(value: Any) -> Iterator[str]:
+    """Those that an encoded value mentions."""
+    if isinstance(value, dict) and "$type" in value:
+        yield value["$type"]
+    for item in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        yield from class_names(item)

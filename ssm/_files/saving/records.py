@@ -1,19 +1,19 @@
 """What a file of each kind holds; docs/saving.md describes it field by field."""
 
 import os
-import zipfile
-import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from ssm._core.errors import InputError, warn
-from ssm._core.observations import Observations, continued
+from ssm._core.errors import InputError
+from ssm._core.regressors import Regressors
 from ssm._core.systems import Start, System, linear
 from ssm._files.saving import container
-from ssm._files.saving.labels import decode_index, encode_index, encode_names
-from ssm._files.saving.objects import HoldsCodeError, decode, encode
+from ssm._files.saving.checking import Fingerprint, check_model, check_report, check_rows, fingerprint
+from ssm._files.saving.labels import decode_axis, decode_index, encode_axis, encode_index, encode_names
+from ssm._files.saving.objects import HoldsCodeError, class_names, decode, encode, is_users
 from ssm._inference.blueprint import Inputs
 from ssm._inference.fitted import Fitted, Loaded
 from ssm._inference.likelihood.method import Asked
@@ -21,8 +21,6 @@ from ssm._inference.live import FILTERS
 from ssm._inference.live.filter import Live
 from ssm._inference.live.fixed import Fixed
 from ssm._inference.live.tail import Tail
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, TypeError, ValueError, AttributeError)
 
 
 def save_fit(fit: Fitted, path: Any) -> None:
@@ -39,15 +37,39 @@ def load(path: Any, given: object) -> Fitted | Live:
     """`given` is a model or a system to use in place of the file's own, or None."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r}; expected the name of a file")
-    with open(path, "rb") as file:
-        try:
-            record = container.read(file)
-            tail, kind = _tail(record, given), record["kind"]
-            return Loaded(record["report"], tail) if kind == "fit" else FILTERS[kind].restored(tail, record)
-        except InputError as error:
-            raise InputError(f"cannot load {path}: {error}") from None
-        except (*_DAMAGE, RuntimeError) as error:
-            raise InputError(f"cannot load {path}: it is damaged, or was not saved by ssm ({error})") from None
+    with open(path, "rb") as file, _blamed(path):
+        record = container.read(file)
+        tail, kind = _tail(record, given), record["kind"]
+        check_rows(tail)
+        if kind == "fit":
+            check_report(record["report"], tail)
+        saved = _fingerprint(record, given)
+    # What a model of the user's own raises is not the file's fault.
+    with _blamed(path, damage=Exception if given is None else ()):
+        check_model(tail, record, saved)
+    with _blamed(path):
+        return Loaded(record["report"], tail) if kind == "fit" else FILTERS[kind].restored(tail, record)
+
+
+def _fingerprint(record: dict[str, Any], given: object) -> Fingerprint | None:
+    """That of the saved system, if the model comes from the user's code and so may have changed."""
+    if given is None and not any(map(is_users, class_names(record["model"]))):
+        return None
+    if "fingerprint" in record or given is None or record["model"] is None:
+        return record.get("fingerprint")
+    check_rows(own := _tail(record, None))
+    return fingerprint(own.system())
+
+
+@contextmanager
+def _blamed(path: Any, damage: Any = Exception) -> Iterator[None]:
+    """The readers of ZIP, JSON and NumPy files meet damage with errors of every class."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"cannot load {path}: {error}") from None
+    except damage as error:
+        raise InputError(f"cannot load {path}: it is damaged, or was not saved by ssm ({error})") from None
 
 
 def _model_record(tail: Tail) -> Any:
@@ -62,16 +84,6 @@ def _model_record(tail: Tail) -> Any:
     return None
 
 
-def _calendar_survives(labels: Any) -> bool:
-    if labels is None or labels.dtype.kind != "M" or (ahead := continued(labels, 400)) is None:
-        return True
-    again = continued(decode_index(encode_index(labels)), 400)
-    if again is not None and (again == ahead).all():
-        return True
-    warn("the file cannot hold this index's calendar, so its forecasts will need index=")
-    return False
-
-
 def _tail_record(tail: Tail) -> dict[str, Any]:
     inputs, exog = tail.inputs, tail.inputs.exog
     rows = {
@@ -81,15 +93,15 @@ def _tail_record(tail: Tail) -> dict[str, Any]:
         "index": encode_index(inputs.index),
         "exog": None if exog is None else exog.values,
         "exog_names": None if exog is None else encode_names(exog.names),
+        "exog_levels": {} if exog is None else dict(exog.levels),
         "known": dict(tail.known),
         "anchors": dict(inputs.anchors),
-        "labels": encode_index(tail.labels),
-        "regular": tail.regular and _calendar_survives(tail.labels),
+        **encode_axis(tail.axis),
         "start": None if tail.start is None else tail.start._asdict(),
         "loglik": tail.loglik,
     }
     model = {"description": repr(tail.model), "model": _model_record(tail), "params": tail.params}
-    return model | {"method": tail.method._asdict(), "tail": rows}
+    return model | {"fingerprint": fingerprint(tail.system()), "method": tail.method._asdict(), "tail": rows}
 
 
 def _tail(record: dict[str, Any], given: Any) -> Tail:
@@ -99,11 +111,12 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
     if not hasattr(model, "blueprint"):
         raise InputError(f"{record['description']} needs code that a file cannot hold; expected it as model=")
     rows, exog, start = record["tail"], None, None
-    index, y = decode_index(rows["index"]), np.array(rows["y"], float)
+    index, y = decode_index(rows["index"]), np.array(rows["y"], float, order="C")
     if rows["exog"] is not None:
-        exog = Observations(np.array(rows["exog"], float), index, decode(rows["exog_names"]))
+        levels = decode(rows.get("exog_levels", {}))
+        exog = Regressors(np.array(rows["exog"], float), index, decode(rows["exog_names"]), levels)
     if state := rows["start"]:
         start = Start(np.array(state["mean"], float), np.array(state["cov"], float), np.array(state["diffuse"], bool))
     inputs = Inputs(len(y), index, exog, y.shape[1], decode(rows["names"]), rows["first"], rows["anchors"])
-    past = decode_index(rows["labels"]), rows["regular"], start, rows["loglik"], rows["known"]
+    past = decode_axis(rows), start, rows["loglik"], rows["known"]
     return Tail(model, record["params"], Asked(**record["method"]), y, inputs, *past)

@@ -6,6 +6,7 @@ from ssm._core.errors import InputError
 from ssm._core.observations import Observations
 from ssm._core.results import FilterResult
 from ssm._engines.kalman import engine, labelled
+from ssm._inference.gaps import undetermined, with_gaps
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.live.filter import Live
 from ssm._inference.live.tail import Tail
@@ -28,4 +29,4 @@ class LiveKalman(Live):
         data = Observations(y[old:], None if tail.labels is None else tail.inputs.index[old:], tail.inputs.names)
         result = labelled.filter_result(system, out._replace(loglik=tail.loglik + out.loglik), data)
         self.tail, self.loglik = tail.shortened(system, y), result.loglik
-        return result
+        return with_gaps(result, undetermined(tail.model, tail.inputs, tail.params))

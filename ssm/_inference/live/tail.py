@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,16 +11,19 @@ from ssm._core.checks import as_floats, count, is_pandas
 from ssm._core.errors import InputError, warn
 from ssm._core.families.counts import per_time
 from ssm._core.matrices import Matrices, diagonal
-from ssm._core.observations import Observations, continued, observations
+from ssm._core.observations import Observations, future_labels, label_fault, observations, time_axis
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
 from ssm._core.systems import Start, System
 from ssm._engines.kalman import engine
 from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.gaps import require_harmless_gaps
 from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
 from ssm_kernels.compile import Floats
 
-_LABELS = 16  # Enough to tell days from business days.
+if TYPE_CHECKING:
+    from ssm._core.time.axis import TimeAxis
+
 _PATIENCE = 400
 
 
@@ -37,23 +40,27 @@ class Tail:
     method: Asked
     y: Floats
     inputs: Inputs  # Of the same rows.
-    labels: Any = None  # The latest few, from which the next are worked out,
-    regular: bool = True  # unless the earlier ones had no regular step.
+    axis: "TimeAxis | None" = None  # The latest labels and their calendar, from which the next are worked out.
     start: Start | None = None  # None while the rows go back to the first time.
     loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
 
     @staticmethod
     def of(method: Method, params: Params) -> "Tail":
-        inputs, index = replace(method.inputs, anchors=method.blueprint.anchors), method.inputs.index
-        labels, regular = (None, True) if index is None else (index[-_LABELS:], continued(index, 1) is not None)
-        tail = Tail(method.model, params, method.settings, method.data.values, inputs, labels, regular)
+        inputs = replace(method.inputs, anchors=method.blueprint.anchors)
+        axis = _latest(time_axis(inputs.index, inputs.calendar))
+        tail = Tail(method.model, params, method.settings, method.data.values, inputs, axis)
         compression = method.compression(params)
         return tail if compression is None else tail.shortened(*compression)
 
     @property
+    def labels(self) -> Any:
+        return None if self.axis is None else self.axis.labels
+
+    @property
     def data(self) -> Observations:
-        return Observations(self.y, self.inputs.index, self.inputs.names)
+        """The rows. Their labels are left out, as `axis` speaks for them."""
+        return Observations(self.y, None, self.inputs.names)
 
     def blueprint(self) -> Blueprint:
         """The model over these rows."""
@@ -83,22 +90,22 @@ class Tail:
             values = values[:, [new.names.index(name) for name in inputs.names]]
         if len(self.y) == 0:
             inputs = replace(inputs, n=steps, index=index, names=new.names, series=values.shape[1])
-            return replace(self._with_known(known, steps), y=values.copy(), inputs=inputs, labels=_latest(None, index))
-        if self.labels is not None and index is None and self.regular:
-            index = continued(self.labels, steps)
-        elif self.labels is not None and index is not None:
-            _require_later(index, self.labels)
-            expected = continued(self.labels, 1) if self.regular and len(self.labels) > 7 else None
-            if expected is not None and index[0] != expected[0] and not _daily(self.labels):
-                warn(
-                    f"chunk begins at {index[0]}, not {expected[0]}, and is taken as the very next time; "
-                    "give NaN for times that are missing"
-                )
-        if index is None or self.labels is None:
-            index, inputs = None, replace(inputs, index=None)
-        tail = self._with_known(known, steps)
-        inputs, labels = inputs.extended(steps, index, exog), _latest(self.labels, index)
-        return replace(tail, y=np.concatenate([self.y, values]), inputs=inputs, labels=labels)
+            axis = _latest(time_axis(index))
+            warn(label_fault(index, self.system().equal_steps))
+            return replace(self._with_known(known, steps), y=values.copy(), inputs=inputs, axis=axis)
+        axis, doubt = self.axis, ""
+        if axis is not None and index is None and (axis.complete or axis.chosen):
+            index = axis.following(steps)
+        if axis is None or index is None:
+            axis, index, inputs = None, None, replace(inputs, index=None)
+        else:
+            axis, doubt = axis.continued_by(index)
+        tail, inputs = self._with_known(known, steps), inputs.extended(steps, index, exog, new.gaps)
+        tail = replace(tail, y=np.concatenate([self.y, values]), inputs=inputs, axis=axis)
+        require_harmless_gaps(self.model, inputs, self.params)
+        if doubt and tail.system().equal_steps:
+            warn(doubt)
+        return tail
 
     def _with_known(self, given: Mapping[str, Any], steps: int) -> "Tail":
         if not given and not self.known:
@@ -133,7 +140,7 @@ class Tail:
         """Only the last rows, leaving the start as it is."""
         drop, inputs, exog = len(self.y) - keep, self.inputs, self.inputs.exog
         index = None if inputs.index is None else inputs.index[drop:].copy(deep=True)
-        exog = None if exog is None else Observations(exog.values[drop:].copy(), index, exog.names)
+        exog = None if exog is None else exog.rows(drop, len(self.y))
         inputs = replace(inputs, n=keep, index=index, exog=exog, start=inputs.start + drop)
         known = {name: values[drop:].copy() for name, values in self.known.items()}
         return replace(self, y=self.y[drop:].copy(), inputs=inputs, known=known)
@@ -144,8 +151,7 @@ class Tail:
         require_memory(16 * steps, f"steps={steps:,}")
         if len(self.y) == 0:
             raise InputError("there is no data to forecast from; expected a call of update() first")
-        labels = self.labels if self.regular or self.labels is None else self.labels[[-1, -1, -1]]
-        index = Observations(self.y, labels).future_index(steps, index, exog.index if is_pandas(exog) else None)
+        index = future_labels(self.axis, steps, index, exog.index if is_pandas(exog) else None)
         tail = self._with_known({name: options.pop(name) for name in ("exposure", "trials") if name in options}, steps)
         return replace(tail, y=self.data.extended(steps), inputs=self.inputs.extended(steps, index, exog)), index
 
@@ -155,23 +161,5 @@ class Tail:
         return method.forecast(self.params, future.system(), int(steps), index, **method.checked(options))
 
 
-def _latest(labels: Any, index: Any) -> Any:
-    if index is None:
-        return None
-    return (index if labels is None else labels.append(index[-_LABELS:]))[-_LABELS:].copy(deep=True)
-
-
-def _daily(labels: Any) -> bool:
-    """Trading days skip holidays, which is no cause for a warning."""
-    return labels.dtype.kind == "M" and type(labels)(labels, freq="infer").freqstr == "B"
-
-
-def _require_later(index: Any, labels: Any) -> None:
-    """Text has no order to go by, so it is only checked for repeats."""
-    both = labels[-1:].append(index)
-    if both.is_unique and (both.is_monotonic_increasing or both.inferred_type == "string"):
-        return
-    problem = (
-        f"begins at {index[0]}" if index.is_unique and index.is_monotonic_increasing else "has labels out of order"
-    )
-    raise InputError(f"chunk {problem}; expected a label after {labels[-1]}, the last one seen, and rising from there")
+def _latest(axis: "TimeAxis | None") -> "TimeAxis | None":
+    return None if axis is None else axis.latest()

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.relativedelta import MO
 
 import ssm
 from tests.engines.particle.test_truth import cycle
@@ -80,9 +81,10 @@ def test_a_long_series_makes_a_small_plain_file(model, limit, tmp_path):
         (pd.period_range("2020-01", periods=25, freq="2M"), True),
         (pd.timedelta_range("0s", periods=25, freq="1h"), True),
         (pd.Index(pd.date_range("2020", periods=25).date), True),
-        (pd.date_range("2020-01-15", periods=25, freq=pd.DateOffset(months=1)), False),
-        (pd.date_range("2020", periods=25, freq=pd.offsets.BusinessHour(start="08:00", end="12:00")), False),
-        (pd.bdate_range("2020-01-01", periods=25, freq="C", holidays=["2020-02-07"]), False),
+        (pd.date_range("2020-01-15", periods=25, freq=pd.DateOffset(months=1)), True),
+        (pd.date_range("2020", periods=25, freq=pd.offsets.BusinessHour(start="08:00", end="12:00")), True),
+        (pd.bdate_range("2020-01-01", periods=25, freq="C", holidays=["2020-02-07"]), True),
+        (pd.date_range("2020-01-06", periods=25, freq=pd.DateOffset(months=1, day=1, weekday=MO(1))), False),
     ],
 )
 def test_a_calendar_is_kept_or_its_loss_is_told(index, kept, tmp_path):

@@ -1,0 +1,89 @@
+"""Checks that a file agrees with itself and with its model, before any kernel sees its arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm._core.errors import InputError
+from ssm._core.parameters import checked_values
+from ssm._core.systems import System
+from ssm._inference.live.fixed import Fixed
+from ssm._inference.live.tail import Tail
+
+Fingerprint = dict[str, list[float]]
+
+
+def _require(holds: object, what: str) -> None:
+    if not holds:
+        raise ValueError(f"{what} is not as it should be")
+
+
+def check_rows(tail: Tail) -> None:
+    """The file on its own. A fault here is damage."""
+    (n, p), inputs = tail.y.shape, tail.inputs
+    _require(not np.isinf(tail.y).any() and (p or not n), "y")
+    _require(isinstance(inputs.start, int) and 0 <= inputs.start < 2**53, "first")
+    _require(inputs.names is None or len(inputs.names) == p, "names")
+    _require(inputs.index is None or len(inputs.index) == n, "index")
+    _require(tail.labels is None or (inputs.index is not None and len(tail.labels)), "labels")
+    _require(all(isinstance(place, int) for place in inputs.anchors.values()), "anchors")
+    _require(all(np.shape(values) == (n, p) for values in tail.known.values()), "known")
+    _require(np.isfinite([*tail.params.values(), tail.loglik]).all(), "params or loglik")
+    if (exog := inputs.exog) is not None:
+        _require(exog.values.shape == (n, len(exog.titles)) and np.isfinite(exog.values).all(), "exog")
+    if tail.start is not None:
+        mean, cov, diffuse = tail.start
+        _require(mean.ndim == 1 and diffuse.shape == mean.shape and cov.shape == 2 * mean.shape, "start")
+        _require(np.isfinite(mean).all() and np.isfinite(cov).all() and (cov.diagonal() >= 0).all(), "start")
+
+
+def check_report(report: dict[str, Any], tail: Tail) -> None:
+    k = len(tail.params)
+    _require(len(tail.y) and np.shape(report["covariance"]) == (k, k) and len(report["stderr"]) == k, "report")
+
+
+def check_model(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -> None:
+    """That the model is the one that was saved, as far as the file can tell."""
+    try:
+        difference = _difference(tail, record, saved)
+    except InputError as error:
+        difference = str(error)
+    if difference:
+        raise InputError(f"the model is not the one saved, which was {record['description']}: {difference}")
+
+
+def _difference(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -> str:
+    blueprint = tail.model.blueprint(tail.inputs)
+    if not isinstance(tail.model, Fixed):
+        own = {item.name for item in blueprint.parameters}
+        params = {name: value for name, value in tail.params.items() if name in own or name != "var_noise"}
+        checked_values("the file", params, blueprint.parameters, complete=True)  # `var_noise` is of one fit alone.
+    system = blueprint.build(tail.params)
+    states = tail.start.mean if tail.start is not None else record.get("swarm", {}).get("state")
+    if states is not None and len(states) != len(system.state_names):
+        return f"it has {len(system.state_names)} states, and the file {len(states)}"
+    if system.series and system.series != tail.inputs.series:
+        return f"it has {system.series} series, and the file {tail.inputs.series}"
+    if record["kind"] != "particles" and not any(
+        method.name == tail.method.name and method.suits(system) for method in tail.model.fit_methods
+    ):
+        return f"the method {tail.method.name!r} does not apply to it"
+    if saved is not None:
+        now = fingerprint(tail.system())
+        if changed := [name for name in saved if name in now and not _agree(saved[name], now[name])]:
+            return f"it differs in {', '.join(changed)}"
+    return ""
+
+
+def fingerprint(system: System) -> Fingerprint:
+    """A few weighted sums of each of a system's defining numbers. Unlike a hash, they allow for rounding."""
+    sums = {}
+    for name, values in system.defining_numbers().items():
+        flat = np.nan_to_num(np.ravel(values), posinf=0, neginf=0)
+        weighted = flat * np.sqrt(np.arange(2, len(flat) + 2))
+        sums[name] = [float(np.abs(weighted).sum()), float(weighted.sum())]
+    return sums
+
+
+def _agree(one: list[float], other: list[float]) -> bool:
+    return np.allclose(one, other, rtol=0, atol=1e-7 * one[0])

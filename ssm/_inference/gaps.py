@@ -1,0 +1,72 @@
+"""Times at which regressors are missing along with y. Stand-ins fill them, and no result may depend on those."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ssm._core.checks import label_text
+from ssm._core.errors import InputError
+from ssm._core.estimate import undetermined_at
+from ssm._core.parameters import Params
+from ssm._core.systems import linear
+from ssm._inference.blueprint import Inputs
+from ssm._inference.likelihood.method import Recipe
+from ssm_kernels.compile import Flags, Floats
+
+AResult = TypeVar("AResult", bound=Any)
+_OF_THE_STATE = ("T", "Q", "R", "c", "a1", "P1")
+
+
+class Undetermined(NamedTuple):
+    """What rests on a stand-in."""
+
+    signals: Flags  # (n, p)
+    loadings: Flags  # (n, p, m)
+
+
+def _two_ways(model: Recipe, inputs: Inputs, params: Params) -> tuple[dict[str, Floats], Flags] | None:
+    """How each array of the system changes with other stand-ins, and the times that have any."""
+    exog = inputs.exog
+    if exog is None or exog.unknown is None or not exog.unknown.any():
+        return None
+    other = exog.values * np.where(exog.unknown, 1 + np.random.default_rng(0).uniform(0.01, 0.1, exog.values.shape), 1)
+    other += np.where(exog.unknown & (other == 0), 0.01, 0)
+    one, two = (
+        linear(model.blueprint(each).build(params)).matrices
+        for each in (inputs, replace(inputs, exog=replace(exog, values=other)))
+    )
+    changes = {name: getattr(two, name) - getattr(one, name) for name in (*_OF_THE_STATE, "Z", "d", "H")}
+    return changes, np.asarray(exog.unknown.any(axis=1))
+
+
+def require_harmless_gaps(model: Recipe, inputs: Inputs, params: Params) -> None:
+    """A missing regressor may enter the observation of its own time, and nothing else."""
+    if (found := _two_ways(model, inputs, params)) is None:
+        return
+    changes, gaps = found
+    for name, change in changes.items():
+        if change.any() if name in _OF_THE_STATE or len(change) != len(gaps) else change[~gaps].any():
+            t = int(gaps.argmax())
+            when = f"row {t}" if inputs.index is None else label_text(inputs.index[t])
+            raise InputError(
+                f"exog is missing at {when}, where y is too, but this model carries it to other times through {name}; "
+                "expected a value there"
+            )
+
+
+def undetermined(model: Recipe, inputs: Inputs, params: Params) -> Undetermined | None:
+    if (found := _two_ways(model, inputs, params)) is None:
+        return None
+    (changes, gaps), p = found, inputs.series
+    loadings = np.broadcast_to(changes["Z"] != 0, (len(gaps), p, changes["Z"].shape[2]))
+    return Undetermined(loadings.any(axis=2) | (changes["d"] != 0), loadings)
+
+
+def with_gaps(result: AResult, unknown: Undetermined | None) -> AResult:
+    """A result whose signals and innovations have variance inf where they rest on a stand-in."""
+    if unknown is None:
+        return result
+    paths = {name: getattr(result, name) for name in ("signal", "innovations") if hasattr(result, name)}
+    marked = {name: undetermined_at(path, unknown.signals[-len(path.cov) :]) for name, path in paths.items()}
+    return replace(result, **marked) if marked else result
