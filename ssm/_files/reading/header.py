@@ -1,14 +1,16 @@
 """Telling titles, column names and data apart at the top of a file."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 
-from ssm._files.reading import dates, numbers
-from ssm._files.reading.timeline import TIME_NAMES, counts
+from ssm._files.reading import counted, heading, numerals, spellings
+from ssm._files.reading.spellings import is_time_name, is_value
 
-HEAD_ROWS = 400  # how many rows the layout is judged on
+_JUDGED_COLUMNS = 40
 _MARKED = re.compile(r"[<>~(]\s*[\d.,+-]+\)?|[\d.,+-]+\s*[^\d\s.,]{1,2}")  # such as <0.1 and 1.2*
 
 
@@ -17,10 +19,7 @@ class Top:
     start: int  # the first row of data
     header: int | None  # the row of names
     names: list[str]
-
-
-def is_value(cell: str) -> bool:
-    return numbers.is_number(cell) or dates.kind_of(cell) is not None
+    aliases: list[list[str]] = field(default_factory=list)  # further rows of names
 
 
 def _filled(row: list[str]) -> int:
@@ -29,36 +28,69 @@ def _filled(row: list[str]) -> int:
 
 def _value_columns(rows: list[list[str]]) -> list[int]:
     """The columns of numbers or dates, the likeliest time column first."""
-    body = [row for row in rows if any(map(is_value, row))]
-    body = body[len(body) // 2 :][-30:]  # well below any titles
+    body = list(islice((row for row in reversed(rows) if any(map(_is_datum, row))), 60))[::-1]
+    body = body[len(body) // 2 :]  # well below any titles
     found = {}
     for j in range(max(map(len, body), default=0)):
-        cells = [row[j] for row in body if j < len(row) and not numbers.is_missing(row[j])]
-        if cells and 2 * sum(map(is_value, cells)) >= len(cells):
-            found[j] = dates.kind_of(cells[-1]) is None
+        cells = [row[j] for row in body if j < len(row) and not numerals.is_missing(row[j])]
+        if cells and 2 * sum(map(_is_datum, cells)) >= len(cells):
+            found[j] = spellings.kind_of(cells[-1]) is None
+        if len(found) == _JUDGED_COLUMNS:
+            break
     return sorted(found, key=found.__getitem__)
 
 
-def find_top(rows: list[list[str]], delimiter: str) -> Top | None:
-    """Where the names and the data are in the first `rows` of a file. None if they hold no values."""
+def _is_datum(cell: str) -> bool:
+    return numerals.is_number(cell) or is_value(cell)
+
+
+def time_column(rows: list[list[str]]) -> int | None:
+    """The column that holds dates, years or the like in these rows of data, if one plainly does."""
+    columns = _value_columns(rows)
+    if not columns or max(map(len, rows)) == 1:
+        return None
+    j = columns[0]
+    usual = Counter(len(row) for row in rows if len(row) > j and is_value(row[j])).most_common(1)
+    cells = [row[j] for row in rows if len(row) > j and is_value(row[j]) and 2 * len(row) > usual[0][0]]
+    if cells and (spellings.kind_of(cells[-1]) or counted.are_years(cells) or counted.kind_of(cells[:12], "", True)):
+        return j
+    return None
+
+
+def find_top(rows: list[list[str]], delimiter: str, lines: list[str] | None = None) -> Top | None:
+    """Where the names and the data are in the first `rows` of a file. None if they hold no values.
+
+    `lines` are the same rows as they were written.
+    """
     columns = _value_columns(rows)
     if not columns:
         return None
     key, single = columns[0], max(map(len, rows)) == 1
+    timed = time_column(rows) == 0
     keyed = [i for i, row in enumerate(rows) if len(row) > key and is_value(row[key])]
+    keyed = keyed or [i for i, row in enumerate(rows) if len(row) > key and _is_datum(row[key])]
+    if delimiter == " ":  # Prose holds numbers too, and so does a line that gives the first and the last year.
+        usual = Counter(len(rows[i]) for i in keyed).most_common(1)[0][0]
+        keyed = [i for i in keyed if 2 * len(rows[i]) > usual and not rows[i][0].startswith("#")] or keyed
     # Names can be numbers, as in "3,6,year".
-    if any(j < len(rows[keyed[0]]) and rows[keyed[0]][j].lower() in TIME_NAMES for j in columns):
+    if any(j < len(rows[keyed[0]]) and is_time_name(rows[keyed[0]][j]) for j in columns):
         keyed = keyed[1:] or keyed
     # A year or a date alone on its line may be a title.
     start = next((i for i in keyed if _filled(rows[i]) > 1), keyed[0])
     above = [i for i in range(start) if any(rows[i])]
-    while above and _is_data(rows, above, columns, single):
+    if delimiter == " " and len(above) == 1 and len(rows[start]) > 4 and _is_a_span(rows[above[0]]):
+        return Top(start, None, [])
+    while above and not (timed and _is_labelled(rows, above)) and _is_data(rows, above, columns, single):
         start = above.pop()
     if not above:
         return Top(start, None, [])
 
     width = len(rows[start])
     header = above[-1]
+    if timed and (top := _from_properties(rows, start, header)):
+        return top
+    if delimiter == " " and lines and (top := _from_alignment(rows, lines, start, header)):
+        return top
     if not single:  # names can have units below them and group names above them
         block = [i for i in above[-3:] if all(map(any, rows[i:header])) and len(rows[i]) == len(rows[header])]
         header = max(block, key=lambda i: (_rank(rows[i], key), i))
@@ -68,6 +100,42 @@ def find_top(rows: list[list[str]], delimiter: str) -> Top | None:
     if width > 1 and not any(names[1:]) and any(any(row[1:]) for row in rows[start:]):
         return Top(header if _MARKED.fullmatch(names[0]) else start, None, [])  # faulty data, or only a title
     return Top(start, header, names)
+
+
+def _is_a_span(row: list[str]) -> bool:
+    """Whether `row` only gives the first and the last year of the data."""
+    return len(row) == 2 and counted.are_years(row)
+
+
+def _is_labelled(rows: list[list[str]], above: list[int]) -> bool:
+    """Whether the last row in `above` has a word in place of a time, and stands below names."""
+    row = rows[above[-1]]
+    return len(above) > 1 and heading.is_label(row[0]) and len(rows[above[-2]]) > 1
+
+
+def _from_properties(rows: list[list[str]], start: int, last: int) -> Top | None:
+    """A heading that ends in units, codes or notes, each row with its label in the time column."""
+    width, first = len(rows[start]), last + 1
+    while first > 0 and 1 < len(rows[first - 1]) <= width + 1 and any(rows[first - 1]):
+        first -= 1
+    block = [(row + [""] * width)[:width] for row in rows[first : last + 1]]
+    chosen = heading.names_row(block) if block and width > 1 else None
+    if chosen is None or len(rows[first + chosen]) < width:
+        return None
+    return Top(start, first + chosen, heading.names_from(block, chosen), block)
+
+
+def _from_alignment(rows: list[list[str]], lines: list[str], start: int, last: int) -> Top | None:
+    """Names with spaces in them, or with none over some columns, which only their places can assign."""
+    words = [word for word in rows[last] if word != "#"]
+    is_spaced = "  " in lines[last].lstrip("# ") and re.search(r"[^\s#] \S", lines[last])
+    if len(words) == len(rows[start]) and not (is_spaced and lines[last].startswith("#")):
+        return None
+    above = [line for line in lines[max(last - 2, 0) : last + 1] if line.startswith("#")]
+    block = heading.aligned(above if lines[last].startswith("#") else [lines[last]], lines[start : start + 30])
+    if not block or len(block[0]) != len(rows[start]):
+        return None
+    return Top(start, last, [" ".join(cells).strip() for cells in zip(*block, strict=True)], block)
 
 
 def named_top(rows: list[list[str]], delimiter: str) -> Top | None:
@@ -89,12 +157,14 @@ def unnamed_top(rows: list[list[str]], delimiter: str) -> Top | None:
 def _names(row: list[str], data: list[list[str]], delimiter: str) -> list[str]:
     names, width = list(row), len(data[0])
     if names[0].startswith("#"):  # NumPy writes the names as a comment
-        if delimiter == " " and names[0] == "#" and len(names) != width:
+        if delimiter == " " and names[0] == "#" and (len(names) != width or not _has_row_numbers(data)):
             del names[0]
         else:
             names[0] = names[0].lstrip("# ") or "#"
     elif delimiter != "," and len(names) == width - 1 and _has_row_numbers(data):
         names.insert(0, "")  # R gives its row numbers no name
+    elif delimiter == " " and len(names) == width - 1 and time_column(data) == 0 and not is_time_name(names[0]):
+        names.insert(0, "")
     return names
 
 
@@ -139,22 +209,24 @@ def _is_data(rows: list[list[str]], above: list[int], columns: list[int], single
     if len(above) == 1 and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
         return False  # the names pandas gives by default
     cells = [row[j] for j in columns if j < len(row)]
-    if any(cells) and all(is_value(cell) or numbers.is_missing(cell) for cell in cells):
+    if len(above) > 1 and any(map(numerals.is_number, cells)) and all(map(_is_datum, cells)):
+        return True  # such as (1.5) or 3K, which would be names in the first row
+    if any(cells) and all(is_value(cell) or numerals.is_missing(cell) for cell in cells):
         return True
     if len(above) == 1 or above[-2] != above[-1] - 1:
         return False
     before = rows[above[-2]]
     if single:  # two lines of text are a title and a name only if the first reads like a title
         return not re.search(r"[ #:]", before[0]) or bool(re.search(r"\b\d", row[0]))
-    is_named = len(row) > columns[0] and row[columns[0]].lower() in TIME_NAMES
+    is_named = len(row) > columns[0] and is_time_name(row[columns[0]])
     return not is_named and any(map(is_value, cells)) and _filled(before) >= max(2, _filled(row) - 1)
 
 
 def _rank(row: list[str], key: int) -> tuple[int, bool]:
     """How much `row` looks like names: distinct, not in brackets as units are, and one names a time."""
     distinct = {cell for cell in row if cell and cell[0] not in "(["}
-    return len(distinct), len(row) > key and row[key].lower() in TIME_NAMES
+    return len(distinct), len(row) > key and is_time_name(row[key])
 
 
 def _has_row_numbers(rows: list[list[str]]) -> bool:
-    return rows[0][0] == "1" and counts([row[0] for row in rows if row])
+    return rows[0][0] in ("0", "1") and counted.counts([row[0] for row in rows if row])

@@ -1,141 +1,175 @@
-"""From lines to a table: the delimiter, and which rows are data."""
+"""From a file to a table. The layout is studied on the first rows, and the rest is read by it."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import chain, dropwhile, islice
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
 from ssm._core.errors import InputError
-from ssm._files.reading import numbers
-from ssm._files.reading.header import HEAD_ROWS, doubtful_row, find_top, is_value, named_top, unnamed_top
-from ssm._files.reading.table import Table, quote
-from ssm._files.reading.timeline import counts
+from ssm._files.reading import header, source, splitting, wide
+from ssm._files.reading.bulk import Bulk
+from ssm._files.reading.header import Top
+from ssm._files.reading.rows import Plan, Sieve
+from ssm._files.reading.spellings import is_value
+from ssm._files.reading.splitting import Row
+from ssm._files.reading.table import Body, Table, quote
 
-ONE_COLUMN = "\x1f"  # a delimiter that no text file holds
-DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " ", "none": ONE_COLUMN}
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+T = TypeVar("T")
 
 NO_HEADER = 0  # in place of the line number of the names
-Row = tuple[int, list[str]]  # a line number and its cells, of which a blank line has none
+BULK_BYTES = 1_000_000  # a longer file goes to pandas' parser
+_HEAD_ROWS = 400  # how many rows the layout is judged on
+_HEAD_CELLS, _LEAST_HEAD_ROWS = 40_000, 30  # fewer, if they are wide
+_NO_NUMBERS = "found no rows of numbers; if the file has some, pass --delimiter"
+
+
+@dataclass(frozen=True)
+class Layout:
+    plan: Plan
+    names: list[str]
+    aliases: list[list[str]]
+    header: int  # the line of the names, or 0
+    first: int  # the line at which the data starts
 
 
 def from_text(
-    lines: list[str], delimiter: str | None, decimal: str | None, header: int | None, notes: list[str]
+    text: source.Text, delimiter: str | None, decimal: str | None, line: int | None, words: frozenset[str]
 ) -> Table:
+    """`line` is that of the names, `NO_HEADER`, or None to look for it. `words` stand for missing values."""
+    above = line - 1 if line else 0  # These lines are not split, so a stray quote in a title does no harm.
+    first = next(text.lines(), "")
+    if declared := re.fullmatch(r'"?sep=([^"])"?\s*', first, re.IGNORECASE):
+        delimiter = delimiter or declared[1]
+    if line != 1 and (declared or first.startswith("```")):
+        above = max(above, 1)
+    lines = _first(islice(text.lines(), above, None), lambda line: len(line) // 8)
     while lines and (not lines[-1].strip() or lines[-1].startswith("```")):
         lines.pop()
-    if lines and (declared := re.fullmatch(r'"?sep=([^"])"?\s*', lines[0], re.IGNORECASE)):
-        delimiter, lines[0] = delimiter or declared[1], ""
-    if lines and lines[0].startswith("```"):
-        lines[0] = ""
-    above = min(header - 1, len(lines)) if header else 0
-    lines[:above] = [""] * above  # A stray quote in a title must do no harm.
-    delimiter = delimiter or _detect(lines[above : above + HEAD_ROWS], above, decimal)
-    return from_rows(_split(lines, delimiter), delimiter, header, notes)
+    chosen = delimiter or splitting.detect(lines, above, decimal)
+
+    def rows(start: int) -> Iterator[Row]:
+        return splitting.split(islice(text.lines(), start - 1, None), chosen, start)
+
+    notes: list[str] = []
+    layout = _study(rows(above + 1), chosen, line, words, notes, dict(enumerate(lines, above + 1)))
+    if text.size <= BULK_BYTES or not chosen.isascii():
+        return _table(layout, rows(layout.first), notes)
+    head = _head(_data(rows(layout.first), Sieve(layout.plan), []))
+    names = next(islice(text.lines(), layout.header - 1, None)) if layout.header else ""
+    body = Bulk(text, layout.plan, layout.first, names, head, notes)
+    return Table(layout.names, head, body, chosen, notes, layout.header, layout.first, layout.aliases)
 
 
-def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
-    if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    done = 0
-    try:
-        for cells in reader:
-            if reader.line_num > done + 1:
-                _check_quotes(lines[done : reader.line_num], delimiter, len(cells))
-            blank = len(cells) == 1 and not lines[done].strip()
-            yield done + 1, [] if blank else list(map(str.strip, cells))
-            done = reader.line_num
-    except csv.Error:
-        raise InputError(f"line {done + 1} has an unclosed quote or an overlong cell; correct it") from None
+def from_sheet(cells: list[list[str]], line: int | None, words: frozenset[str], notes: list[str]) -> Table:
+    while cells and not cells[-1]:
+        cells.pop()
+    width = max(map(len, cells), default=0)
+    rows = [(i, row or ([""] * width if width > 1 else [])) for i, row in enumerate(cells, 1)]
+    layout = _study(iter(rows[max((line or 0) - 1, 0) :]), "", line, words, notes, {})
+    return _table(layout, rows[layout.first - 1 :], notes)
 
 
-def _check_quotes(lines: list[str], delimiter: str, width: int) -> None:
-    """A cell may span lines, but a stray quote must not swallow the rows below it."""
-    next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
-    for line in lines[1:]:
-        cells = line.split(delimiter)
-        if len(cells) >= width and is_value(cells[0]):
-            raise csv.Error
+def _first(items: Iterable[T], size: Callable[[T], int]) -> list[T]:
+    """The first lines or rows: as many as are studied. `size` is the number of cells in one."""
+    found, cells = [], 0
+    for item in items:
+        found.append(item)
+        cells += size(item)
+        if len(found) >= _HEAD_ROWS or (cells > _HEAD_CELLS and len(found) >= _LEAST_HEAD_ROWS):
+            break
+    return found
 
 
-def _detect(lines: list[str], above: int, decimal: str | None) -> str:
-    """The delimiter that leaves the most digits in cells that read as numbers or dates."""
-    scores, splits, headed = {}, {}, {}
-    for delimiter in DELIMITERS.values():
-        # Line by line, so that a quote which is stray under the wrong delimiter stays on its line.
-        rows = [cells for line in lines for _, cells in _split([line[:5000]], delimiter)]
-        some = [row for row in rows if any(row)][-30:]
-        divides = 2 * sum(len(row) > 1 for row in some) > len(some) or delimiter == ONE_COLUMN
-        if delimiter == " " and not divides:  # spaces in a title or in stray text
-            some = []
-        digits = sum(sum(map(str.isdigit, cell)) for row in some for cell in row if is_value(cell))
-        top = find_top(rows, delimiter) if digits else None
-        splits[delimiter] = rows[top.start :] if top else []
-        headed[delimiter] = top is not None and len(top.names) == len(rows[top.start]) > 1
-        scores[delimiter] = (headed[delimiter] and delimiter != " ", digits, headed[delimiter], divides)
-    best = max(scores, key=scores.__getitem__)
-    if best not in ", " or headed[best]:
-        return best
-    # With no names to count, "1,5" and "1 234" are each one number or two.
-    whole = [row[0] for row in splits[ONE_COLUMN] if row and not numbers.is_missing(row[0])]
-    firsts = [row[0] for row in splits[best] if row]
-    years = counts(firsts) and len(firsts[0]) == 4 and decimal != best
-    if years or scores[ONE_COLUMN][1] < scores[best][1]:
-        return best
-    if decimal or not any(map(numbers.marks, whole)):
-        fits = all(not decimal or decimal in numbers.marks(cell) for cell in whole)
-        return ONE_COLUMN if fits else best
-    example = next((cell for cell in whole if best in cell), None)
-    if example is None:
-        return ONE_COLUMN
-    line = above + next((i for i, text in enumerate(lines, 1) if example in text), 1)
-    raise InputError(
-        f"line {line}: {quote(example)} may be one number or several; pass --delimiter none (or --decimal) "
-        f"for one column, or --delimiter {'comma' if best == ',' else 'space'} for several"
+def _head(data: Iterable[Row]) -> np.ndarray:
+    rows = _first((cells for _, cells in data), len)
+    if not rows:
+        raise InputError(_NO_NUMBERS)
+    return np.array(rows, dtype=object)
+
+
+def _data(rows: Iterable[Row], sieve: Sieve, notes: list[str]) -> Iterator[Row]:
+    for row in rows:
+        yield from sieve.sift(*row)
+        if sieve.ended:
+            break
+    yield from sieve.finish(notes)
+
+
+def _table(layout: Layout, rows: Iterable[Row], notes: list[str]) -> Table:
+    """The table with all its cells in memory."""
+    sieve = Sieve(layout.plan)
+    data = list(_data(rows, sieve, notes))
+    if not any(any(cells) for _, cells in data):
+        raise InputError(_NO_NUMBERS)
+    cells = np.array([cells for _, cells in data], dtype=object)
+    body = Body(cells, np.array([line for line, _ in data]), sieve.empty)
+    return Table(
+        layout.names, _head(data), body, layout.plan.delimiter, notes, layout.header, layout.first, layout.aliases
     )
 
 
-def from_rows(rows: Iterable[Row], delimiter: str, header: int | None, notes: list[str]) -> Table:
-    """`header` is the line of the names, `NO_HEADER`, or None to look for it."""
-    rows = dropwhile(lambda row: row[0] < (header or 0), rows)
-    head = list(islice(rows, HEAD_ROWS))
-    if header and not (head and head[0][0] == header and any(head[0][1])):
-        raise InputError(f"line {header} is blank or past the end; give --header the line of the column names")
-    find = find_top if header is None else named_top if header else unnamed_top
+def _study(
+    rows: Iterator[Row],
+    delimiter: str,
+    line: int | None,
+    words: frozenset[str],
+    notes: list[str],
+    written: dict[int, str],
+) -> Layout:
+    head = _first(rows, lambda row: len(row[1]))
+    if line and not (head and head[0][0] == line and any(head[0][1])):
+        raise InputError(f"line {line} is blank or past the end; give --header the line of the column names")
     if not any(any(cells) for _, cells in head):
-        raise InputError("the file is empty" if len(head) < HEAD_ROWS else "the top of the file is blank")
-    top = find([cells for _, cells in head], delimiter)
-    if top is None and len(head) == HEAD_ROWS:  # a long run of missing values
-        head += rows
-        valued = (cells for _, cells in head[HEAD_ROWS:] if any(map(is_value, cells)))
-        top = find([*(cells for _, cells in head[:HEAD_ROWS]), *islice(valued, 30)], delimiter)
+        raise InputError("the file is empty" if len(head) < _HEAD_ROWS else "the top of the file is blank")
+    cells = [["NA" if cell in words else cell for cell in row] if words else row for _, row in head]
+    lines = [written.get(number, "") for number, _ in head]
+    across = None if line == NO_HEADER else wide.find_top(cells[: 40 if line else None], given=bool(line))
+    top = across or _top(cells, delimiter, line, lines)
+    if top is None and len(head) >= _LEAST_HEAD_ROWS:  # a long run of missing values
+        later = list(islice((row for _, row in rows if any(map(is_value, row))), 30))
+        top = _top(cells + later, delimiter, line, None)
     if top is None:
-        raise InputError("found no rows of numbers; if the file has some, pass --delimiter, --encoding or --header")
-    start = min(top.start, HEAD_ROWS)
-    if header is None and top.start < HEAD_ROWS:
-        row = doubtful_row([cells for _, cells in head[:HEAD_ROWS]], top)
-        if row is not None:
-            notes.append(_doubt(*head[row], row == top.header, None if top.header is None else head[top.header][0]))
+        raise InputError(f"{_NO_NUMBERS}, --encoding or --header{_all_it_says(cells)}")
+    if line is None and not across and top.start < len(head) and (row := header.doubtful_row(cells, top)) is not None:
+        notes.append(_doubt(*head[row], row == top.header, None if top.header is None else head[top.header][0]))
+    layout = _layout(head, top, delimiter, notes)
+    return replace(layout, plan=replace(layout.plan, time=None, across=True)) if across else layout
+
+
+def _top(cells: list[list[str]], delimiter: str, line: int | None, lines: list[str] | None) -> Top | None:
+    if line is None:
+        return header.find_top(cells, delimiter, lines)
+    return header.named_top(cells, delimiter) if line else header.unnamed_top(cells, delimiter)
+
+
+def _all_it_says(cells: list[list[str]]) -> str:
+    """A failed download often leaves one line, such as "No data"."""
+    filled = [row for row in cells if any(row)]
+    return f". It holds only {quote(' '.join(filled[0]))}" if len(filled) == 1 else ""
+
+
+def _layout(head: list[Row], top: Top, delimiter: str, notes: list[str]) -> Layout:
+    start = min(top.start, len(head) - 1)
+    data = [cells for _, cells in head[start:] if cells]
     if top.header is None:
-        lengths = Counter(len(cells) for _, cells in head[start:] if cells)
-        names = [""] * lengths.most_common(1)[0][0]
-        used = (j + 1 for _, cells in head[start:] for j, cell in enumerate(cells[: len(names)]) if cell)
-        least = max(used, default=1)
+        names, written = [""] * Counter(map(len, data)).most_common(1)[0][0], []
+        least = max((j + 1 for cells in data for j, cell in enumerate(cells[: len(names)]) if cell), default=1)
     else:
-        names = top.names
+        names, written = top.names, head[top.header][1]
         least = max((j + 1 for j, name in enumerate(names) if name), default=1)
-        for line, cells in head[top.header + 1 : start]:
-            if any(cells):
-                notes.append(f"line {line}: skipped {quote(' '.join(cells))} as part of the header")
+        if skipped := [row for row in head[top.header + 1 : start] if any(row[1])]:
+            more = f", and all down to line {skipped[-1][0]}," if len(skipped) > 1 else ""
+            text = quote(" ".join(skipped[0][1]).strip())
+            notes.append(f"line {skipped[0][0]}: skipped {text}{more} as part of the header")
         while start > top.header + 1 and not any(head[start - 1][1]):
             start -= 1  # these may be missing values
-    cells_array, lines = _collect(chain(head[start:], rows), least, len(names), notes)
+    plan = Plan(len(names), least, delimiter, written, header.time_column(data))
     names = [" ".join(name.split()) or str(j) for j, name in enumerate(names, 1)]
-    return Table(names, cells_array, lines, delimiter, notes)
+    return Layout(plan, names, top.aliases, 0 if top.header is None else head[top.header][0], head[start][0])
 
 
 def _doubt(line: int, cells: list[str], as_names: bool, header: int | None) -> str:
@@ -143,45 +177,3 @@ def _doubt(line: int, cells: list[str], as_names: bool, header: int | None) -> s
     if as_names:
         return f"{read} column names; pass --header {line} if that is right, or --header none if it is data"
     return f"{read} data; pass --header {header or 'none'} if that is right, or --header {line} if it names the columns"
-
-
-def _collect(rows: Iterable[Row], least: int, width: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The data as an array `width` cells wide. Each row needs `least` cells."""
-    flat: list[str] = []  # a million small lists would keep the garbage collector busy
-    lines: list[int] = []
-    blank: list[int] = []
-    footer: list[Row] = []
-    for line, cells in rows:
-        if len(cells) != width or footer or cells[0] == "#":
-            if not cells and width == 1:
-                blank.append(line)
-            elif not any(cells) or re.match(r"#( |$)", cells[0]):
-                continue
-            elif len(cells) < least and not any(map(is_value, cells)) and cells[0][:1].isalpha():
-                footer.append((line, cells))
-                continue
-            elif footer or len(cells) < least or any(cells[width:]):
-                raise _ragged(*(footer[0] if footer else (line, cells)), width)
-            cells = (cells + [""] * width)[:width]
-        flat += cells
-        lines.append(line)
-    if footer:
-        notes.append(f"line {footer[0][0]}: skipped {quote(' '.join(footer[0][1]))} as a note below the data")
-    if blank:
-        notes.append(
-            f"line {blank[0]}: read a blank line as a missing value ({len(blank)} in all); "
-            "write NA there, or remove the line if it is not one"
-        )
-    if not any(flat):
-        raise InputError("found no rows of numbers; if the file has some, pass --delimiter")
-    if total := next(filter(_TOTAL.fullmatch, flat[-width:][:1]), None):
-        raise InputError(f"line {lines[-1]}: {quote(total)} starts a summary, not data; remove the row")
-    return np.array(flat, dtype=object).reshape(-1, width), np.array(lines)
-
-
-def _ragged(line: int, cells: list[str], width: int) -> InputError:
-    fix = "quote any value that holds the delimiter" if len(cells) > width else "write NA for a missing value"
-    return InputError(
-        f"line {line} has {len(cells)} cell{'s' * (len(cells) != 1)} where the table has {width} "
-        f"({quote(' | '.join(cells))}); {fix}, or pass the right --delimiter or --header"
-    )

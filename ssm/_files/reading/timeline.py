@@ -2,145 +2,214 @@
 
 import re
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from ssm._files.reading import dates, numbers
-from ssm._files.reading.table import Table
+from ssm._files.reading import counted, dates, numbers, numerals, parts, spellings
+from ssm._files.reading.shapes import by_shape, distinct
+from ssm._files.reading.table import Table, quote
 
-_YEAR_NAMES = {"year", "years", "yr", "jahr", "année", "annee", "año", "ano", "anno"}
-_DATE_NAMES = {"date", "dates", "datetime", "observation_date", "datum", "fecha", "yyyymmdd", "yyyymm"}
-_OTHER_NAMES = {"time", "timestamp", "period", "time_period", "quarter", "month", "week", "day", "t"}
-TIME_NAMES = _YEAR_NAMES | _DATE_NAMES | _OTHER_NAMES
-
-_COMPACT_MONTH = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])")
-_COMPACT_DATE = re.compile(_COMPACT_MONTH.pattern + r"[0-3]\d")
+_WITH_YEAR = re.compile(r"(?:.*\D)?((?:19|20)\d\d)(?:\D.*)?")
+_FREQUENCIES = "year", "quarter", "month"
 
 
-def _kind(cells: list[str]) -> str | None:
-    kinds = Counter(map(dates.kind_of, numbers.sample(cells)))
+@dataclass(frozen=True)
+class Time:
+    column: int
+    parts: dict[str, int] = field(default_factory=dict)  # the columns that refine it
+
+    @property
+    def columns(self) -> list[int]:
+        return [self.column, *self.parts.values()]
+
+    @property
+    def is_from_year(self) -> bool:
+        return bool(self.parts.keys() & {"quarter", "month"})
+
+
+def _spelled(some: list[str]) -> str | None:
+    kinds = Counter(map(spellings.kind_of, some))
     return max(kinds, key=lambda kind: (kinds[kind], kind is not None), default=None)
 
 
-def _mostly(pattern: re.Pattern[str] | str, cells: list[str]) -> bool:
-    some = numbers.sample(cells)
-    return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in some) > len(some)
+def find(table: Table, wanted: list[int]) -> Time | None:
+    """The columns that hold the time, other than those `wanted` as data."""
+    candidates = _candidates(table, wanted)
+    first = next(candidates, None)
+    if first is None:
+        return _by_place(table, wanted)
+    if 2 * len({tuple(row) for row in table.head[:, first.columns].tolist()}) > len(table.head):
+        return first
+    # A column that hardly changes, such as the date of the download, gives way to one that does.
+    every = list({time.column: time for time in (first, *candidates) if time.column not in first.columns[1:]}.values())
+    if len(every) == 1 or first.parts:
+        return first
+    table.body.expect([], [time.column for time in every])
+    sizes = [len(distinct(table.texts(time.column))[1]) for time in every]
+    sure = spellings.is_time_name(table.names[first.column]) and _spelled(numbers.sample(table.top(first.column)))
+    if sure and sizes[0] > 1:
+        return first
+    return next(time for time, size in zip(every, sizes, strict=True) if 2 * size > max(sizes))
 
 
-def counts(cells: list[str]) -> bool:
-    """Whether `cells` run like years or row numbers. A few faults pass, so that they get reported."""
-    whole = [int(cell) for cell in cells[:200] if re.fullmatch(r"\d{1,9}", cell)]
-    if len(whole) < 2 or 2 * len(whole) <= len(cells[:200]):
-        return False
-    steps = np.diff(whole)
-    if min(whole) >= 1500 and max(whole) <= 2200:
-        evenly_spaced = len(steps) > 1 and steps[0] != 0 and (steps == steps[0]).all()
-        return bool(evenly_spaced or np.mean(abs(steps) == 1) >= 0.5)
-    return bool(len(steps) > 1 and min(whole) <= 1 and max(np.mean(steps == 1), np.mean(steps == -1)) > 0.8)
-
-
-def find(table: Table, wanted: list[int]) -> list[int]:
-    """The column that holds the time, then any that complete it. Empty if there is none."""
+def _candidates(table: Table, wanted: list[int]) -> Iterator[Time]:
+    """The columns that could be the time, the likeliest first."""
     free = [j for j in range(len(table.names)) if j not in wanted] if len(table.names) > 1 else []
-    named = [j for j in free if table.names[j].lower() in TIME_NAMES]
+    named = [j for j in free if spellings.is_time_name(table.names[j])]
+    rows = max(10, 20_000 // len(table.names))
+
+    def some(j: int) -> list[str]:
+        return numbers.sample(table.top(j)[:rows])
+
     for j in dict.fromkeys(named + free):
-        if _kind(table.column(j)):
-            return with_parts(table, j, wanted)
-    named.sort(key=lambda j: table.names[j].lower() not in _YEAR_NAMES | _DATE_NAMES)
-    if named:
-        return with_parts(table, named[0], wanted)
-    if 0 in free:
-        cells = table.column(0)
-        # Under another name, numbers such as 200104 could well be data.
-        compact = _mostly(_COMPACT_DATE, cells) or _mostly(_COMPACT_MONTH, cells)
-        if counts(cells) or (compact and table.names[0] == "1"):
-            return [0]
-        # Times in an unknown spelling are reported: ignoring them could leave the rows newest first.
-        if not numbers.is_numeric(cells) and _mostly(r"(.*\D)?(19|20)\d\d(\D.*)?", cells):
-            return [0]
-    return []
+        if _spelled(some(j)):
+            yield at(table, j, wanted)
+    calendar = spellings.YEAR_NAMES | spellings.DATE_NAMES
+    named.sort(key=lambda j: spellings.simple(table.names[j]) not in calendar)
+    # A year with its month beside it outranks a column that only has the name of a part, such as "month".
+    if not named or spellings.simple(table.names[named[0]]) not in calendar:
+        yield from (time for j in free if counted.are_years(some(j)) and (time := at(table, j, wanted)).parts)
+    yield from (at(table, j, wanted) for j in named)
+    if 0 in free and counted.are_years(some(0)) and counted.counts(table.top(0)):
+        yield Time(0)
+    numeric = [j for j in range(len(table.names)) if numbers.are_numbers(some(j)) or not some(j)]
+    others = sorted(set(numeric) & set(free) - set(named)) if len(numeric) > 1 else []
+    found = [j for j in others if _runs_as_time(table, j, some(j))]
+    # The running number of a trade can be as large as a Unix time, but it is shorter than one in milliseconds.
+    found.sort(key=lambda j: (not spellings.hints_at_time(table.names[j]), len(some(j)[0]) == 10))
+    yield from (at(table, j, wanted) for j in found)
 
 
-def with_parts(table: Table, j: int, wanted: list[int]) -> list[int]:
+def _runs_as_time(table: Table, j: int, some: list[str]) -> bool:
+    kind = counted.kind_of(some, table.names[j], sure=False)
+    if kind is None and j == 0:  # the first column needs less proof
+        kind = counted.kind_of(some, table.names[j], sure=True)
+        return kind in ("serial", "fraction") or (str(kind).startswith("packed") and table.is_unnamed(0))
+    if kind is not None:
+        return True
+    if len(some) < 4 or not counted.are_years(some):
+        return False
+    steps = np.diff([float(cell) for cell in some if cell[:4].isdecimal() and numerals.marks(cell) and len(cell) < 7])
+    return bool(max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.75)
+
+
+def _by_place(table: Table, wanted: list[int]) -> Time | None:
+    if len(table.names) == 1:
+        return None
+    some = numbers.sample(table.top(0))
+    # Times in an unknown spelling are reported: ignoring them could leave the rows newest first.
+    unknown = not numbers.are_numbers(some) and counted.mostly(_WITH_YEAR, some)
+    if 0 not in wanted and (unknown or counted.counts(table.top(0))):
+        return Time(0)
+    # In a long table the name of the series comes first, and then a counter that starts anew for each.
+    is_label = not numbers.are_numbers(some) or len(set(some)) <= len(some) / 2
+    if is_label and len(table.names) > 2 and 1 not in wanted and counted.counts(table.top(1)):
+        return Time(1) if len(distinct(table.texts(1))[1]) <= 0.75 * len(table.lines) else None
+    return None
+
+
+def at(table: Table, j: int, wanted: list[int]) -> Time:
     """Column `j` and the columns that refine it: a quarter, a month and a day, or a time of day."""
-    others = {name.lower(): k for k, name in enumerate(table.names) if k != j and k not in wanted}
-    if table.names[j].lower() in _YEAR_NAMES:
-        for parts in (["month", "day"], ["month"], ["quarter"], ["qtr"]):
-            if all(part in others for part in parts):
-                return [j, *(others[part] for part in parts)]
-    if j + 1 in others.values() and _mostly(dates.CLOCK, table.column(j + 1)):
-        return [j, j + 1]
-    return [j]
+    free = [k for k in range(len(table.names)) if k != j and k not in wanted]
+    some = numbers.sample(table.top(j))
+    kind = _spelled(some) or counted.kind_of(some, table.names[j], sure=True)
+    if kind is None and (spellings.simple(table.names[j]) in spellings.YEAR_NAMES or counted.are_years(some)):
+        return Time(j, parts.of_year(table, j, free))
+    if kind in ("date", "packed date", "serial") and not any(":" in cell.replace("00:00", "") for cell in some):
+        return Time(j, parts.of_date(table, j, free))
+    return Time(j)
 
 
-def build(table: Table, columns: list[int], chosen: bool, date_order: str | None) -> tuple[pd.Index, bool]:
-    """The index in the file's order, and whether that is newest first. `chosen` is whether --index was."""
-    j = columns[0]
-    name = table.names[j]
-    if len(columns) > 1 and name.lower() in _YEAR_NAMES:
-        table = _joined(table, j, _from_parts(table, columns))
-        name = "date" if len(columns) == 3 else table.names[columns[1]]
-    elif len(columns) > 1:
-        pairs = zip(table.column(j), table.column(columns[1]), strict=True)
-        table = _joined(table, j, [f"{date} {clock}" for date, clock in pairs])
-    cells = table.column(j)
-    if kind := _kind(cells):
+def is_counted(table: Table, time: Time) -> bool:
+    """Whether the times start as whole numbers that are read by their values, and not by their digits."""
+    cells = table.top(time.column)
+    some = numbers.sample(cells)
+    by_digits = time.parts or counted.are_years(some) or any(map(counted.is_packed, some[:1]))
+    return not by_digits and "".join(cells).isdecimal()
+
+
+def frequencies(table: Table, time: Time) -> dict[str, np.ndarray]:
+    """The rows of years, of quarters and of months, if the column gives one span of time in several of them."""
+    j = time.column
+    if "month" in time.parts and table.top(time.parts["month"])[0].startswith("M"):
+        codes, names = distinct(table.texts(time.parts["month"]))
+        is_year = np.array([name == "M13" for name in names])[codes]  # a "13th month" is the year's average
+        return {"year": np.flatnonzero(is_year), "month": np.flatnonzero(~is_year)} if is_year.any() else {}
+    some = numbers.sample(table.top(j))
+    if time.parts or not any(spellings.kind_of(cell) in _FREQUENCIES or counted.are_years([cell]) for cell in some):
+        return {}
+    cells = table.texts(j)
+    kinds, years = np.full(len(cells), -1, np.int8), np.zeros(len(cells), np.int16)
+    for group in by_shape(cells):
+        kind = "year" if group.shape == "1111" else spellings.kind_of(group.shape)
+        if kind not in _FREQUENCIES or "1111" not in group.shape:
+            return {}
+        start = group.shape.index("1111")
+        kinds[group.rows], years[group.rows] = _FREQUENCIES.index(kind), group.number(start, start + 4)
+    found = {kind: rows for k, kind in enumerate(_FREQUENCIES) if len(rows := np.flatnonzero(kinds == k))}
+    for coarse, fine in pairwise(found.values()):
+        stray = len(fine) == 1 or (len(coarse) == 1 and fine[0] < coarse[0] < fine[-1])
+        if stray or not np.isin(years[coarse], years[fine]).any():
+            return {}
+    return found if len(found) > 1 else {}
+
+
+def build(table: Table, time: Time, date_order: str | None) -> pd.Index:
+    """The index in the file's order."""
+    j = time.column
+    if time.is_from_year:
+        return parts.from_year(table, j, time.parts)
+    whole = table.plain(j, None)
+    some = numbers.sample(table.texts(j) if whole is None else whole[:: len(whole) // 200 + 1].astype(str).tolist())
+    kind = _spelled(some) or counted.kind_of(some, table.names[j], sure=True)
+    index: pd.Index
+    if kind == "epoch":
+        index = counted.epochs(table, j)
+    elif kind == "serial":
+        index = counted.serials(table, j)
+    elif kind is not None and kind != "fraction":
         index = dates.parse(table, j, kind, date_order)
-    elif _mostly(_COMPACT_DATE, cells):
-        index = dates.parse(_joined(table, j, [f"{c[:4]}-{c[4:6]}-{c[6:]}" for c in cells]), j, "date", None)
-    elif all(map(_COMPACT_MONTH.fullmatch, numbers.sample(cells))) and _mostly(_COMPACT_MONTH, cells):
-        index = dates.parse(_joined(table, j, [f"{c[:4]}-{c[4:]}" for c in cells]), j, "month", None)
+    elif some and not numbers.are_numbers(some):
+        raise table.error(0, j, _unknown_spelling(some))
     else:
-        index = _from_numbers(table, j, chosen)
-    return index.rename(name), _newest_first(table, j, index)
+        index = counted.plain(table, j)
+    if time.parts and isinstance(index, pd.DatetimeIndex):
+        index = parts.with_clock(table, index, time.parts)
+    return index.rename(table.names[j])
 
 
-def _joined(table: Table, j: int, texts: list[str]) -> Table:
-    cells = table.cells.copy()
-    cells[:, j] = texts
-    return replace(table, cells=cells)
+def _unknown_spelling(some: list[str]) -> str:
+    problem = "is not a year, a counter or a date; write the times like 2024-01-31, or name their column with --index"
+    years = [int(found[1]) for cell in some if (found := _WITH_YEAR.fullmatch(cell))]
+    if years == sorted(years) and len(set(some)) == len(some):
+        return f"{problem}. If the rows are one series, oldest first, pass --index none"
+    return problem
 
 
-def _from_parts(table: Table, columns: list[int]) -> list[str]:
-    rows = table.cells[:, columns].tolist()
-    if table.names[columns[1]].lower().startswith("q"):
-        return [f"{year}Q{quarter.lstrip('Qq')}" for year, quarter in rows]
-    return ["-".join(row) for row in rows]
-
-
-def _from_numbers(table: Table, j: int, chosen: bool) -> pd.Index:
-    cells = table.column(j)
-    for i, cell in enumerate(cells):
-        if not cell.isdecimal() and not numbers.marks(cell):
-            raise table.error(i, j, f"is not a year, a counter or a date such as 2024-01-31; {dates.FIX}")
-    # A time is seldom written with thousands separators, so 1949.083 and 1949,083 have one reading.
-    values = numbers.parse(table, j, "," if _mostly(r"\d{4},\d+", cells) else None)
-    whole = (values == values.round()) & (abs(values) < 2**53)
-    if whole.all():
-        serial = table.names[j].lower() in _DATE_NAMES and values.min() >= 3000 and values.max() < 80000
-        if serial and not chosen:
-            fix = f"save the column as dates, or pass --index {table.names[j]} to use it as a counter"
-            raise table.error(0, j, f"looks like a spreadsheet's serial number for a date; {fix}")
-        return pd.Index(values.astype(np.int64))
-    if values.min() >= 1000 and values.max() < 3000:  # fractions of a year, as R writes them
-        for per_year in (4, 12):
-            steps = (values * per_year).round()
-            if (abs(values - steps / per_year) < 0.004).all() and (abs(np.diff(steps)) == 1).any():
-                return dates.periods(steps // per_year, steps % per_year + 1, per_year)
-    raise table.error(int(whole.argmin()), j, f"is not a whole number, a quarter or a month; {dates.FIX}")
-
-
-def _newest_first(table: Table, j: int, index: pd.Index) -> bool:
-    fix = "name the time column with --index, or pass --index none to keep the rows as they are"
+def is_newest_first(table: Table, j: int, index: pd.Index) -> bool:
+    """Whether the times of one series run backwards. They must run one way, and not repeat."""
+    keys = ticks(index)
+    rising, falling = keys[1:] > keys[:-1], keys[1:] < keys[:-1]
+    if rising.all() or falling.all():
+        return not rising.all()
     if not index.is_unique:
         i = int(index.duplicated().argmax())
-        first = table.lines[int((index == index[i]).argmax())]
-        raise table.error(i, j, f"is a duplicate of the time on line {first}; remove one row, {fix}")
-    rising = np.asarray(index[1:] > index[:-1])
-    newest_first = 2 * int(rising.sum()) < len(rising)
-    if (wrong := rising == newest_first).any():
-        i = int(wrong.argmax()) + 1
-        raise table.error(i, j, f"is out of order after {table.cells[i - 1, j]!r}; sort the rows, {fix}")
-    return newest_first
+        fix = "remove one row, or name the time column with --index"
+        if not falling.any():
+            fix += ". If the rows are successive values of one series, pass --index none"
+        first = table.lines[int((keys == keys[i]).argmax())]
+        raise table.error(i, j, f"is a duplicate of the time on line {first}; {fix}")
+    i = int((rising if 2 * rising.sum() < len(rising) else falling).argmax()) + 1
+    before = quote(table.cell(i - 1, j))
+    raise table.error(i, j, f"is out of order after {before}; sort the rows, or name the time column with --index")
+
+
+def ticks(index: pd.Index) -> np.ndarray:
+    """Whole numbers in the order of the times."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return np.asarray(index.view("i8"))
+    return index.to_numpy()
