@@ -79,7 +79,7 @@ class Bulk(Body):
             "names": range(plan.width),
             "usecols": list(pieces),
             "dtype": {j: f"S{width}" if width else object for j, width in widths.items()},
-            "na_values": dict.fromkeys(numbers, set(_MISSING)),
+            "na_values": dict.fromkeys(numbers, _MISSING),
             "chunksize": min(_CHUNK_CELLS // len(pieces) + 1, _CHUNK_ROWS),
             **_exact_floats(),
         }

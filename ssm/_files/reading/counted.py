@@ -130,7 +130,7 @@ def epochs(table: Table, j: int) -> pd.DatetimeIndex:
         whole, billionths = _epoch_digits(table, j)
     # Each value's size gives its unit, as some exchanges have changed theirs. Times before 2001 take the usual unit.
     sizes = np.array([10**digits for digits in (9, 10, 12, 13, 15, 16, 18)])
-    usual = _unit(np.median(abs(whole[:: len(whole) // 200 + 1])))
+    usual = _unit(float(np.median(abs(whole[:: len(whole) // 200 + 1]))))
     units: np.ndarray | int = usual
     if whole.min() * usual < 10**16 or whole.max() >= 10**19 // usual:
         place = np.searchsorted(sizes, whole, side="right")

@@ -52,7 +52,8 @@ class Numbers:
         """Have `columns` fetched as numbers if their first cells are plain, and with them `texts`."""
         mark = self._decimal or ("," if self._marks_at_top == {","} else ".")
         signs = str.maketrans("", "", "0123456789eE+-" + mark)
-        plain, other = [], list(texts)
+        plain: list[int] = []
+        other = list(texts)
         for j in columns:
             cells = self._table.top(j)
             is_plain = not "".join(cells).translate(signs) or not "".join(sample(cells)).translate(signs)

@@ -1,9 +1,19 @@
+import warnings
+
 import pytest
 
+from ssm._files.reading import layout, read, source
 
-@pytest.fixture
-def save(tmp_path):
-    """Write text or bytes to a file, with line ends as given, and return its path."""
+
+@pytest.fixture(params=["cell by cell", "in bulk"])
+def save(request, tmp_path, monkeypatch):
+    """Write text or bytes to a file, with line ends as given, and return its path.
+
+    Each test runs twice. The second time its file is read as a long one is, in blocks of a few lines.
+    """
+    if request.param == "in bulk":
+        monkeypatch.setattr(layout, "BULK_BYTES", 0)
+        monkeypatch.setattr(source, "BLOCK_BYTES", 48)
 
     def save(content, encoding="utf-8"):
         path = tmp_path / "data.csv"
@@ -11,3 +21,16 @@ def save(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def noted(save):
+    """noted(text, ...) reads `text`, and gives the frame and its warnings as one string."""
+
+    def noted(text, *columns, **keywords):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            frame = read(save(text), columns or None, **keywords)
+        return frame, "\n".join(str(note.message).partition("data.csv: ")[2] for note in caught)
+
+    return noted

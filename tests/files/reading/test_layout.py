@@ -163,7 +163,17 @@ def test_bad_paths(tmp_path):
         read(tmp_path)
 
 
-def test_size_limit(save, monkeypatch):
+def test_only_what_is_held_whole_has_a_size_limit(save, monkeypatch):
     monkeypatch.setattr(source, "MAX_BYTES", 10)
-    with pytest.raises(InputError, match="over the limit"):
-        read(save(CLEAN))
+    assert read_series(save(CLEAN)).to_dict() == FLOW
+    with pytest.raises(InputError, match="workbook is over the limit"):
+        read(save(b"PK\x03\x04" + bytes(20)))
+
+
+def test_columns_that_are_left_out_are_named(save):
+    path = save("year,site,flow,state,depth\n1871,Aswan,1120.5,dry,\n1872,Aswan,963,wet,\n1873,Aswan,-4,dry,\n")
+    with pytest.warns(SSMWarning) as caught:
+        assert read(path).to_dict() == {"flow": FLOW}
+    notes = [str(note.message).partition("left out ")[2].partition(";")[0] for note in caught]
+    assert notes == ["'depth', with no values", "'state', with text and not numbers"]
+    assert read_series(path, "flow").to_dict() == FLOW
