@@ -7,6 +7,7 @@ import numpy as np
 
 from ssm._core.checks import number
 from ssm._core.families.base import UNSET, Family
+from ssm._core.families.log_link import LogLink
 from ssm._core.parameters import Parameter, Params, step_variance
 from ssm_kernels.compile import Flags, Floats, address
 from ssm_kernels.families import continuous
@@ -14,7 +15,7 @@ from ssm_kernels.families.interface import DENSITY
 
 
 @dataclass(frozen=True, repr=False)
-class Gamma(Family):
+class Gamma(LogLink):
     """Positive values with mean m = exp(signal) and variance m^2 / shape. A model estimates `shape`
     unless it is given."""
 
@@ -52,8 +53,11 @@ class Gamma(Family):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return rng.gamma(self.shape, np.exp(signal) / self.shape)
 
-    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
-        return np.exp(signal), np.exp(2 * signal) / self.shape
+    def simulate_far(self, signal: Floats, rng: np.random.Generator) -> Floats:
+        return np.fmax(super().simulate_far(signal, rng), np.finfo(float).tiny)  # Underflow would leave the support.
+
+    def coefficients(self, shape: tuple[int, ...]) -> tuple[Floats | float, Floats | float, Floats | float]:
+        return 1.0, 0.0, 1 / self.shape
 
     def curve(self, signal: Floats) -> Floats:
         return np.exp(signal)

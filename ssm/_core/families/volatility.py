@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ssm._core.checks import number
-from ssm._core.families.base import Family
+from ssm._core.families.log_link import LogLink
 from ssm._core.parameters import Parameter
 from ssm_kernels.compile import Floats, address
 from ssm_kernels.families import volatility
@@ -21,7 +21,7 @@ def log_square(y: Floats) -> Floats:
 
 
 @dataclass(frozen=True, repr=False)
-class Volatility(Family):
+class Volatility(LogLink):
     """y = exp(signal / 2) e. The error e is standard normal, or Student-t with unit variance if `nu` is given.
 
     With `nu="free"` a model estimates it.
@@ -41,8 +41,8 @@ class Volatility(Family):
     def density_address(self) -> int:
         return address(volatility.normal if self.nu is None else volatility.student, DENSITY)
 
-    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
-        return 0.0, np.exp(signal)
+    def coefficients(self, shape: tuple[int, ...]) -> tuple[Floats | float, Floats | float, Floats | float]:
+        return 0.0, 1.0, 0.0
 
     def curve(self, signal: Floats) -> Floats:
         return np.exp(signal / 2)

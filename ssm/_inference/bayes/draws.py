@@ -15,7 +15,7 @@ from ssm._core.types import Seed
 from ssm._inference.bayes import report
 from ssm._inference.bayes.chain import Output, Path, Task
 from ssm._inference.bayes.diagnostics import statistics
-from ssm._inference.bayes.paths import PosteriorPaths, continued, sampled, signal_of
+from ssm._inference.bayes.paths import PosteriorPaths, continued, forecast_of, sampled, signal_of
 from ssm_kernels.compile import Floats, Ints
 
 
@@ -77,8 +77,7 @@ class Draws:
             system.data(data, steps)
             with np.errstate(over="ignore", invalid="ignore"):
                 ahead.append(continued(system, path, steps, rng))
-        parts = zip(zip(*ahead, strict=True), (system.state_names, data.names, data.names), strict=True)
-        return Forecast(*(sampled(np.array(draws), index, names) for draws, names in parts))
+        return forecast_of(ahead, system, index, data.names)
 
     @cached_property
     def _paths(self) -> tuple[Floats, list[Path]]:

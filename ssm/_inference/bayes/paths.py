@@ -8,10 +8,14 @@ import numpy as np
 
 from ssm._core.errors import NumericalError
 from ssm._core.estimate import Estimate
+from ssm._core.families.log_link import LogLink
 from ssm._core.matrices import Matrices, sandwich, times
-from ssm._core.results import Result
+from ssm._core.results import Forecast, Result
 from ssm._core.systems import LinearSystem
+from ssm._engines import predictive
 from ssm._engines.kalman import sampling
+from ssm._engines.kalman.outcome import Moments
+from ssm._engines.lognormal import Mixture, exponential_moments
 from ssm._inference.bayes.chain import Path
 from ssm_kernels.compile import Floats
 
@@ -47,28 +51,61 @@ class _Empirical(NamedTuple):
         return np.quantile(self.draws, probability, axis=0, method="inverted_cdf")  # So that counts stay whole.
 
 
-def sampled(draws: Floats, index: Any, names: Sequence[Any] | None) -> Sampled:
-    mean = draws.mean(axis=0)
-    centred = (draws - mean).transpose(1, 0, 2)
+def sampled(draws: Floats, index: Any, names: Sequence[Any] | None, moments: Moments | None = None) -> Sampled:
+    """`moments`, if there are any, are better than those of the draws."""
+    if moments is None:
+        mean = draws.mean(axis=0)
+        centred = (draws - mean).transpose(1, 0, 2)
+        moments = Moments(mean, centred.mT @ centred / max(len(draws) - 1, 1))
     draws.flags.writeable = False
-    cov = centred.mT @ centred / max(len(draws) - 1, 1)
-    return Sampled(mean, cov, index, names, _Empirical(draws), draws=draws)
+    return Sampled(*moments, index, names, _Empirical(draws), draws=draws)
 
 
 def signal_of(system: Matrices, state: Floats) -> Floats:
     return system.d + times(system.Z, state)
 
 
-def continued(future: LinearSystem, path: Path, steps: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-    """One draw of the states, signal and observations that follow `path`."""
+class Continuation(NamedTuple):
+    """One draw of what follows a path, each part of shape (steps, .)."""
+
+    state: Floats
+    signal: Floats
+    obs: Floats
+    normal: Moments | None  # With a `LogLink` family: the signal's distribution given the path,
+    coefficients: Floats | None  # and the family's a, b and c.
+
+
+def continued(future: LinearSystem, path: Path, steps: int, rng: np.random.Generator) -> Continuation:
     n, system = len(path.state), future.matrices
     last = system.window(n - 1, n)
     a, P = last.c[0] + last.T[0] @ path.state[-1], sandwich(last.R, last.Q)[0]
     if path.shock is not None:
         a, P = a + last.R[0] @ path.shock, np.zeros_like(P)
-    ahead = sampling.simulate(system.window(n, n + steps)._replace(a1=a, P1=P), steps, rng)
-    family = future.window(n, n + steps).family
-    obs = ahead.signal + ahead.obs_noise if family is None else family.simulate(ahead.signal, rng)
-    if not np.isfinite(obs).all() or not np.isfinite(ahead.state).all():
+    later = future.window(n, n + steps)
+    ahead, family = sampling.simulate(later.matrices._replace(a1=a, P1=P), steps, rng), later.family
+    if not np.isfinite(ahead.signal).all() or not np.isfinite(ahead.state).all():
         raise NumericalError(f"a forecast overflowed; expected priors that rule out explosion, or steps below {steps}")
-    return ahead.state, ahead.signal, obs
+    obs = ahead.signal + ahead.obs_noise if family is None else predictive.observed(family, ahead.signal, rng)
+    if not isinstance(family, LogLink):
+        return Continuation(ahead.state, ahead.signal, obs, None, None)
+    normal = predictive.unobserved_signal(later.matrices, steps, a, P)
+    return Continuation(ahead.state, ahead.signal, obs, normal, predictive.coefficients_of(family, obs.shape))
+
+
+def forecast_of(ahead: Sequence[Continuation], system: LinearSystem, index: Any, names: Any) -> Forecast:
+    """`system` is any one of those behind the draws, and `names` are those of the series."""
+    state, signal, obs, normals, coefficients = zip(*ahead, strict=True)
+    draws, weights, moments = np.array(obs), np.full(len(ahead), 1 / len(ahead)), None
+    if system.family is not None:
+        by_step = draws.transpose(1, 2, 0)
+        if isinstance(system.family, LogLink):
+            mean, cov = (np.stack(each, axis=-1) for each in zip(*normals, strict=True))
+            moments, rough = exponential_moments(Mixture(mean, cov, weights), np.stack(coefficients, axis=-1))
+        else:
+            rough = predictive.few_carry(by_step, weights)
+        predictive.warn_of_steps(rough, by_step)
+    return Forecast(
+        sampled(np.array(state), index, system.state_names),
+        sampled(np.array(signal), index, names),
+        sampled(draws, index, names, moments),
+    )
