@@ -15,7 +15,7 @@ def near(fit, exact):
         assert fit.stderr[name] == pytest.approx(error, rel=0.05)
 
 
-@pytest.mark.parametrize(("method", "draws"), [("nais", 1000), ("spdk", 10_000)])
+@pytest.mark.parametrize(("method", "draws"), [("nais", 1000), ("nais", None), ("spdk", None)])
 def test_sp500_normal(returns, method, draws):
     fit = ssm.StochasticVolatility().fit(returns, method=method, draws=draws, seed=1)
     near(fit, {"mu": (-0.237, 0.223), "phi": (0.98275, 0.0048), "sigma_eta": (0.1950, 0.0204)})

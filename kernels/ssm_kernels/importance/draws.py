@@ -4,7 +4,7 @@ A draw is held as its error e from the mean of the importance density, and stand
 pair mean + e and mean - e.
 """
 
-from ssm_kernels.compile import Floats, kernel
+from ssm_kernels.compile import Floats, Ints, kernel
 from ssm_kernels.families.interface import Evidence, call
 from ssm_kernels.gaussian.rows import dot
 from ssm_kernels.simd.memory import at, load, store
@@ -12,17 +12,21 @@ from ssm_kernels.simd.vector import LANES
 
 
 @kernel
-def weigh(evidence: Evidence, quadratic: Floats, loading: Floats, errors: Floats, out: Floats) -> None:
-    """Add log p(y | signal) - log g(signal) + log g(mean), summed over the data, to out[0].
+def weigh(evidence: Evidence, quadratic: Floats, loading: Floats, errors: Floats, edges: Ints, out: Floats) -> None:
+    """Add log p(y | signal) - log g(signal) + log g(mean), summed over each block of time, to a row of `out`.
 
     With x = loading * e the signal is mean +- x, and log g rises by +- slope x - curvature x^2 / 2.
 
     quadratic : (3, n, p), the mean, slope and curvature.  loading : (1 or n,).  errors : (n, p, L).
-    out : (3, 2 L). Its first row takes the L draws and then their mirror images; the others are scratch.
+    edges : (blocks + 1,), rising from 0 to n.
+    out : (blocks + 2, 2 L). A row takes the L draws and then their mirror images; the last two are scratch.
     """
     n, p, width = errors.shape
-    weights, signal, values = out[0], out[1], out[2]
+    block, signal, values = 0, out[-2], out[-1]
     for t in range(n):
+        if t == edges[block + 1]:
+            block += 1
+        weights = out[block]
         for i in range(p):
             if not evidence.observed[t, i]:
                 continue

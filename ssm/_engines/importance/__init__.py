@@ -5,5 +5,6 @@ smooth and draw from. A drawn path is weighed by the ratio of the true densities
 is that of the Gaussian system times the mean weight, and any moment given the data is a weighted mean. One weight
 covers a whole path, so the weights spread as the series grows.
 
-`approximation` finds the quadratics, `sampler` draws and weighs, and `weights` judges the result.
+`approximation` finds the quadratics, `sampler` draws and weighs, and `weights` judges the result with the help of
+`expansion` and `coverage`. `windows` weighs stretches of time apart, where whole paths would need too many draws.
 """

@@ -41,9 +41,8 @@ def missed(problem: Problem, found: Approximation) -> float:
     return float(np.log(mass.sum(axis=1) / np.maximum((mass * near).sum(axis=1), 1e-30)).sum())
 
 
-def poor_coverage(problem: Problem, found: Approximation, error: float) -> str:
-    """A warning, if that is plainly more than the Monte Carlo `error`."""
-    loss = missed(problem, found)
+def poor_coverage(loss: float, error: float) -> str:
+    """A warning, if the `loss` that `missed` finds is plainly more than the Monte Carlo `error`."""
     if not loss > max(2 * error, 0.02):
         return ""
     return (

@@ -1,6 +1,7 @@
 """The mode, the weighted draws and the simulated likelihood, as results."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,10 +20,11 @@ from ssm._core.systems import LinearSystem
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Seed
 from ssm._engines.importance.approximation import Approximation, Problem
-from ssm._engines.importance.coverage import poor_coverage
+from ssm._engines.importance.likelihood import BLOCK_SPREAD, blocks_of_time, judged
 from ssm._engines.importance.sampler import Sampler, Wanted
-from ssm._engines.importance.tallies import Sums
-from ssm._engines.importance.weights import Estimated, collapse, estimate, tail_index
+from ssm._engines.importance.tallies import joined
+from ssm._engines.importance.weights import tail_index
+from ssm._engines.importance.windows import truncated
 from ssm._engines.kalman.engine import signal_of
 from ssm._engines.predictive import predictive
 from ssm_kernels.compile import Floats
@@ -63,6 +65,10 @@ class ImportanceResult(Result):
         return tail_index(self.log_weights)
 
 
+class WindowedResult(ImportanceResult):
+    """From windows of time. Its `loglik` has a bias that only another engine can measure; `ess` is the least."""
+
+
 def posterior_mode(system: LinearSystem, y: ArrayLike) -> ModeResult:
     data = system.data(y)
     problem = Problem(system, data.values)
@@ -88,8 +94,9 @@ def importance_sample(
     nodes: int = NODES,
     control_variates: bool = True,
     progress: bool | None = None,
+    in_windows: bool = False,
 ) -> ImportanceResult:
-    """`ssm.importance_sample`."""
+    """`ssm.importance_sample`. If `in_windows`, times are weighed in windows where whole paths would do poorly."""
     steps, pairs, rng = count("steps", steps, least=0), (count("draws", draws) + 1) // 2, generator(seed)
     data, method, threads = system.data(y, steps), choice("method", method, METHODS), thread_count(threads)
     if count("nodes", nodes, least=3) > 200:
@@ -101,14 +108,16 @@ def importance_sample(
     future = data.future_index(steps, index) if steps else None
     problem = Problem(system, data.extended(steps) if steps else data.values)
     found = importance_density(problem, method, int(nodes), 5e-3)
-    sampler = Sampler(problem, found, pairs, Wanted(bool(quantiles), function, steps))
+    edges = None
+    if in_windows and function is None:
+        edges = blocks_of_time(problem, found, max(math.log(pairs / 500), 3 * BLOCK_SPREAD))
+    sampler = Sampler(problem, found, pairs, Wanted(bool(quantiles), function, steps), edges)
     with progress_bar(progress, 2 * pairs, "importance sampling", "draw") as advance:
         sums = sampler.run(rng, threads, advance)
-    result = estimate(problem, found, sampler.log_weights, control_variates)
-    doubt = problem.degeneracy() or collapse(result, 2 * pairs, method, sampler.log_weights)
-    warn(doubt or poor_coverage(problem, found, result.loglik_se))
+    result, doubt = judged(problem, found, sampler.parts, method, control_variates)
+    warn(problem.degeneracy() or doubt)
 
-    paths = {name: each.result(sums.mass) for name, each in sums.tallies.items()}
+    paths = {name: joined(sums, name) for name in sums[0].tallies}
     paths.setdefault("signal", (signal_of(problem.system, paths["state"][0]), None))
 
     def past(name: str, names: Any) -> Estimate:
@@ -117,20 +126,15 @@ def importance_sample(
             spread = type(spread)(*(array[:n] for array in spread))
         return Estimate(mean[:n], cov[:n], data.index if len(mean) == n + steps else None, names, spread)
 
-    forecast = _forecast(problem, sampler, sums, dataclasses.replace(data, index=future), rng) if steps else None
+    forecast = None
+    if steps:
+        centre = sums[-1].tallies["state"].target.centre[-steps:]
+        forecast = _forecast(problem, sampler, centre, dataclasses.replace(data, index=future), rng)
     log_weights = sampler.log_weights.ravel() + (found.offset() + problem.constant)
     signal, state = past("signal", data.names), past("state", system.state_names)
     custom = past("function", None) if function else None
-    return ImportanceResult(*result, 2 * pairs, log_weights, signal, state, custom, forecast)
-
-
-def simulated_likelihood(system: LinearSystem, y: Floats, method: str, draws: int, seed: int) -> Estimated:
-    """The likelihood alone, for a fit."""
-    problem = Problem(system, y)
-    found = importance_density(problem, method, NODES, 1e-7)
-    sampler = Sampler(problem, found, (draws + 1) // 2, None)
-    sampler.run(np.random.default_rng(seed), thread_count(None), lambda done: None)
-    return estimate(problem, found, sampler.log_weights, control_variates=True)
+    kind = ImportanceResult if edges is None else WindowedResult
+    return kind(*result[:3], 2 * pairs, log_weights, signal, state, custom, forecast)
 
 
 def importance_density(problem: Problem, method: str, nodes: int, tolerance: float) -> Approximation:
@@ -138,10 +142,12 @@ def importance_density(problem: Problem, method: str, nodes: int, tolerance: flo
     return problem.nais(nodes, tolerance) if method == "nais" else problem.mode(tolerance)[0]
 
 
-def _forecast(problem: Problem, sampler: Sampler, sums: Sums, labels: Observations, rng: Generator) -> Forecast:
-    centre = sums.tallies["state"].target.centre
-    n, steps = len(centre), len(sampler.last_errors)
+def _forecast(problem: Problem, sampler: Sampler, centre: Floats, labels: Observations, rng: Generator) -> Forecast:
+    n, steps = len(problem.y), len(centre)
     future = LinearSystem(problem.system, problem.family).window(n - steps, n)
-    weights = np.exp(sampler.log_weights - sampler.log_weights.max()).ravel()
-    state = centre[-steps:, :, None] + np.concatenate([sampler.last_errors, -sampler.last_errors], axis=2)
+    logs = sampler.parts[-3:].sum(axis=0, keepdims=True)  # With neighbours on one side only, the window takes two.
+    if len(sampler.parts) > 1:
+        logs = truncated(logs)
+    weights = np.exp(logs - logs.max()).ravel()
+    state = centre[:, :, None] + np.concatenate([sampler.last_errors, -sampler.last_errors], axis=2)
     return predictive(future, state, weights / weights.sum(), labels, rng)

@@ -1,5 +1,6 @@
 """Draws from an approximation, weighed and folded into sums as they are made."""
 
+import itertools
 import math
 import threading
 from collections.abc import Callable
@@ -13,13 +14,15 @@ from ssm._core.matrices import diagonal
 from ssm._core.threads import in_order
 from ssm._engines.importance.approximation import Approximation, Problem
 from ssm._engines.importance.tallies import Sums, Target, evaluate
+from ssm._engines.importance.windows import ceilings, with_neighbours
 from ssm._engines.kalman.engine import signal_of
 from ssm._engines.kalman.sampling import ChainSampler, SimulationSmoother
-from ssm_kernels.compile import Floats, Streams
+from ssm_kernels.compile import Floats, Ints, Streams
 from ssm_kernels.importance.draws import weigh
 from ssm_kernels.simd.random import PAIR
 
 _TASK = 2**22  # Pairs times states and observations in one task: some ten milliseconds.
+_PILOT = 2 * PAIR  # Pairs that show roughly where the weights or the values of a function lie.
 
 
 class Wanted(NamedTuple):
@@ -33,13 +36,17 @@ class Wanted(NamedTuple):
 class Sampler:
     """Makes antithetic pairs in tasks whose size and streams do not depend on the number of threads.
 
-    With `wanted` None it finds the log weights alone.
+    With `wanted` None it finds the log weights alone. `edges` cuts time into blocks, as `windows` describes.
     """
 
-    def __init__(self, problem: Problem, found: Approximation, pairs: int, wanted: Wanted | None) -> None:
+    def __init__(
+        self, problem: Problem, found: Approximation, pairs: int, wanted: Wanted | None, edges: Ints | None = None
+    ) -> None:
         self._problem, self._pairs, self._wanted = problem, pairs, wanted or Wanted()
         (n, p), m, scalar = found.y.shape, len(found.system.a1), found.system.scalar
-        require_memory(pairs * (10 + 8 * self._wanted.last * (m + p)), f"draws={2 * pairs:,}")
+        self._edges = np.array([0, n]) if edges is None else edges
+        self._blocks = [slice(*ends) for ends in itertools.pairwise(self._edges.tolist())]
+        require_memory(pairs * (10 * len(self._blocks) + 8 * self._wanted.last * (m + p)), f"draws={2 * pairs:,}")
         self._source = (
             ChainSampler(found.smoothed) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
         )
@@ -49,8 +56,14 @@ class Sampler:
         self._quadratic = np.array([found.mean, found.slope, 1 / found.h])
         self._local = threading.local()
         self._targets = {} if wanted is None else self._choose_targets(found)
-        self.log_weights = np.empty((2, pairs))  # As `weigh` gives them. Row 1 mirrors row 0.
+        self._ceilings = self._pilot_ceilings() if wanted is not None and edges is not None else np.array(math.inf)
+        self.parts = np.empty((len(self._blocks), 2, pairs))  # The log weights of each block, as `weigh` gives them.
         self.last_errors = np.empty((self._wanted.last, m, pairs))
+
+    @property
+    def log_weights(self) -> Floats:
+        """Of whole paths, shape (2, pairs). Row 1 mirrors row 0."""
+        return self.parts.sum(axis=0)
 
     def _choose_targets(self, found: Approximation) -> dict[str, Target]:
         quantiles, function, _ = self._wanted
@@ -64,56 +77,78 @@ class Sampler:
             if quantiles or name == "state"
         }
         if function:  # A pilot, with random numbers of its own, only says where to centre the sums.
-            pilot = self._source.draw(streams(np.random.default_rng(0), 1)[0], self._source.buffers(2 * PAIR))
+            pilot = self._source.draw(streams(np.random.default_rng(0), 1)[0], self._source.buffers(_PILOT))
             values = np.concatenate(self._function_values(pilot.state), axis=2)
             targets["function"] = Target(
                 np.median(values, axis=2), _positive(values.std(axis=2)) if quantiles else None
             )
         return targets
 
+    def _pilot_ceilings(self) -> Floats:
+        rows, stream = aligned(len(self._blocks) + 2, 2 * _PILOT), streams(np.random.default_rng(0), 1)[0]
+        errors = self._source.draw(stream, self._source.buffers(_PILOT))
+        return ceilings(with_neighbours(self._weigh(errors.signal, rows)), 2 * self._pairs)
+
+    def _weigh(self, errors: Floats, rows: Floats) -> Floats:
+        """The log weights of each block, shape (blocks, 2, lanes), in the memory of `rows`."""
+        rows[:] = 0
+        weigh(self._problem.evidence, self._quadratic, self._loading, errors, self._edges, rows)
+        return rows[:-2].reshape(len(self._blocks), 2, -1)
+
     def _function_values(self, errors: Floats) -> list[Floats]:
         assert self._wanted.function
         signal, state, moved = self._means["signal"], self._means["state"], self._problem.system.Z @ errors
         return [evaluate(self._wanted.function, signal + sign * moved, state + sign * errors) for sign in (1, -1)]
 
-    def run(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> Sums:
+    def run(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> list[Sums]:
+        """Returns the sums of each block, or none if only the log weights are wanted."""
         starts = range(0, self._pairs, self._task)
-        tasks, sums = ((start, streams(rng, 1)[0]) for start in starts), Sums(self._targets)
-        for start, part in zip(starts, in_order(self._work, tasks, min(threads, len(starts))), strict=True):
-            sums.absorb(part)
+        tasks, totals = ((start, streams(rng, 1)[0]) for start in starts), self._empty_sums()
+        for start, done in zip(starts, in_order(self._work, tasks, min(threads, len(starts))), strict=True):
+            for total, sums in zip(totals, done, strict=True):
+                total.absorb(sums)
             advance(2 * min(self._task, self._pairs - start))
-        if np.isnan(self.log_weights).any() or not math.isfinite(sums.top):
+        if not np.isfinite(with_neighbours(self.parts).max(axis=(1, 2))).all():
             raise NumericalError(
                 "every importance weight is zero, or one is NaN; expected a log density that is defined for "
                 "every signal, and a system that can produce the data"
             )
-        return sums
+        return totals
 
-    def _work(self, task: tuple[int, Streams]) -> Sums:
-        (begin, stream), lanes, sums = task, self._lanes, Sums(self._targets)
+    def _empty_sums(self) -> list[Sums]:
+        if not self._targets:
+            return []
+        return [Sums({name: each.within(block) for name, each in self._targets.items()}) for block in self._blocks]
+
+    def _work(self, task: tuple[int, Streams]) -> list[Sums]:
+        (begin, stream), lanes, sums = task, self._lanes, self._empty_sums()
         if not hasattr(self._local, "buffers"):
             self._local.buffers = self._source.buffers(lanes)
-        rows = aligned(3, 2 * lanes)
+        rows = aligned(len(self._blocks) + 2, 2 * lanes)
         for start in range(begin, min(begin + self._task, self._pairs), lanes):
             errors = self._source.draw(stream, self._local.buffers)
-            rows[0] = 0
-            weigh(self._problem.evidence, self._quadratic, self._loading, errors.signal, rows)
-            logs, used = rows[0].reshape(2, lanes), min(lanes, self._pairs - start)
-            logs[:, used:] = -math.inf
-            self.log_weights[:, start : start + used] = logs[:, :used]
+            logs, used = self._weigh(errors.signal, rows), min(lanes, self._pairs - start)
+            logs[:, :, used:] = -math.inf
+            self.parts[:, :, start : start + used] = logs[:, :, :used]
             if self._wanted.last:
                 self.last_errors[:, :, start : start + used] = errors.state[-self._wanted.last :, :, :used]
-            sums.raise_to(logs.max())
-            if sums.tallies and math.isfinite(sums.top):
-                self._fold(sums, errors.state, np.exp(logs - sums.top))
+            if sums:
+                windows = np.minimum(with_neighbours(logs), self._ceilings)
+                for own, block, window in zip(sums, self._blocks, windows, strict=True):
+                    self._fold(own, block, errors.state[block], window)
         return sums
 
-    def _fold(self, sums: Sums, errors: Floats, weights: Floats) -> None:
+    def _fold(self, sums: Sums, block: slice, errors: Floats, log_weights: Floats) -> None:
+        sums.raise_to(log_weights.max())
+        if not math.isfinite(sums.top):
+            return
+        weights = np.exp(log_weights - sums.top)
         sums.mass += weights.sum()
         sums.tallies["state"].add(errors, weights)
         if signal := sums.tallies.get("signal"):
-            signal.add(self._problem.system.Z @ errors, weights)
-        if function := sums.tallies.get("function"):
+            Z = self._problem.system.Z
+            signal.add((Z if len(Z) == 1 else Z[block]) @ errors, weights)
+        if function := sums.tallies.get("function"):  # It takes whole paths, so there is one block.
             for values, own in zip(self._function_values(errors), weights, strict=True):
                 function.add(values - function.target.centre[:, :, None], np.array([own, 0 * own]))
 

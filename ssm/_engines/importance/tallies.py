@@ -23,6 +23,9 @@ class Target(NamedTuple):
     centre: Floats
     scale: Floats | None  # Its rough spread, if quantiles are wanted.
 
+    def within(self, block: slice) -> "Target":
+        return Target(self.centre[block], None if self.scale is None else self.scale[block])
+
 
 @dataclass
 class Tally:
@@ -78,6 +81,18 @@ class Sums:
         self.mass += other.mass
         for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
             mine += theirs
+
+
+def joined(blocks: list[Sums], name: str) -> tuple[Moments, Histogram | None]:
+    """The result of one tally, over blocks of time that follow each other."""
+    results = [sums.tallies[name].result(sums.mass) for sums in blocks]
+    if len(results) == 1:
+        return results[0]
+    moments, histograms = zip(*results, strict=True)
+    whole = Moments(*map(np.concatenate, zip(*moments, strict=True)))
+    if histograms[0] is None:
+        return whole, None
+    return whole, Histogram(*map(np.concatenate, zip(*histograms, strict=True)))
 
 
 def evaluate(function: Callable[[Floats, Floats], Any], signal: Floats, state: Floats) -> Floats:

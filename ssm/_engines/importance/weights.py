@@ -1,82 +1,107 @@
-"""What the log weights of antithetic pairs, shape (2, pairs), say about the likelihood."""
+"""What the log weights of antithetic pairs, shape (2, pairs), say about the likelihood.
+
+The weights are skewed, and what control variates leave of them far more so. Most samples lack the rare draws that
+carry the variance, and then the estimate is off while its sample variance is too small. So the standard error is never
+put below what the variance of the log weight implies. benchmarks/calibration.py checks the constants against a grid.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ssm._engines.importance.approximation import Approximation, Problem, hermite_rule
+from ssm._engines.importance.expansion import Expansion
 from ssm_kernels.compile import Floats
-from ssm_kernels.importance.hermite import chain_variance, expand
 
-_NODES, _ORDERS = 16, 10
-_FEWEST_PAIRS = 10  # With fewer, fitting the control variate's coefficient costs more than it gains.
+_FEWEST_PAIRS = 10  # With fewer there is no telling the error, nor gain from fitting the control's coefficient.
+_PAIRS_PER_VARIANCE = 30  # Of the weights over their mean. With fewer, no standard error holds.
+_ROUNDING = 1e-12  # Of the log density of one observation.
 
 
 class Estimated(NamedTuple):
     loglik: float
     loglik_se: float
     ess: float
+    spread: float  # The variance of the log weights, as far as it bears on the largest.
 
 
-def estimate(problem: Problem, found: Approximation, log_weights: Floats, control_variates: bool) -> Estimated:
-    """The log of the mean weight, plus half its variance: the log of an unbiased estimate is too low by
-    about that much (Durbin and Koopman, section 11.6). Pairs are the independent units."""
+def estimate(offset: float, known: Expansion, log_weights: Floats, control_variates: bool) -> Estimated:
+    """`offset` plus the log of the mean weight, plus half its variance: the log of an unbiased estimate is too low
+    by about that much (Durbin and Koopman, section 11.6). Pairs are the independent units."""
     top, count = log_weights.max(), log_weights.shape[1]
     weights = np.exp(log_weights - top)
-    mean = weights.mean()
-    ess = float(weights.size * mean**2 / np.mean(weights**2))
-    loglik = found.offset() + problem.constant + top + math.log(mean)
+    mean, ess = weights.mean(), effective_size(weights)
+    loglik = offset + float(top) + math.log(mean)
     if count == 1:
-        return Estimated(float(loglik), math.inf, ess)
+        return Estimated(loglik, math.inf, ess, math.inf)
     errors = weights.mean(axis=0) / mean - 1
-    variance = errors @ errors / (count * (count - 1))
-    loglik += variance / 2
-    if not control_variates or count < _FEWEST_PAIRS or not np.isfinite(log_weights).all():
-        return Estimated(float(loglik), math.sqrt(variance), ess)
-    control, trust = _control(problem, found, log_weights)
-    if trust > 1e-6 and np.ptp(control) > 1e-9:
-        centred = control - control.mean()
-        spread = centred @ centred
-        slope = trust * errors @ centred / spread
-        loglik -= slope * control.mean()
-        # Leave-one-out residuals, since the line passes close by the largest weights.
-        residuals = (errors - slope * centred) / np.maximum(1 - 1 / count - trust * centred**2 / spread, 1e-3)
-        influence = (1 / count - trust * control.mean() * centred / spread) * residuals
-        loglik += (1 - 1 / count) * influence.sum()  # The jackknife's correction for having fitted the slope.
-        variance = influence @ influence
-    return Estimated(float(loglik), math.sqrt(variance), ess)
+    plain = variance = float(errors @ errors) / (count * (count - 1))
+    if count < _FEWEST_PAIRS or not np.isfinite(log_weights).all():
+        return Estimated(loglik + plain / 2, math.sqrt(plain), ess, math.log(2 * count / ess))
+
+    whole, even = _variances(known, log_weights)
+    # For a normal log weight a pair has the mean weight exp(even part) cosh(odd part), whose variance is this.
+    implied = math.expm1(min(even, 50)) + math.cosh(min(whole, 50)) - 1
+    least = min(math.sqrt(implied / count), 4 * math.sqrt(plain))
+    if control_variates and known.trust > 1e-6 and np.ptp(control := _control(known, log_weights)) > 1e-9:
+        change, variance = _regress(errors, control, known.trust)
+        loglik += math.log(max(1 + change, 0.1))
+        # What the control leaves is of a higher order in x, and so smaller by about the sd of its skewed terms.
+        left = (0.6 if known.exact else 2.0) * math.sqrt(known.variances[3:].sum())
+        least *= min(max(left, 1 - known.trust), 1)
+        if not known.exact:  # x^2 / 2 is left. A small x is a cubic in a few normals, whose square is wild.
+            least = max(least, 1.2 * min(whole, 0.05) / math.sqrt(count))
+    error = max(math.sqrt(variance), least, _ROUNDING * len(known.terms))
+    spread = whole if known.exact else float(log_weights.var())
+    return Estimated(loglik + variance / 2, error, ess, min(spread, 2 * upper_variance(log_weights)))
 
 
-def _control(problem: Problem, found: Approximation, log_weights: Floats) -> tuple[Floats, float]:
+def effective_size(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / np.sum(weights**2))
+
+
+def upper_variance(log_weights: Floats) -> float:
+    """The variance of a normal distribution with the same median and 90% point. Tiny weights do no harm."""
+    places = log_weights.size // 2, log_weights.size * 9 // 10
+    middle, high = np.partition(log_weights, places, axis=None)[list(places)].tolist()
+    return ((high - middle) / 1.2816) ** 2 if math.isfinite(middle) else math.inf
+
+
+def _variances(known: Expansion, log_weights: Floats) -> tuple[float, float]:
+    """Of the log weight, and of its mean over a pair."""
+    whole, even = float(known.variances.sum()), float(known.variances[::2].sum())
+    if known.exact:
+        return whole, even
+    return max(whole, float(log_weights.var())), max(even, float(log_weights.mean(axis=0).var()))
+
+
+def _control(known: Expansion, log_weights: Floats) -> Floats:
     """For each pair, the Taylor series of the weight in x = log weight - its mean, less the series' mean.
 
-    Quadrature gives the mean of x for any system, and its variance if there is one state. The series
-    stops at x or at x^2 / 2 accordingly. Also returns a weight for the control, which fades smoothly to
-    zero where the last Hermite terms show that the quadrature is too coarse.
+    It stops at x^2 / 2 if the variance of x is known, and otherwise at x.
     """
-    observed, one_state = problem.evidence.observed, found.system.scalar
-    if one_state:
-        state_sd = np.sqrt(found.smoothed.state.cov[:, 0])
-        sd = found.system.Z[:, 0] * state_sd
-    else:
-        sd = np.sqrt(np.maximum(found.variance(), 0))
-    terms = np.zeros((*sd.shape, _ORDERS))
-    expand(problem.evidence, found.mean, sd, *hermite_rule(_NODES, 0, _ORDERS), terms)
-    bend = np.where(observed, 0.5 * sd**2 / found.h, 0)  # Take off the quadratic of the approximation.
-    terms[:, :, 0] += bend
-    terms[:, :, 1] -= found.slope * sd
-    terms[:, :, 2] += math.sqrt(2) * bend
-    if not -1e30 < terms.min() <= terms.max() < 1e30:
-        return log_weights[0], 0.0
-    trust = 1 / (1 + (np.sum(terms[:, :, -2:] ** 2) / 1e-5) ** 2)
-    x = log_weights - terms[:, :, 0].sum()
-    if not one_state:
-        return x.mean(axis=0), trust
-    correlation = found.smoothed.chain[0] * np.roll(state_sd[:, 0], -1) / np.where(state_sd > 0, state_sd, 1)[:, 0]
-    variances = np.zeros(_ORDERS)
-    chain_variance(terms[:, 0], correlation, np.zeros(_ORDERS), variances)
-    return (x + 0.5 * (x * x - variances.sum())).mean(axis=0), trust
+    x = log_weights - known.mean
+    if known.exact:
+        x = x + 0.5 * (x * x - known.variances.sum())
+    return x.mean(axis=0)
+
+
+def _regress(errors: Floats, control: Floats, trust: float) -> tuple[float, float]:
+    """The mean of `errors` given that `control` has mean zero, and its variance. The slope is shrunk by `trust`."""
+    count, level = len(errors), control.mean()
+    centred = control - level
+    squares = centred @ centred
+    slope = trust * errors @ centred / squares
+    # Leave-one-out residuals, since the line passes close by the largest weights.
+    residuals = (errors - slope * centred) / np.maximum(1 - 1 / count - trust * centred**2 / squares, 1e-3)
+    influence = (1 / count - trust * level * centred / squares) * residuals
+    jackknife = (1 - 1 / count) * influence.sum()  # The correction for having fitted the slope.
+    return float(jackknife - slope * level), float(influence @ influence)
+
+
+def widest_spread(draws: int) -> float:
+    """The largest variance of the log weights that so many draws can cope with."""
+    return math.log1p(draws / 2 / _PAIRS_PER_VARIANCE)
 
 
 def _tail_size(draws: int) -> int:
@@ -102,17 +127,20 @@ def tail_index(log_weights: Floats) -> float:
     return float(np.log1p(-(rates @ posterior / posterior.sum()) * excess).mean())
 
 
-def collapse(result: Estimated, draws: int, method: str, log_weights: Floats | None = None) -> str:
-    """A warning, if a few draws carry nearly all the weight or the tail is clearly too heavy."""
-    tail = tail_index(log_weights) if log_weights is not None and draws >= 100 and result.ess < draws / 4 else 0
-    heavy = tail > 0 and tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
-    if result.ess >= min(0.05 * draws, 50) and not heavy:
+def collapse(log_weights: Floats, ess: float, spread: float, method: str) -> str:
+    """A warning, if the draws are too few for weights that vary so much, or their tail is clearly too heavy."""
+    draws = log_weights.size
+    if draws < 2 * _FEWEST_PAIRS:
+        return f"the importance weights of {draws} draws cannot show their own error. Use at least {2 * _FEWEST_PAIRS}"
+    tail = tail_index(log_weights) if draws >= 100 and ess < draws / 4 else 0
+    heavy = tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
+    if ess >= min(0.05 * draws, 50) and spread <= widest_spread(draws) and not heavy:
         return ""
-    evidence = f"the effective sample size is {result.ess:.1f} of {draws:,} draws"
+    evidence = f"the effective sample size is {ess:.1f} of {draws:,} draws, their logs have variance {spread:.2g}"
     if heavy:
-        evidence += f" and the tail index {tail:.2f}"
+        evidence += f" and the tail index is {tail:.2f}"
     remedy = "more draws" if method == "nais" else "more draws, NAIS"
     return (
         f"the importance weights have collapsed: {evidence}, so the estimates and their standard error cannot be "
-        f'trusted. Use {remedy} or particle_filter with method="twisted"'
+        f'trusted. Use {remedy}, a fit without draws=, or particle_filter with method="twisted"'
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm._core.buffers import require_memory
 from ssm._core.checks import choice, count, generator
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, warn
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Seed
 from ssm._inference.bayes.chain import Sampler, Task, UnsuitableError
@@ -17,7 +17,9 @@ from ssm._inference.bayes.metropolis import Metropolis
 from ssm._inference.bayes.running import run_here, run_on
 from ssm._inference.bayes.target import Target
 from ssm._inference.bayes.volatility import VolatilitySampler
+from ssm._inference.likelihood.maximise import Search
 from ssm._inference.likelihood.method import Case
+from ssm._inference.likelihood.zeros import ZeroReturns
 from ssm_kernels.compile import Floats
 
 Samplers = tuple[type[Sampler], ...]
@@ -51,6 +53,7 @@ def sample(case: Case, own: Samplers, priors: Any, start: Any, fixed: Any, seed:
     with np.errstate(all="ignore"):
         asked = start if isinstance(start, list | tuple) else [start]
         target = Target(case.model, case.data, case.inputs, priors, fixed, asked[0])
+        _check_zeros(target, own_priors=bool(priors))
         points = [target.start(values) for values in asked]
         centre = _centre(target, points[0]) if any(asked) else points[0]
         sampler = _sampler(target, centre, own, request, pilot_seed)
@@ -82,6 +85,15 @@ def _checked(request: Request) -> Request:
         paths=count("paths", request.paths),
         particles=None if request.particles is None else count("particles", request.particles, least=2),
     )
+
+
+def _check_zeros(target: Target, own_priors: bool) -> None:
+    """Chains run away where a search for the maximum does, unless the user's priors hold them."""
+    start = target.params(target.guesses[0])
+    doubt = ZeroReturns(target.blueprint.build(start).family, target.data).doubt()
+    if doubt and not own_priors:
+        target.method.maximise(Search(target.blueprint, [start], 1, start, target.fixed))
+    warn(doubt)
 
 
 def _centre(target: Target, start: Floats) -> Floats:
