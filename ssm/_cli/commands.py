@@ -1,11 +1,10 @@
 """What each command does."""
 
-import sys
 from argparse import Namespace
 from typing import Any
 
 import ssm
-from ssm._cli import output, setup
+from ssm._cli import data, many, output, setup, work
 from ssm._core.errors import InputError
 from ssm._inference.fitted import fitted_of
 
@@ -13,18 +12,12 @@ from ssm._inference.fitted import fitted_of
 def _fitted(options: Namespace) -> tuple[ssm.Fit, Any, str]:
     output.check_paths(options)
     model = setup.model(options)
-    y, exog, story = setup.data(options)
-    values = dict(options.start or ()), dict(options.fix or ())
-    result = model.fit(y, exog, *values, method=options.method, draws=options.draws, seed=options.seed)
+    series = data.one_series(options)
+    output.say(series.note)
+    result = work.fit(options, model, series)
     if options.save:
         result.save(options.save)
-    return result, y, story
-
-
-def _facts(result: ssm.Fit, story: str) -> dict[str, Any]:
-    names = "method", "nobs", "params", "stderr", "fixed", "at_bound", "loglik", "loglik_se", "aic", "bic", "converged"
-    facts = {"model": repr(result.model), "data": story} | {name: getattr(result, name) for name in names}
-    return facts | {"coefficients": result.coefficients.to_dict("index")}
+    return result, series.y, series.story
 
 
 def _emit_paths(
@@ -32,29 +25,27 @@ def _emit_paths(
 ) -> None:
     frame = output.table(paths, options.level)
     text = f"{result.summary()}\nData: {story}\n\n{title}, with {100 * options.level:g}% intervals\n"
-    record = _facts(result, story) | {"level": options.level, "table": frame.reset_index().to_dict("records")} | more
-    output.emit(options, text + frame.to_string(float_format="{:.6g}".format), frame, record)
+    record = work.facts(result, story) | {"level": options.level, "table": frame.reset_index().to_dict("records")}
+    output.emit(options, text + frame.to_string(float_format="{:.6g}".format), frame, record | more)
 
 
+@many.or_many
 def fit(options: Namespace) -> None:
-    import pandas as pd
-
     result, y, story = _fitted(options)
-    text, record = f"{result.summary()}\nData: {story}", _facts(result, story)
+    text, record = f"{result.summary()}\nData: {story}", work.facts(result, story)
     if options.particles:
-        print(f"ssm: log-likelihood {result.loglik:.3f}; checking it", file=sys.stderr)
-        check = ssm.particle_filter(result.system, y, options.particles, seed=options.seed, progress=True)
+        output.say(f"log-likelihood {result.loglik:.3f}; checking it")
+        check = ssm.particle_filter(result.system, y.to_numpy(), options.particles, seed=options.seed, progress=True)
         record |= {"particles": options.particles, "particle_loglik": check.loglik}
         gap = "" if result.method == "qml" else f", {check.loglik - result.loglik:+.3f} from the fit's"
         text += (
             f"\nCheck by a bootstrap filter of {options.particles:,} particles: log-likelihood {check.loglik:.3f}{gap}"
         )
-    frame = pd.DataFrame({"estimate": result.params, "stderr": result.stderr})
-    frame = pd.concat([frame, result.coefficients]) if len(result.coefficients) else frame
-    output.emit(options, text, frame.rename_axis("parameter"), record)
+    output.emit(options, text, work.estimates(result), record)
     output.figure(options, lambda: result.plot(level=options.level))
 
 
+@many.or_many
 def forecast(options: Namespace) -> None:
     if (options.load is None) == (options.file is None) or (options.load and options.model):
         raise InputError("expected either FILE and --model, or --load")
@@ -65,25 +56,13 @@ def forecast(options: Namespace) -> None:
             raise InputError(f"{options.load} holds a running filter; expected a saved fit")
     else:
         result, y, story = _fitted(options)
-    tail, exog, index = fitted_of(result).tail, None, None
-    if tail.inputs.exog_names or options.future:
-        if not (options.future and tail.inputs.exog_names):
-            raise InputError(
-                "expected --future, a file of the regressors' next values, exactly when the model has --exog"
-            )
-        exog = setup.future(options, list(tail.inputs.exog_names)).iloc[: options.steps]
-        if len(exog) < options.steps:
-            raise InputError(f"--future has {len(exog)} rows; expected {options.steps}, as --steps is {options.steps}")
-    if tail.axis is not None and not (tail.axis.complete or tail.axis.chosen):
-        import pandas as pd
-
-        print("ssm: the times have no regular step, so forecasts are numbered from 1", file=sys.stderr)
-        index = pd.RangeIndex(1, options.steps + 1, name="step")
-    if exog is not None and (index is not None or exog.index.name is None):
-        exog = exog.to_numpy()
-    future = result.forecast(options.steps, exog, index=index)
+    names, exog = list(fitted_of(result).tail.inputs.exog_names), None
+    if work.regressors_wanted(options, names):
+        exog = data.read_future(options, lambda path, **settings: ssm.read(path, names, **settings))
+    future, numbered = work.forecast(options, result, exog)
+    output.say(numbered)
     _emit_paths(options, result, story, "Forecasts", {"": future.obs})
-    output.figure(options, lambda: ssm.plots.forecast(future, None if index is not None else y))
+    output.figure(options, lambda: ssm.plots.forecast(future, None if numbered else y))
 
 
 def _leading(result: ssm.Fit) -> list[int] | None:
@@ -105,10 +84,11 @@ def smooth(options: Namespace) -> None:
 
 
 def filter(options: Namespace) -> None:
-    result, y, story = _fitted(options)
+    result, _, story = _fitted(options)
     run: ssm.FilterResult | ssm.ParticleResult
     if options.particles:
-        run, how = ssm.particle_filter(result.system, y, options.particles, seed=options.seed), "particles"
+        labelled = fitted_of(result).method.data
+        run, how = ssm.particle_filter(result.system, labelled, options.particles, seed=options.seed), "particles"
     else:
         run, how = result.filter(), "particles" if fitted_of(result).method.noisy else "the Kalman filter"
     parts = fitted_of(result).parts_of(run.filtered)

@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import argparse
+import datetime
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -17,7 +18,8 @@ _EXAMPLES = {
   ssm fit seatbelts.csv --model level --column VanKilled --family poisson --seasonal 12 --exog law""",
     "forecast": """\
   ssm forecast airline.csv --model trend --seasonal 12 --transform log --steps 24 --plot fan.png
-  ssm forecast --load airline.ssm --steps 12 --format csv""",
+  ssm forecast --load airline.ssm --steps 12 --format csv
+  ssm forecast sp500.csv --model level --column close --steps 5 --calendar weekdays""",
     "smooth": """\
   ssm smooth nile.csv --model level --fix var_irregular=15099 --fix var_level=1469.1
   ssm smooth us_gdp.csv --model clark --transform log --format csv --output cycle.csv""",
@@ -58,6 +60,7 @@ def _share(text: str) -> float:
 
 
 _COUNT = _parsed(*COUNT)
+_DAY = _parsed(datetime.date.fromisoformat, "a date such as 2024-12-25")
 _VALUE = _parsed(lambda text: (text.rpartition("=")[0], float(text.rpartition("=")[2])), "NAME=NUMBER")
 
 
@@ -93,6 +96,9 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--particles", type=_COUNT, metavar="N", help=f"{use} a bootstrap filter of N particles"
             )
+        if name in ("fit", "forecast"):
+            command.add_argument("--by", metavar="NAME", help="the column that names the series of a long table")
+            command.add_argument("--workers", type=_COUNT, metavar="N", help="processes for --by (default one a core)")
         _add_data(command.add_argument_group("data").add_argument)
         _add_model(command.add_argument_group("model").add_argument)
         _add_output(command.add_argument_group("output").add_argument)
@@ -116,6 +122,15 @@ def _add_data(add: Callable[..., Any]) -> None:
     add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
     add("--header", metavar="LINE", help="the line of the column names, counting from 1, or none")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by position from 1")
+    add(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="a value that stands for none, such as -99.99; repeat for more",
+    )
+    add("--fill", action=argparse.BooleanOptionalAction, default=True, help="give absent periods missing values")
+    add("--calendar", metavar="NAME", help="date the forecasts by: auto, weekdays or a pandas frequency")
+    add("--holiday", type=_DAY, action="append", metavar="DATE", help="a weekday with no trading; repeat for more")
     add("--encoding", metavar="NAME", help="such as cp1251")
 
 

@@ -62,17 +62,25 @@ def _for_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def say(note: str) -> None:
+    if note:
+        print(f"ssm: {note}", file=sys.stderr)
+
+
+def kind(options: Namespace) -> str:
+    return str(options.format or Path(options.output or "").suffix.lower()[1:])
+
+
 def emit(options: Namespace, text: str, frame: Any, record: dict[str, Any]) -> None:
     """The same result as `text`, as a DataFrame for CSV, and as a `record` for JSON."""
-    kind = options.format or Path(options.output or "").suffix.lower()[1:]
-    if kind == "csv":
+    if kind(options) == "csv":
         text = (
             frame.rename(index=_as_text, columns=_as_text)
-            .rename_axis(_as_text(frame.index.name))
+            .rename_axis([_as_text(name) for name in frame.index.names])
             .to_csv(lineterminator="\n")
         )
     else:
-        text = (json.dumps(_for_json(record), indent=1) if kind == "json" else text) + "\n"
+        text = (json.dumps(_for_json(record), indent=1) if kind(options) == "json" else text) + "\n"
     if options.output is None:
         sys.stdout.write(
             text.encode(sys.stdout.encoding or "utf-8", "backslashreplace").decode(sys.stdout.encoding or "utf-8")
@@ -95,4 +103,4 @@ def figure(options: Namespace, draw: Callable[[], Any]) -> None:
             drawn = draw()
             drawn.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
             plt.close(drawn)
-        print(f"ssm: wrote {options.plot}", file=sys.stderr)
+        say(f"wrote {options.plot}")

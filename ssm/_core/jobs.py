@@ -14,6 +14,7 @@ from ssm._core.errors import InputError
 from ssm._core.threads import Outcome, progress_bar, thread_count
 from ssm._core.types import Executor, Seed
 
+_TRIAL = 0.1  # Seconds of work from which the rest is judged.
 _WORTH_PROCESSES = 2.5  # Seconds of work that repay starting them.
 
 
@@ -41,7 +42,7 @@ def _spread(
             raise
         return
     done, spent = 0, 0.0
-    while done < len(jobs) and (workers == 1 or spent < 0.1 or spent * (len(jobs) - done) < _WORTH_PROCESSES * done):
+    while done < len(jobs) and (workers == 1 or spent < _TRIAL or spent * (len(jobs) - done) < _WORTH_PROCESSES * done):
         began = time.monotonic()
         yield function(*jobs[done])
         if done:  # The first may have had to compile.

@@ -11,27 +11,8 @@ import pandas as pd
 import pytest
 
 import ssm
-from ssm._cli import main
 
 NILE = "nile --model level --fix var_irregular=15099 --fix var_level=1469.1"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs a command in an empty folder; the name of a data set stands for its file."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(command, status=0):
-        words = [str(ssm.datasets.path(word)) if word in ssm.datasets.names() else word for word in command.split()]
-        try:
-            code = main(words)
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return out, "".join(line for line in err.splitlines(True) if "compiling" not in line)
-
-    return call
 
 
 def test_the_main_job(run, tmp_path):

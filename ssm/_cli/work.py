@@ -1,0 +1,63 @@
+"""Fitting and forecasting one series as the flags ask, and the results as tables and records."""
+
+from argparse import Namespace
+from typing import Any
+
+import ssm
+from ssm._cli.data import Data, calendar
+from ssm._core.errors import InputError, held_warnings, warn
+from ssm._core.observations import label_fault
+from ssm._inference.fitted import fitted_of
+
+
+def fit(options: Namespace, model: ssm.Model, data: Data) -> ssm.Fit:
+    values, days = (dict(options.start or ()), dict(options.fix or ())), calendar(options)
+    with held_warnings() as doubts:
+        result = model.fit(
+            data.y, data.exog, *values, method=options.method, draws=options.draws, seed=options.seed, calendar=days
+        )
+    # Its advice is for Python. Here the periods have been filled, or the user has asked for them not to be.
+    unfilled = label_fault(data.y.index, calendar=days)
+    for doubt in doubts:
+        if doubt != unfilled:
+            warn(doubt)
+    return result
+
+
+def facts(result: ssm.Fit, story: str) -> dict[str, Any]:
+    names = "method", "nobs", "params", "stderr", "fixed", "at_bound", "loglik", "loglik_se", "aic", "bic", "converged"
+    found = {"model": repr(result.model), "data": story} | {name: getattr(result, name) for name in names}
+    return found | {"coefficients": result.coefficients.to_dict("index")}
+
+
+def estimates(result: ssm.Fit) -> Any:
+    import pandas as pd
+
+    frame = pd.DataFrame({"estimate": result.params, "stderr": result.stderr})
+    frame = pd.concat([frame, result.coefficients]) if len(result.coefficients) else frame
+    return frame.rename_axis("parameter")
+
+
+def forecast(options: Namespace, result: ssm.Fit, exog: Any) -> tuple[ssm.Forecast, str]:
+    """The forecast, and a note if its rows are numbered rather than dated."""
+    import pandas as pd
+
+    axis, index, note = fitted_of(result).tail.axis, calendar(options), ""
+    if exog is not None and len(exog := exog.iloc[: options.steps]) < options.steps:
+        raise InputError(f"--future has {len(exog)} rows; expected {options.steps}, as --steps is {options.steps}")
+    if axis is not None and index is None:
+        known = axis.following(1) is not None
+        if not (known and (axis.complete or axis.chosen or options.calendar)):
+            index = pd.RangeIndex(1, options.steps + 1, name="step")
+            note = "the times have no regular step, so forecasts are numbered from 1"
+            if known:
+                note += "; --calendar auto dates them"
+    if exog is not None and (note or exog.index.name is None):
+        exog = exog.to_numpy()
+    return result.forecast(options.steps, exog, index=index), note
+
+
+def regressors_wanted(options: Namespace, names: list[str]) -> bool:
+    if bool(names) != bool(options.future):
+        raise InputError("expected --future, a file of the regressors' next values, exactly when the model has --exog")
+    return bool(names)
