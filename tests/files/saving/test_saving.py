@@ -205,3 +205,14 @@ def test_version_1_particle_filter():
     online = ssm.load(FIXTURES / "v1_particles.ssm")
     online.update(ssm.datasets.load("boat_race").loc[1951:])
     assert online.loglik == pytest.approx(-108.81732, abs=0.2)
+
+
+def test_version_1_fit_with_a_calendar_and_categories():
+    """The S&P 500 in 2014 to 23 December, on a level and the day of the week, with Christmas as a holiday."""
+    fit, close = ssm.load(FIXTURES / "v1_calendar_fit.ssm"), ssm.datasets.load("sp500")["close"]["2014":"2014-12-23"]
+    days = np.array([*close.index.day_name().str[:3], "Wed", "Fri"])
+    dummies = np.equal.outer(days, ["Mon", "Thu", "Tue", "Wed"])
+    expected = fit.model.system(fit.params, dummies).forecast(close.to_numpy(), 2).obs.mean
+    ahead = fit.forecast(2, days[-2:]).obs.mean
+    assert list(ahead.index) == list(pd.to_datetime(["2014-12-24", "2014-12-26"]))
+    np.testing.assert_allclose(ahead, expected)
