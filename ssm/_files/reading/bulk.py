@@ -22,7 +22,6 @@ from ssm._files.reading.screen import Screen
 from ssm._files.reading.splitting import Row, split
 from ssm._files.reading.table import Body
 
-_CHUNK_CELLS = 4_000_000
 _SMALL_BLOCK = 8192
 _CHUNK_ROWS = 131_072
 _MISSING = sorted({form(word) for word in numerals.MISSING for form in (str.lower, str.upper, str.title)} | {"NaN"})
@@ -51,6 +50,11 @@ class Bulk(Body):
         self.expect([], [j])
         return self._texts[j]
 
+    def forget(self, columns: Iterable[int]) -> None:
+        for j in columns:
+            self._texts.pop(j, None)
+            self._numbers.pop(j, None)
+
     def plain(self, j: int, mark: str | None) -> np.ndarray | None:
         values = self._numbers.get(j)
         if values is None or (values.dtype.kind == "f" and mark != self._marks[j]):
@@ -72,23 +76,10 @@ class Bulk(Body):
         return (longest + 12) // 8 * 8 if longest < 100 else 0
 
     def _fetch(self, numbers: list[int], widths: dict[int, int], mark: str) -> None:
-        plan = self._plan
         pieces: dict[int, list[np.ndarray]] = {j: [] for j in (*numbers, *widths)}
-        options: dict[str, Any] = {
-            "sep": r"\s+" if plan.delimiter == " " else plan.delimiter,
-            "names": range(plan.width),
-            "usecols": list(pieces),
-            "dtype": {j: f"S{width}" if width else object for j, width in widths.items()},
-            "na_values": dict.fromkeys(numbers, _MISSING),
-            "chunksize": min(_CHUNK_CELLS // len(pieces) + 1, _CHUNK_ROWS),
-            **_exact_floats(),
-        }
-        stream: Any = _Stream(self._blocks())
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is fetched again as text
-            for chunk in pd.read_csv(
-                stream, header=None, decimal=mark, keep_default_na=False, skipinitialspace=True, **options
-            ):
+            for chunk in self._chunks(numbers, widths, mark):
                 for j, column in chunk.items():
                     values = column.to_numpy()
                     pieces[j].append(values.astype(f"S{widths[j]}", copy=False) if widths.get(j) else values)
@@ -98,6 +89,23 @@ class Bulk(Body):
             cells = np.concatenate(pieces.pop(j))
             if not (width and cells.view(np.uint8)[width - 1 :: width].any()):
                 self._texts[j] = cells
+
+    def _chunks(self, numbers: list[int], widths: dict[int, int], mark: str) -> Any:
+        """pandas' reader for these columns. Text comes as bytes of a fixed width, which need no Python objects."""
+        delimiter = self._plan.delimiter
+        options: dict[str, Any] = {
+            "sep": r"\s+" if delimiter == " " else delimiter,
+            "names": range(self._plan.width),
+            "usecols": [*numbers, *widths],
+            "dtype": {j: f"S{width}" if width else object for j, width in widths.items()},
+            # One list is quicker, but it would also be applied to columns of strings.
+            "na_values": _MISSING if all(widths.values()) else dict.fromkeys(numbers, _MISSING),
+            # This only spares a second pass for a padded " NA", and it slows the parser.
+            "skipinitialspace": f"{delimiter} ".encode() in next(self._text.blocks())[-1000:],
+            **_exact_floats(),
+        }
+        stream: Any = _Stream(self._blocks())
+        return pd.read_csv(stream, header=None, decimal=mark, keep_default_na=False, chunksize=_CHUNK_ROWS, **options)
 
     def _blocks(self) -> Iterator[bytes]:
         """The rows of data, one to a line and all of one width."""
@@ -202,9 +210,8 @@ def _joined(pieces: list[np.ndarray]) -> np.ndarray | None:
     """A column as int64 or float64, if pandas found only finite numbers in it."""
     if any(piece.dtype.kind not in "iuf" for piece in pieces):
         return None
-    if all(piece.dtype.kind == "i" for piece in pieces):
-        return np.concatenate(pieces)
-    values = np.concatenate(pieces, dtype=float)
+    kind = np.int64 if all(piece.dtype.kind == "i" for piece in pieces) else np.float64
+    values = pieces[0].astype(kind, copy=False) if len(pieces) == 1 else np.concatenate(pieces, dtype=kind)
     return None if np.isinf(values).any() else values
 
 

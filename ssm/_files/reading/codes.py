@@ -76,10 +76,11 @@ def _minus_one(values: np.ndarray) -> list[float]:
 
 def note(frame: pd.DataFrame) -> str:
     """A warning that names the suspect codes in the columns of `frame`, or an empty text."""
-    ends = frame.min().to_numpy(), frame.max().to_numpy()
+    values = frame.to_numpy()
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
     some = {end for end in np.unique(ends).tolist() if end == -1 or _is_nines(end)}
     columns = np.flatnonzero(np.isin(ends, list(some)).any(axis=0)).tolist()
-    found = {str(frame.columns[j]): codes for j in columns if (codes := suspects(frame.iloc[:, j].to_numpy()))}
+    found = {str(frame.columns[j]): codes for j in columns if (codes := suspects(values[:, j]))}
     every = list(dict.fromkeys(code for codes in found.values() for code in codes))
     if not every:
         return ""

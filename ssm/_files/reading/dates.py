@@ -139,7 +139,7 @@ def _dates(table: Table, j: int, found: Fields, date_order: str | None) -> pd.Da
     given = f" with --date-order {date_order}" if date_order else ""
     table.reject(invalid | found.invalid, j, f"is not a valid date{given}; {FIX}")
     if not zoned:
-        return stamps(count, found.clock)
+        return stamps(count, found.clock if found.clock.any() else None)
     if found.offset.any() and not found.clock.any():  # local midnights stand for their dates
         return stamps(count)
     return stamps(count, found.clock - found.offset.astype(np.int64) * 60 * SECOND).tz_localize("UTC")

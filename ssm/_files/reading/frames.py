@@ -25,9 +25,11 @@ def one_frame(table: Table, request: Request) -> pd.DataFrame:
 
 
 def _of_one_series(found: Records, request: Request) -> pd.DataFrame:
-    frame = pd.DataFrame(found.values, index=found.times, copy=False)
-    if found.time is not None and timeline.is_newest_first(found.table, found.time.column, found.times):
-        frame = frame.iloc[::-1].copy()
+    times, step = found.times, 1
+    if found.time is not None and timeline.is_newest_first(found.table, found.time.column, times):
+        times, step = times[::-1].copy(deep=True), -1
+    cells = np.array([column[::step] for column in found.values.values()])
+    frame = pd.DataFrame(cells.T, index=times, columns=list(found.values), copy=False)
     return _folded(frame) if found.by_year else frame
 
 
@@ -41,12 +43,11 @@ def _folded(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _of_several(found: Records, series: long.Groups, request: Request) -> pd.DataFrame:
     table, source = found.table, series.source(found.table)
-    if found.time is not None:
-        for _, error in long.repeats(table, found.time.column, series, found.times, long.ordered(series, found.times)):
-            raise error
     if request.single and len(series.names) > 1:
         raise _several(series.names, source)
-    frame = long.spread(series, found.times, found.values)
+    frame, has_repeats = long.spread(series, found.times, found.values)
+    if has_repeats and found.time is not None:
+        raise next(long.repeats(table, found.time.column, series, found.times, long.ordered(series, found.times)))[1]
     if found.by_year:
         size = len(series.names)
         each = {name: _folded(frame.iloc[:, k::size])["value"] for k, name in enumerate(series.names)}

@@ -23,7 +23,7 @@ T = TypeVar("T")
 NO_HEADER = 0  # in place of the line number of the names
 BULK_BYTES = 1_000_000  # a longer file goes to pandas' parser
 _HEAD_ROWS = 400  # how many rows the layout is judged on
-_HEAD_CELLS, _LEAST_HEAD_ROWS = 40_000, 30  # fewer, if they are wide
+_HEAD_CELLS, _LEAST_HEAD_ROWS = 20_000, 24  # fewer, if they are wide
 _NO_NUMBERS = "found no rows of numbers; if the file has some, pass --delimiter"
 
 

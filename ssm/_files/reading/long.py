@@ -58,11 +58,14 @@ def recognise(table: Table, times: pd.Index, taken: list[int]) -> Groups | None:
 
     If other columns may, an error says what to give to --by. None means that the repeats are a fault.
     """
-    when, found = pd.factorize(timeline.ticks(times))
+    when, found = pd.factorize(timeline.ticks(times), size_hint=1024)
     n, repeats = len(times), len(times) - len(found)
 
     def remaining(series: Groups) -> int:
-        keys = np.sort(series.codes * len(found) + when)
+        keys = series.codes * len(found)
+        keys += when
+        if (keys[1:] < keys[:-1]).any():
+            keys.sort()
         return int((keys[1:] == keys[:-1]).sum())
 
     def usable(columns: list[int]) -> list[Groups]:
@@ -70,7 +73,7 @@ def recognise(table: Table, times: pd.Index, taken: list[int]) -> Groups | None:
         every = (groups(table, [j]) for j in columns)
         return [one for one in every if 1 < len(one.names) <= 0.75 * n and "" not in one.names]
 
-    if repeats < 2 and n > 4:
+    if not repeats or (repeats == 1 and n > 4):
         return None
     texts = label_columns(table, taken)
     options = usable(texts)
@@ -126,9 +129,9 @@ def positions(series: Groups) -> pd.Index:
     return pd.Index(pd.Series(series.codes).groupby(series.codes).cumcount().to_numpy())
 
 
-def spread(series: Groups, times: pd.Index, values: dict[str, np.ndarray]) -> pd.DataFrame:
-    """A column for each series, on the union of their times."""
-    when, found = pd.factorize(timeline.ticks(times), sort=True)
+def spread(series: Groups, times: pd.Index, values: dict[str, np.ndarray]) -> tuple[pd.DataFrame, bool]:
+    """A column for each series, on the union of their times, and whether some place was filled twice."""
+    when, found = pd.factorize(timeline.ticks(times), sort=True, size_hint=1024)
     size = len(series.names)
     if len(found) * size * len(values) > _MOST_CELLS:
         raise InputError(
@@ -136,8 +139,12 @@ def spread(series: Groups, times: pd.Index, values: dict[str, np.ndarray]) -> pd
         )
     rows = np.empty(len(found), np.int64)
     rows[when] = np.arange(len(when))
-    cells = np.full((len(values), size, len(found)), np.nan)
+    places = when + series.codes * len(found)
+    filled = np.zeros(size * len(found), bool)
+    filled[places] = True
+    cells = np.full((len(values), len(filled)), np.nan)
     for block, column in zip(cells, values.values(), strict=True):
-        block[series.codes, when] = column
+        block[places] = column
     names = series.names if len(values) == 1 else [f"{value} {name}" for value in values for name in series.names]
-    return pd.DataFrame(cells.reshape(-1, len(found)).T, index=times[rows], columns=names, copy=False)
+    frame = pd.DataFrame(cells.reshape(-1, len(found)).T, index=times[rows], columns=names, copy=False)
+    return frame, bool(np.count_nonzero(filled) < len(places))

@@ -57,12 +57,14 @@ def read(table: Table, request: Request) -> Records:
     if time is not None:
         table = _finest(table, time, reader, wanted)
     times = timeline.build(table, time, request.date_order) if time else pd.RangeIndex(len(table.lines))
+    table.body.forget(time.columns if time else [])
     series = long.groups(table, by) if by else None
     if series is not None:
         table.reject(np.array([not name for name in series.names])[series.codes], by[0], "names no series; fill it in")
         times = times if time else long.positions(series)
-    elif time is not None and not _runs_one_way(times) and not times.is_unique:
+    elif time is not None and not _runs_one_way(times):
         series = long.recognise(table, times, taken + wanted)
+    table.body.forget(series.columns if series else [])
     wanted = wanted or columns.numeric(table, reader, taken + (series.columns if series else []))
 
     if len(wanted) > 1 and not within and (request.single or (series and not is_chosen and not request.grouped)):
@@ -75,6 +77,7 @@ def read(table: Table, request: Request) -> Records:
         else:
             table, times, series = _only(table, times, series, named_series)
     values = _values(table, reader, wanted)
+    table.body.forget(wanted)
     if not within and not request.grouped:
         values = _with_values(table, values, is_chosen)
     if not is_chosen and not taken and len(values) == 1:

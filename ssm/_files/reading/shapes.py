@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 _ONES = bytes.maketrans(b"0123456789", b"1111111111")
-_CHUNK = 65_536  # rows at a time, which stay in the cache
+_CHUNK = 65_536  # rows at a time, which stay in the cache and whose shapes can be numbered in 16 bits
 _LONGEST = 400  # bytes; no number or time is longer
 
 
@@ -49,7 +49,8 @@ def by_shape(cells: np.ndarray) -> Iterator[Alike]:
         shapes = np.frombuffer(chunk.tobytes().translate(_ONES), chunk.dtype)
         characters = chunk.view(np.uint8).reshape(len(chunk), -1)
         codes = _codes(shapes)
-        for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
+        order = np.argsort(codes.astype(np.uint16), kind="stable")  # a radix sort
+        for rows in np.split(order, np.cumsum(np.bincount(codes))[:-1]):
             shape = shapes[rows[0]]
             places = [k for k, character in enumerate(shape) if character == ord("1")]
             chosen = characters if len(rows) == len(chunk) else characters[rows]
@@ -59,13 +60,21 @@ def by_shape(cells: np.ndarray) -> Iterator[Alike]:
 def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The distinct cells in the order in which they first appear, and for each cell its position among them."""
     if cells.dtype.kind == "S":
-        codes = _codes(_as_bytes(cells))
+        words = _words(_as_bytes(cells))
+        is_new = np.zeros(len(cells), bool)
+        is_new[:1] = True
+        for word in words:
+            is_new[1:] |= word[1:] != word[:-1]
+        firsts = np.flatnonzero(is_new)  # A series' name fills many rows on end.
+        runs = cells if is_new.all() else cells[firsts]
+        codes = _codes(_as_bytes(runs))
         found = np.empty(codes.max(initial=-1) + 1, cells.dtype)
-        found[codes] = cells
+        found[codes] = runs
+        codes = np.repeat(codes, np.diff(firsts, append=len(cells)))
     else:
         codes, found = pd.factorize(cells)
     merged, names = pd.factorize(np.array([text_of(cell) for cell in found.tolist()], dtype=object))
-    return merged[codes], names.tolist()
+    return codes if len(names) == len(found) else merged[codes], names.tolist()
 
 
 def _as_bytes(cells: np.ndarray) -> np.ndarray:
@@ -75,10 +84,15 @@ def _as_bytes(cells: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(cells, f"S{-(-cells.itemsize // 8) * 8}")
 
 
+def _words(cells: np.ndarray) -> np.ndarray:
+    """The first eight bytes of each cell as one number, then the next eight, and so on."""
+    return cells.view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
+
+
 def _codes(cells: np.ndarray) -> np.ndarray:
-    """Number the distinct cells. They are compared eight bytes at a time, so no Python object is made."""
+    """Number the distinct cells. No Python object is made for them."""
     codes = np.zeros(len(cells), np.int64)
-    for word in cells.view(np.uint64).reshape(len(cells), cells.itemsize // 8).T:
+    for word in _words(cells):
         if (word != word[:1]).any():
             own, found = pd.factorize(word)
             codes = pd.factorize(codes * len(found) + own)[0] if codes.any() else own

@@ -40,6 +40,9 @@ class Body:
     def expect(self, numbers: Iterable[int], texts: Iterable[int], mark: str = ".") -> None:
         """Say which columns will be asked for, so that one pass over a long file can fetch them all."""
 
+    def forget(self, columns: Iterable[int]) -> None:
+        """Say which columns have been read. Only a message may need them again."""
+
     def texts(self, j: int) -> np.ndarray:
         """Column `j` as strings or as UTF-8 bytes."""
         return self._cells[:, j]
