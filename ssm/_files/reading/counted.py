@@ -50,6 +50,8 @@ def kind_of(some: list[str], name: str, sure: bool) -> str | None:
     Unless the column is `sure` to hold times, its values must also run as times do, since data can have any size.
     """
     hinted = sure or spellings.hints_at_time(name)
+    if hinted:
+        some = [re.sub(r"^(19|20)[,. ](\d{3})[,. ](\d{3})$", r"\1\2\3", cell) for cell in some]
     values = np.array([float(cell.replace(",", ".")) for cell in some if re.fullmatch(r"\d{4,19}([.,]\d+)?", cell)])
     if 2 * len(values) <= len(some):
         return None

@@ -79,7 +79,7 @@ def fields(table: Table, j: int, kind: str) -> Fields:
 
 def _fill(found: Fields, group: Alike, match: re.Match[str]) -> None:
     rows, texts = group.rows, {name: text for name, text in match.groupdict().items() if text}
-    part = {name: group.number(*match.span(name)) for name, text in texts.items() if text.isdigit() and name != "f"}
+    part = {name: group.number(*match.span(name)) for name, text in texts.items() if text[0] == "1" and name != "f"}
     found.read[rows] = True
     if "y" in part:
         found.year[rows], found.short_year[rows] = part["y"], len(texts["y"]) == 2

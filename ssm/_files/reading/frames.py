@@ -106,7 +106,9 @@ def _turned(table: Table, across: list[int], request: Request) -> _Turned:
     reader = Numbers(table, request.decimal, request.codes)
     by = columns.by_columns(table, request.by)
     before = list(range(across[0])) + [j for j in by if j >= across[0]]
-    after = [j for j in range(across[-1] + 1, len(table.names)) if j not in by and not table.is_unnamed(j)]
+    after = [j for j in range(across[-1] + 1, len(table.names)) if j not in by and any(table.top(j))]
+    if not any(any(table.top(j)) for j in before):  # the labels stand on the right
+        before, after = after, []
     across, times = wide.across_times(table, across, request.date_order)
     reader.expect(across, before)
     table = records.without_padding(table, timed=True)

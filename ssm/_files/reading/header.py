@@ -66,7 +66,7 @@ def find_top(rows: list[list[str]], delimiter: str, lines: list[str] | None = No
     if not columns:
         return None
     key, single = columns[0], max(map(len, rows)) == 1
-    timed = time_column(rows) == 0
+    timed = time_column(rows) == key
     keyed = [i for i, row in enumerate(rows) if len(row) > key and is_value(row[key])]
     keyed = keyed or [i for i, row in enumerate(rows) if len(row) > key and _is_datum(row[key])]
     if delimiter == " ":  # Prose holds numbers too, and so does a line that gives the first and the last year.
@@ -80,14 +80,14 @@ def find_top(rows: list[list[str]], delimiter: str, lines: list[str] | None = No
     above = [i for i in range(start) if any(rows[i])]
     if delimiter == " " and len(above) == 1 and len(rows[start]) > 4 and _is_a_span(rows[above[0]]):
         return Top(start, None, [])
-    while above and not (timed and _is_labelled(rows, above)) and _is_data(rows, above, columns, single):
+    while above and not (timed and _is_labelled(rows, above, key)) and _is_data(rows, above, columns, single):
         start = above.pop()
     if not above:
         return Top(start, None, [])
 
     width = len(rows[start])
     header = above[-1]
-    if timed and (top := _from_properties(rows, start, header)):
+    if timed and (top := _from_properties(rows, start, header, key)):
         return top
     if delimiter == " " and lines and (top := _from_alignment(rows, lines, start, header)):
         return top
@@ -107,22 +107,29 @@ def _is_a_span(row: list[str]) -> bool:
     return len(row) == 2 and counted.are_years(row)
 
 
-def _is_labelled(rows: list[list[str]], above: list[int]) -> bool:
+def _is_labelled(rows: list[list[str]], above: list[int], key: int) -> bool:
     """Whether the last row in `above` has a word in place of a time, and stands below names."""
     row = rows[above[-1]]
-    return len(above) > 1 and heading.is_label(row[0]) and len(rows[above[-2]]) > 1
+    return len(above) > 1 and len(row) > key and heading.is_label(row[key]) and len(rows[above[-2]]) > 1
 
 
-def _from_properties(rows: list[list[str]], start: int, last: int) -> Top | None:
-    """A heading that ends in units, codes or notes, each row with its label in the time column."""
-    width, first = len(rows[start]), last + 1
-    while first > 0 and 1 < len(rows[first - 1]) <= width + 1 and any(rows[first - 1]):
-        first -= 1
-    block = [(row + [""] * width)[:width] for row in rows[first : last + 1]]
-    chosen = heading.names_row(block) if block and width > 1 else None
-    if chosen is None or len(rows[first + chosen]) < width:
-        return None
-    return Top(start, first + chosen, heading.names_from(block, chosen), block)
+def _from_properties(rows: list[list[str]], start: int, last: int, key: int) -> Top | None:
+    """A heading that ends in units, codes or notes, each row with its label in the time column `key`."""
+    width = len(rows[start])
+    places: list[int] = []
+    for i in range(last, -2, -1):
+        if i >= 0 and any(rows[i]) and 1 < len(rows[i]) <= width + 1:
+            places.insert(0, i)
+            continue
+        block = [(rows[k] + [""] * width)[:width] for k in places]
+        labelled = [[row[key], *row[:key], *row[key + 1 :]] for row in block]
+        chosen = heading.names_row(labelled) if block else None
+        if chosen is not None and len(rows[places[chosen]]) >= width:
+            time, *names = heading.names_from(labelled, chosen)
+            return Top(start, places[chosen], [*names[:key], time, *names[key:]], block)
+        if i < 0 or any(rows[i]):  # The search goes on above a blank line, but not above a title.
+            break
+    return None
 
 
 def _from_alignment(rows: list[list[str]], lines: list[str], start: int, last: int) -> Top | None:
@@ -209,8 +216,9 @@ def _is_data(rows: list[list[str]], above: list[int], columns: list[int], single
     if len(above) == 1 and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
         return False  # the names pandas gives by default
     cells = [row[j] for j in columns if j < len(row)]
-    if len(above) > 1 and any(map(numerals.is_number, cells)) and all(map(_is_datum, cells)):
-        return True  # such as (1.5) or 3K, which would be names in the first row
+    is_below_names = len(above) > 1 and len(rows[above[-2]]) == len(row) and not (single and " " in rows[above[-2]][0])
+    if is_below_names and any(map(numerals.is_number, cells)) and all(map(_is_datum, cells)):
+        return True  # such as (1.5) or 3M, which would be names in the first row
     if any(cells) and all(is_value(cell) or numerals.is_missing(cell) for cell in cells):
         return True
     if len(above) == 1 or above[-2] != above[-1] - 1:

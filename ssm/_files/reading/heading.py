@@ -20,7 +20,9 @@ def is_label(cell: str) -> bool:
 def _gives_a_property(row: list[str]) -> bool:
     """Whether `row` says something of each series, such as its unit, and so does not name it."""
     cells = [cell for cell in row[1:] if cell]
-    return bool(_PROPERTY.search(row[0])) or all(spellings.is_value(cell.split()[0]) for cell in cells)
+    if all(spellings.is_value(cell.split()[0]) for cell in cells):
+        return True
+    return bool(_PROPERTY.search(row[0])) and not row[0].lower().endswith(" date")  # "Release date" may head the times
 
 
 def names_row(block: list[list[str]]) -> int | None:
@@ -32,8 +34,6 @@ def names_row(block: list[list[str]]) -> int | None:
     timed = [i for i in rows if spellings.is_time_name(block[i][0])]
     if timed:
         return timed[-1]
-    if not spellings.is_time_name(last[0]) and not _PROPERTY.search(last[0]) and not rows:
-        return None
     return max(rows, key=lambda i: (len(set(filter(None, block[i][1:]))), -i), default=None)
 
 

@@ -26,6 +26,7 @@ _PACKED_CLOCK = rf"(?P<h>\d\d)(?:(?P<min>\d\d)(?:(?P<s>\d\d){_FRACTION})?)?"
 _ZONE = r" ?(?P<zone>Z|UTC|GMT|(?P<sign>[+-])(?P<zh>\d\d)(?::?(?P<zm>\d\d))?)?"
 _TIME = rf"(?:(?:T|,? +){_CLOCK}{_ZONE})?"
 _PACKED_DATE = rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)"
+_GROUPED_DATE = r"(?P<y>\d\d[,. ]\d\d)(?P<m>\d[,. ]\d)(?P<d>\d\d)"  # as a spreadsheet may show 20240131
 
 # Groups a and b are a day and a month whose order the column or --date-order settles.
 _SPELLINGS = {
@@ -51,7 +52,7 @@ _SPELLINGS = {
     "week": [rf"{_YEAR}[- ]?W(?P<w>\d\d?)"],
     "half-year": [rf"{_YEAR}[- ]?[SH](?P<half_year>\d)"],
     # The rest could as well be numbers, so a whole column has to speak for them.
-    "packed date": [rf"{_PACKED_DATE}(?:{_PACKED_CLOCK})?", rf"{_PACKED_DATE}\.1"],
+    "packed date": [rf"{_PACKED_DATE}(?:{_PACKED_CLOCK})?", rf"{_PACKED_DATE}\.1", _GROUPED_DATE],
     "packed month": [rf"{_YEAR}(?P<m>\d\d)(?:\.1)?"],
     "time of day": [_CLOCK],
 }

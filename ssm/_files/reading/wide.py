@@ -50,22 +50,26 @@ def find_top(rows: list[list[str]], given: bool) -> Top | None:
         below = [(k, cells) for k, cells in enumerate(rows[i + 1 : i + 31], i + 1) if any(cells)]
         columns = time_columns(row) if len(row) > 1 and below else []
         if columns and _are_series(row, columns, [cells for _, cells in below if len(cells) > columns[0]]):
-            valued = (k for k, cells in below if all(map(_may_be_datum, cells[columns[0] : columns[0] + 3])))
+            valued = (k for k, cells in below if not _gives_units(cells, columns))
             return Top(next(valued, below[0][0]), i, row)
         if sum(map(numerals.is_number, row[:50])) > 2 or (len(row) > 2 and spellings.is_time_name(row[0])):
             break  # the data has begun, or the names were others
     return None
 
 
-def _may_be_datum(cell: str) -> bool:
-    return numerals.is_missing(cell) or any(map(str.isdigit, cell))
+def _gives_units(row: list[str], columns: list[int]) -> bool:
+    """Whether `row` belongs to the heading: it has no number under the times, and either words there or no label."""
+    cells = row[columns[0] : columns[-1] + 1]
+    if any(map(numerals.is_number, cells)):
+        return False
+    return not any(map(numerals.is_missing, cells)) or all(map(numerals.is_missing, row))
 
 
 def _are_series(names: list[str], columns: list[int], rows: list[list[str]]) -> bool:
     """Whether `rows` hold numbers under the times, and no times of their own before them."""
     for j in range(columns[0]):
         some = numbers.sample([row[j] for row in rows])
-        if spellings.is_value(names[j]):
+        if spellings.is_value(names[j]) and names[j] != str(j + 1):
             return False
         if some and (counted.are_years(some) or all(map(spellings.kind_of, some))) and len(set(some)) > 1:
             return False

@@ -198,3 +198,23 @@ def test_years_as_names_beside_a_time_column_stay_names(save):
         "2022",
         "2023",
     ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",2001,2002,2003\nA,1.5,2.25,3.75\nB,1,2,3\n",
+        "2003,2002,2001,name\n3.75,2.25,1.5,A\n3,2,1,B\n",
+        "name,2001,2002,2003\n,tons,tons,tons\nA,1.5,2.25,3.75\n",
+        "Title,A\n\nUnit,m\nRelease date,15-02-2003\n2001,1.5\n2002,2.25\n2003,3.75\n",
+        "A,sasdate\n5,Transform:\n1.5,1/1/2001\n2.25,1/1/2002\n3.75,1/1/2003\n",
+        'trade_date,A\n"20,240,110",3.75\n"20,240,109",2.25\n"20,240,108",1.5\n',
+    ],
+)
+def test_the_same_layouts_after_a_spreadsheet(noted, text):
+    assert noted(text)[0]["A"].tolist() == Y
+
+
+def test_a_faulty_first_series_is_not_taken_for_units(save):
+    with pytest.raises(InputError, match="line 2, column '2001': 'inf'"):
+        read(save("name,2001,2002,2003\nA,inf,2,3\nB,1,2,3\n"))

@@ -102,3 +102,13 @@ def test_a_fault_below_good_names_does_not_blame_the_header(save):
 def test_a_header_that_cannot_be_is_refused(save, header):
     with pytest.raises(InputError, match="--header"):
         read(save("y\n\n1\n2\n3\n"), header=header)
+
+
+def test_maturities_below_a_title_are_not_millions(save):
+    with pytest.warns(SSMWarning, match="line 2: read '3M 6M' as column names"):
+        assert list(read(save("Yields\n3M,6M\n1.3,2.5\n1.4,2.6\n"))) == ["3M", "6M"]
+    assert read(save("a,b\n3M,6M\n1.5K,2.5K\n"))["a"].tolist() == [3e6, 1500]
+
+
+def test_a_release_date_may_be_the_time(save):
+    assert list(read(save("Country,Chad\nRelease date,Actual\n2020-01-01,1.5\n2020-02-01,2.5\n"))) == ["Actual"]
