@@ -61,7 +61,7 @@ def detect(lines: list[str], above: int, decimal: str | None) -> str:
         ):
             continue
         rows = [_judged(line, delimiter) for line in lines]
-        some = [row for row in rows if any(map(is_value, row))][-30:]
+        some = [row for row in rows if any(map(_is_datum, row))][-30:]
         divides = 2 * sum(len(row) > 1 for row in some) > len(some) or delimiter == ONE_COLUMN
         if delimiter == " " and 2 * sum(len(row) > 1 for row in rows[-30:]) <= sum(map(any, rows[-30:])):
             some = []  # spaces in a title or in stray text
