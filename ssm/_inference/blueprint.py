@@ -71,6 +71,8 @@ class Blueprint:
     build: Callable[[Params], System]
     # Data and fixed values to starting points, the most promising first. What they leave out has a default.
     starts: Callable[[Floats, Params], list[Params]] = lambda y, fixed: [{}]
+    # Data, those starts and fixed values to further starts, for maximum likelihood alone: they may lie on a bound.
+    screen: Callable[[Floats, list[Params], Params], list[Params]] = lambda y, starts, fixed: []
     climbs: int = 100  # How many of them, the likeliest first, to search from.
     # Data to a faster likelihood, right up to a constant, if there is one. A fit checks it where it ends.
     shortcut: Callable[[Floats], Callable[[Params], Likelihood] | None] = lambda y: None

@@ -17,7 +17,7 @@ from ssm._inference.gaps import AResult, undetermined, with_gaps
 from ssm._inference.likelihood.maximise import Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Filtering, Method, Smoothing, choose_method
 from ssm._inference.live.tail import Tail
-from ssm._inference.summary import Report, search_report, summarise
+from ssm._inference.summary import CONSTANT_WARNING, Report, exact_fit_warning, is_constant, search_report, summarise
 from ssm_kernels.compile import Floats
 
 COVARIANCES = ("hessian", "opg", "sandwich")
@@ -29,10 +29,12 @@ class Fitted:
         self._method, self.optimum, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
         self.model, self.params, self.system = method.model, params, method.system(params)
         self._jacobian = optimum.jacobian(optimum.vector)
-        loglik, loglik_se, doubt = method.assess(params)
+        loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
         nobs = int(np.count_nonzero(~np.isnan(method.data.values)))
         size = len(optimum.free) + int(self.system.diffuse.sum())
         stderr = dict(zip(params, self.errors(self._jacobian).tolist(), strict=True))
+        stderr |= dict.fromkeys(optimum.at_bound, math.nan)
+        loose = [name for name, error in stderr.items() if math.isinf(error)]
         self.report = Report(
             loglik=loglik,
             loglik_se=loglik_se,
@@ -42,15 +44,19 @@ class Fitted:
             converged=not optimum.problem,
             message=f"did not converge: {optimum.problem}" if optimum.problem else "converged",
             method=method.name,
-            stderr=stderr | dict.fromkeys(optimum.at_bound, math.nan),
+            stderr=stderr | dict.fromkeys(optimum.idle, math.inf),
             at_bound=optimum.at_bound,
             fixed=tuple(name for name in params if name not in optimum.free),
         )
         self.doubts = [doubt] if doubt else []
         if optimum.problem:
             self.doubts.append(f"the fit {self.report.message}")
-        if loose := [name for name, error in self.report.stderr.items() if math.isinf(error)]:
+        if optimum.exact:
+            self.doubts.append(exact_fit_warning(method.data, optimum.exact))
+        if loose:
             self.doubts.append(f"the likelihood does not determine {', '.join(loose)}: it is flat along them")
+        if self.system.gaussian and not optimum.exact and not self.report.fixed and is_constant(method.data.values):
+            self.doubts = [CONSTANT_WARNING]  # It is the cause of any other.
 
     @property
     def method(self) -> Method:
@@ -163,7 +169,10 @@ def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str |
         if observed <= free:
             raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
         starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
-        search = Search(blueprint, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
+        if any(given):
+            search = Search(blueprint, starts, len(starts), first, fixed)
+        else:
+            search = Search(blueprint, starts, blueprint.climbs, first, fixed, blueprint.screen(y, starts, fixed))
         return Fitted(method, method.maximise(search), covariance or method.covariance)
 
 

@@ -5,9 +5,18 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ssm._core.checks import label_text
+from ssm._core.observations import Observations
 from ssm._core.parameters import Params
 from ssm._inference.likelihood.method import Method
+from ssm_kernels.compile import Floats
+
+CONSTANT_WARNING = (
+    "y is constant, and this model cannot rest there without noise, so its estimates mean little. "
+    "One with a mean or a level can, such as ARIMA(mean=True)"
+)
 
 
 class Report(NamedTuple):
@@ -49,6 +58,8 @@ def summarise(
 def search_report(report: Report, gradient: Params, peaks: Sequence[float], covariance_kind: str) -> str:
     if len(report.fixed) == len(report.stderr):
         return "Nothing was estimated: every parameter is fixed."
+    if report.loglik == math.inf and not any(0 < error < math.inf for error in report.stderr.values()):
+        return "The fit is exact, and needed no search."
     scaled = (abs(slope) * report.stderr[name] for name, slope in gradient.items())
     steepest = max(filter(math.isfinite, scaled), default=0)
     verdict = "Converged" if report.converged else "Not converged"
@@ -56,3 +67,19 @@ def search_report(report: Report, gradient: Params, peaks: Sequence[float], cova
     if len(peaks) > 1:
         text += f" {sum(peak > max(peaks) - 0.01 for peak in peaks)} of {len(peaks)} starts reached this maximum."
     return f"{text} Standard errors: {covariance_kind}."
+
+
+def is_constant(y: Floats) -> bool:
+    return np.fmin.reduce(y).tolist() == np.fmax.reduce(y).tolist()
+
+
+def exact_fit_warning(data: Observations, series: Sequence[int]) -> str:
+    values, width = data.values[:, list(series)], data.values.shape[1]
+    subject = "y"
+    if len(series) < width:
+        subject = ", ".join(f"y[{(data.names or range(width))[i]!r}]" for i in series)
+    if is_constant(values):
+        cause = f"there is no noise in {subject}: it is constant"
+    else:
+        cause = f"there is no noise in {subject}: it follows the model exactly"
+    return f"{cause}. So its variances are zero, its intervals have no width, and the log-likelihood is infinite"

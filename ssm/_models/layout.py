@@ -10,13 +10,16 @@ import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
+from ssm._core.families.continuous import Gamma, StudentT
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params, admissible
 from ssm._core.systems import LinearSystem
 from ssm._inference.blueprint import Blueprint, Inputs, Part
+from ssm._inference.likelihood.exact import noiseless
 from ssm._models.components import Block, Views
 from ssm._models.moments import Reduced, reduced_form, series_starts, shortcut
 from ssm._models.polynomials import constraint
+from ssm._models.ratios import variance_peaks
 from ssm_kernels.compile import Floats
 
 Prior = Mapping[str, tuple[float, float]]
@@ -102,6 +105,50 @@ class Layout:
             for together in zip(*each, strict=False)
         ]
 
+    def screen(self, y: Floats, starts: list[Params], fixed: Params) -> list[Params]:
+        """Starts with the likeliest variances, for each setting of the other parameters among `starts`."""
+        if self.family is not None:
+            self._require_noise(self.family, y, starts[0], fixed)
+            return []
+        if len(starts) == 1 or set(self.variances) <= set(fixed):  # A lone start has had a search of its own.
+            return []
+        settings, found = {tuple(start[item.name] for item in self.others): start for start in starts}, []
+        several = len(settings) > 1
+        for start in settings.values():
+            each = [peaks for i in range(len(self.tags)) if (peaks := self._peaks(y, i, start, fixed, several))]
+            for rank in range(1 if several else max(map(len, each), default=0)):
+                chosen = (peaks[min(rank, len(peaks) - 1)] for peaks in each)
+                found.append(start | {name: value for peak in chosen for name, value in peak.items()} | fixed)
+        return found
+
+    def _require_noise(self, family: Family, y: Floats, start: Params, fixed: Params) -> None:
+        """A continuous density can narrow without end, and a simulated likelihood cannot follow it there."""
+        free = {item.name for item in family.free_parameters()} - set(fixed)
+        if not isinstance(family, StudentT | Gamma):
+            return
+        name, signal = ("shape", np.log(y)) if isinstance(family, Gamma) else ("scale", y)
+        if name in free and noiseless(self.build(start).matrices, signal).all():
+            raise InputError(
+                f"y is constant, or follows the model exactly, which leaves no noise to estimate {name} from; "
+                f"expected a model without a family, or a fixed {name}"
+            )
+
+    def _peaks(self, y: Floats, i: int, start: Params, fixed: Params, brief: bool) -> list[Params]:
+        """Of the likelihood of series i over its own variances. The series are independent."""
+        tag, size = self.tags[i], sum(len(block.states) for block in self.blocks)
+        own = ["var_irregular"] if self.noise else []
+        own += dict.fromkeys(name for block in self.blocks for name in block.shocks.values())
+        names, states = [name for name in own if fixed.get(name + tag) != 0], slice(i * size, (i + 1) * size)
+        if len(names) < 2:
+            return []
+
+        def unit(name: str) -> Matrices:
+            params = start | dict.fromkeys(self.variances, 0.0) | {name + tag: 1.0}
+            return _one_series(self.build(params).matrices, i, states)
+
+        peaks = variance_peaks(self.blocks, self.reduced, y[:, i], names, unit, brief)
+        return [{name + tag: value for name, value in peak.items()} for peak in peaks]
+
     def blueprint(self) -> Blueprint:
         parts, coefficients = {}, []
         for block, i, where in self.placed:
@@ -122,6 +169,7 @@ class Layout:
             (*(Parameter(name, lower=0) for name in self.variances), *self.others),
             self.build,
             lambda y, fixed: admissible(self.starts(y, fixed), joints, fixed),
+            screen=self.screen,
             climbs=(2 if self.family else 8) if searching else 1,
             shortcut=lambda y: None if self.prior else shortcut(self.blocks, self.reduced, y),
             joints=joints,
@@ -129,6 +177,13 @@ class Layout:
             components=parts,
             coefficients=tuple(coefficients),
         )
+
+
+def _one_series(system: Matrices, i: int, states: slice) -> Matrices:
+    Z, T, Q, H, R, d, c, a1, P1, diffuse, names, _ = system
+    row, both = slice(i, i + 1), (..., states, states)
+    observed = Z[:, row, states], T[both], Q, H[:, row, row], R[:, states], d[:, row]
+    return Matrices(*observed, c[:, states], a1[states], P1[both], diffuse[states], names[states])
 
 
 def _arguments(block: Block) -> list[str]:

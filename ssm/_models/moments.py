@@ -19,8 +19,9 @@ _MOST_STARTS = 60
 
 def series_starts(blocks: Sequence[Block], form: "Reduced", y: Floats, irregular: bool, rough: bool) -> list[Params]:
     """Starts for one series. If `rough`, y is only a noisy guess at a signal that has no irregular."""
-    if len(form.names) == 2 and not rough and (w := _differenced(blocks, form, y[:, None])) is not None:
-        ratio = Stationary(len(form.roots) - 1).best_ratio(w, form.design)  # One unknown is quickly searched.
+    if len(form.names) == 2 and irregular and (w := differenced(blocks, form, y[:, None])) is not None:
+        least = variance_range(blocks, form.names[1], len(y))[1] / 30
+        ratio = Stationary(len(form.roots) - 1).best_ratio(w, form.design, least)  # One unknown is quickly searched.
         size = float(w @ w) / len(w) / (form.design[0, 0] + ratio * form.design[0, 1])
         if 0 < size < np.inf:
             return [dict(zip(form.names, (float(size), float(size * ratio)), strict=True))]
@@ -42,6 +43,17 @@ def series_starts(blocks: Sequence[Block], form: "Reduced", y: Floats, irregular
     for shapes in itertools.islice(itertools.product(*(block.starts(y) for block in blocks)), _MOST_STARTS):
         starts += [{name: value for part in (each, *shapes) for name, value in part.items()} for each in variances]
     return [{name: value for name, value in start.items() if irregular or name != "var_irregular"} for start in starts]
+
+
+def variance_range(blocks: Sequence[Block], name: str, n: int) -> tuple[float, float]:
+    """The value of a variance that adds about 1 to that of the next observation, and about the least part of that
+    which n observations can tell from zero. The faster its shocks add up, the less that is."""
+    for block in blocks:
+        if shocked := [j for j, own in block.shocks.items() if own == name]:
+            size = float(np.sum(block.Z[:, shocked] ** 2)) / len(block.Z)
+            least = 100 / n**4 if block.states[shocked[0]] == "slope" and not block.regression else 5 / n**2
+            return 1 / (size or 1), min(least, 0.1)
+    return 1.0, min(3 / n, 0.1)  # The irregular.
 
 
 def _less_regression(blocks: Sequence[Block], y: Floats) -> Floats:
@@ -83,7 +95,7 @@ def reduced_form(blocks: Sequence[Block], irregular: bool) -> Reduced:
     return Reduced(roots, not (roots % 1).any(), list(columns), np.array(list(columns.values())).T.copy())
 
 
-def _differenced(blocks: Sequence[Block], form: Reduced, y: Floats) -> Floats | None:
+def differenced(blocks: Sequence[Block], form: Reduced, y: Floats) -> Floats | None:
     """The moving average, where that is the whole model and rounding is likely to let it stand for it."""
     plain = all(len(block.unit_roots) > 1 and not block.parameters for block in blocks) and form.whole
     longest = 500 if any(block.shown for block in blocks) else 20_000  # A trend's root is double.
@@ -93,7 +105,7 @@ def _differenced(blocks: Sequence[Block], form: Reduced, y: Floats) -> Floats | 
 
 
 def shortcut(blocks: Sequence[Block], form: Reduced, y: Floats) -> Callable[[Params], Likelihood] | None:
-    if (w := _differenced(blocks, form, y)) is None:
+    if (w := differenced(blocks, form, y)) is None:
         return None
     series = Stationary(len(form.roots) - 1)
     return lambda params: series.likelihood(w, form.design @ [params[name] for name in form.names])

@@ -69,9 +69,8 @@ class Spline(Model):
             return [dict(zip(names, (h, h * 10.0**power / gap**3), strict=False)) for power in range(-8, 3)]
 
         parts = {"level": Part((0,)), "slope": Part((1,))}
-        return Blueprint(
-            tuple(Parameter(name, lower=0) for name in names), build, starts, 3, scale=names, components=parts
-        )
+        parameters = tuple(Parameter(name, lower=0) for name in names)
+        return Blueprint(parameters, build, starts, climbs=3, scale=names, components=parts)
 
 
 def _as_times(name: str, labels: Any) -> Floats:

@@ -208,7 +208,6 @@ def test_a_long_season_stores_no_matrix_for_each_time(period, n):
         (lambda: Structural(Intervention(1700)).fit(NILE), "from 1871 to 1970"),
         (lambda: Structural(Level(), Regression()).fit(Y, np.c_[X, 2 * X[:, 0]]), "diffuse states: x1, x3"),
         (lambda: Structural(Level()).fit(pd.DataFrame({"a": Y, "b": np.nan})), r"states: level\[b\]"),
-        (lambda: Structural(Level()).fit(np.ones(20)), "constant"),
         (lambda: Structural(AR()).fit(Y, fixed={"ar_1": 1}), "ar_1: a root"),
         (lambda: Seasonal(1), "at least 2"),
         (lambda: Seasonal(12, harmonics=7), "at most half"),

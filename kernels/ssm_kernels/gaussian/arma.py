@@ -8,6 +8,8 @@ from ssm_kernels.gaussian.rows import whole
 from ssm_kernels.simd.memory import load, store
 from ssm_kernels.simd.vector import LANES
 
+_LARGEST_LOG = 6.0  # Of the ratios on the grid of `best_ratio`.
+
 
 @kernel
 def chandrasekhar(w: Floats, phi: Floats, gamma: Floats, rows: Floats) -> tuple[float, float]:
@@ -56,19 +58,10 @@ def _profile(w: Floats, design: Floats, x: float, gamma: Floats, rows: Floats) -
     return loglik + 0.5 * (squares - w.size * math.log(squares)) if squares > 0.0 else -math.inf
 
 
-@kernel
-def best_ratio(w: Floats, design: Floats, gamma: Floats, rows: Floats) -> float:
-    """The likeliest q, if the moving average w has autocovariances proportional to design @ (1, q).
-
-    The best of a coarse grid in log q is refined by parabolas through ever closer points.
-    design : (m + 1, 2).  gamma, rows : scratch, as `chandrasekhar` takes them.
-    """
-    x, top = 0.0, -math.inf
-    for power in range(-12, 7, 2):
-        value = _profile(w, design, float(power), gamma, rows)
-        if value > top:
-            x, top = float(power), value
-    reach = 0.7
+@inline
+def _refine(w: Floats, design: Floats, x: float, top: float, gamma: Floats, rows: Floats) -> tuple[float, float]:
+    """Move x, where the profile is `top`, to the peak nearby, by parabolas through ever closer points."""
+    reach = 0.4
     for _ in range(8):
         below, above = _profile(w, design, x - reach, gamma, rows), _profile(w, design, x + reach, gamma, rows)
         bend = 2.0 * top - below - above
@@ -79,7 +72,28 @@ def best_ratio(w: Floats, design: Floats, gamma: Floats, rows: Floats) -> float:
         if reach < 0.02 and abs(step) < 0.002:
             break
         reach = max(0.1 * abs(step), 0.002)
-    return math.exp(x)
+    return x, top
+
+
+@kernel
+def best_ratio(w: Floats, design: Floats, least: float, gamma: Floats, rows: Floats) -> float:
+    """The likeliest q, if the moving average w has autocovariances proportional to design @ (1, q).
+
+    There may be two peaks, often with one at q = 0, so each peak of a grid in log q is refined.
+    design : (m + 1, 2).  least : where the grid begins.  gamma, rows : scratch, as `chandrasekhar` takes them.
+    """
+    best, highest = 0.0, -math.inf
+    x, before, here = math.log(least), -math.inf, -math.inf
+    last = x
+    while last < _LARGEST_LOG:
+        after = _profile(w, design, x, gamma, rows) if x < _LARGEST_LOG else -math.inf
+        if before < here >= after:
+            peak, top = _refine(w, design, last, here, gamma, rows)
+            if top > highest:
+                best, highest = peak, top
+        before, here, last = here, after, x
+        x += 1.0 if x < 2.0 else 2.0
+    return math.exp(best)
 
 
 @kernel

@@ -25,8 +25,13 @@ def rounding_variance(Z: Sparse, t: int, i: int, before: Floats) -> float:
 def contradicted(form: Form, t: int, i: int, y: float, X: Floats, k: int, v: float, rounding: float) -> bool:
     """Whether y, which earlier values determine but for a variance of `rounding`, is too far off, by v."""
     z, size = at(form.Z.value, t), abs(y) + abs(at(form.d, t)[i])
+    T, c = at(form.T.value, t), at(form.c, t)
     for entry in entries(form.Z, i):
-        size += abs(z[entry] * X[form.Z.column[entry], k])
+        j = form.Z.column[entry]
+        state = abs(X[j, k]) + abs(c[j])
+        for other in entries(form.T, j):  # A state that passes through zero has the errors of what moves it.
+            state += abs(T[other] * X[form.T.column[other], k])
+        size += abs(z[entry]) * state
     return contradicts(max(abs(v) - 10 * math.sqrt(rounding), 0.0), size)
 
 

@@ -114,7 +114,7 @@ def scalar_filter(
         if math.isnan(v):
             pass
         elif F == 0.0:
-            if contradicts(v, abs(y[t]) + abs(d)):
+            if contradicts(v, abs(y[t]) + abs(d) + abs(z * at(form.c, t))):
                 return IMPOSSIBLE, t, 0.0, 0.0, 0
         elif math.isinf(F):
             a_now, P_now, v = (y[t] - d) / z, h / (z * z), math.nan

@@ -24,9 +24,9 @@ class Stationary:
             raise NumericalError("the autocovariances are singular")
         return Likelihood(value, squares, len(w))
 
-    def best_ratio(self, w: Floats, design: Floats) -> float:
+    def best_ratio(self, w: Floats, design: Floats, least: float) -> float:
         """Of the second of two variances to the first, where the autocovariances are `design` times them."""
-        return best_ratio(w, design, self._gamma, self._rows)
+        return best_ratio(w, design, least, self._gamma, self._rows)
 
     def of_arma(self, w: Floats, phi: Floats, theta: Floats, variance: float) -> Likelihood:
         if not autocovariances(phi, theta, variance, self._gamma, self._rows):

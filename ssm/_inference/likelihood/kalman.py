@@ -15,6 +15,7 @@ from ssm._core.results import FilterResult, Forecast, SmoothResult
 from ssm._core.systems import System, linear
 from ssm._engines.kalman import engine, labelled, score
 from ssm._engines.kalman.outcome import Likelihood
+from ssm._inference.likelihood.exact import clearly_noisy, exact_fit
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Method
 from ssm._inference.likelihood.search import Surface
@@ -70,7 +71,13 @@ class Kalman(Method):
         return Surface(space, self.loglik, score=self.changes if scored else None)
 
     def maximise(self, search: Search) -> Optimum:
-        if len(search.fixed) < len(search.typical) and (shortcut := self.blueprint.shortcut(self.data.values)):
+        estimating = len(search.fixed) < len(search.typical)
+        shortcut = self.blueprint.shortcut(self.data.values) if estimating else None
+        if estimating and not (shortcut and clearly_noisy(search, self.data.values, shortcut)):
+            exact = exact_fit(search, self.linear)
+            if exact is not None:
+                return exact.optimum(search, lambda rest: maximise(rest, self.loglik, self.surface))
+        if shortcut:
             with suppress(InputError):
                 if found := self._by_shortcut(search, shortcut):
                     return found

@@ -16,6 +16,7 @@ from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
 
 _STEP = 1e-3  # Between an optimum's neighbours, in standard errors.
+_SCREENED_CLIMBS = 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Optimum:
     slopes: Floats  # Of the log-likelihood, per double step.
     inverse: Floats  # Of minus the Hessian, in double steps.
     flat: Floats  # Columns: the combinations of directions that the likelihood does not determine.
+    exact: tuple[int, ...] = ()  # Series that are fitted exactly, so that the likelihood has no bound.
+    idle: tuple[str, ...] = ()  # Parameters that then have no effect.
 
     def jacobian(self, function: Callable[[Params], Floats]) -> Floats:
         """The change in `function` per double step, with directions along the last axis."""
@@ -69,6 +72,7 @@ class Search(NamedTuple):
     climbs: int  # How many of them, the likeliest first, to search from.
     typical: Params  # The model's own first start.
     fixed: Params
+    screened: Sequence[Params] = ()  # Further starts, each at a peak along the variances.
 
 
 def maximise(
@@ -82,7 +86,7 @@ def maximise(
     surface_of : makes `loglik` a function of the free coordinates, for a climb from some start.
     likelihood : the same with its sum of squares, if a common scale of the variances can be concentrated out.
     """
-    blueprint, starts, climbs, typical, fixed = search
+    blueprint, starts, climbs, typical, fixed, screened = search
     scalable = not any(fixed.get(name) for name in blueprint.scale)
     scale = [name for name in blueprint.scale if likelihood and scalable and name not in fixed]
 
@@ -100,14 +104,23 @@ def maximise(
         result = likelihood(params)
         return result.concentrated(), params | {name: params[name] * result.best_scale() for name in scale}
 
-    ranked, failures = [], []
-    for start in starts:
-        try:
-            ranked.append(rescaled(start))
-        except InputError as error:
-            failures.append(error)
+    failures: list[InputError] = []
+
+    def likeliest(candidates: Sequence[Params], count: int) -> list[Params]:
+        ranked = []
+        for start in candidates:
+            try:
+                ranked.append(rescaled(start))
+            except InputError as error:
+                failures.append(error)
+        return [start for _, start in sorted(ranked, key=lambda pair: -pair[0])[:count]]
+
+    if climbs == 1 and scale:  # A screen has then seen the whole likelihood.
+        chosen = likeliest([*starts, *screened], 1)
+    else:  # Its starts would crowd out the others, which are lower but may lead higher.
+        chosen = likeliest(starts, climbs) + likeliest(screened, _SCREENED_CLIMBS)
     tops: list[tuple[Surface, Summit]] = []
-    for _, start in sorted(ranked, key=lambda pair: -pair[0])[:climbs]:
+    for start in chosen:
         surface = surface_at(start, concentrate=len(scale) == 1)
         point = begin(surface)
         if math.isfinite(point.value):

@@ -122,8 +122,9 @@ class TestUserModels:
         assert fit.loglik == approx(ssm.ARIMA((1, 0, 0)).fit(y).loglik, abs=1e-4)
 
     def test_a_likelihood_without_a_maximum_does_not_converge(self):
+        y = np.arange(50.0)
         with pytest.warns(ssm.SSMWarning) as caught:
-            fit = Model(level, [Parameter("h", lower=0), Parameter("q", lower=0)]).fit(np.ones(50))
+            fit = Model(lambda p: StateSpace(Z=1, T=1, c=1, H=1 / p["x"], Q=0), [Parameter("x", lower=0)]).fit(y)
         assert not fit.converged and "Not converged" in fit.summary() and "did not converge" in str(caught[0].message)
 
 
