@@ -50,6 +50,14 @@ class Matrices(NamedTuple):
         joint[:, :p, :p], joint[:, :p, p:], joint[:, p:, :p], joint[:, p:, p:] = self.H, G, G.mT, self.Q
         return joint
 
+    def state_noise(self) -> Floats:
+        """R Q R'. A state whose shocks cancel gets a variance of exactly zero."""
+        RQR = sandwich(self.R, self.Q)
+        if self.Q.shape[1] > 1 and np.count_nonzero(self.Q) > np.count_nonzero(self.Q.diagonal(0, 1, 2)):
+            noisy = diagonal(RQR) > 1e-14 * times(self.R**2, diagonal(self.Q))
+            RQR = np.where(noisy[:, :, None] & noisy[:, None, :], RQR, 0.0)
+        return RQR
+
     def without_G(self) -> "Matrices":
         """The same model with independent disturbances: the state becomes (alpha_t, eps_t, eta_t)."""
         if self.G is None:

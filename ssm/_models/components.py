@@ -17,6 +17,8 @@ from ssm._inference.blueprint import Inputs
 from ssm._models.polynomials import ar_variance, from_partials, lag_polynomial
 from ssm_kernels.compile import Floats
 
+_MOST_SEASONAL_STATES = 5000
+
 
 class Views(NamedTuple):
     """One block's part of the arrays of a system that is being built."""
@@ -116,10 +118,15 @@ class Seasonal(Component):
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if number("period", self.period, upper=5000) < 2:
+        if number("period", self.period) < 2:
             raise InputError(f"period is {self.period}; expected at least 2")
         if self.harmonics is not None and count("harmonics", self.harmonics) > self.period / 2:
             raise InputError(f"harmonics is {self.harmonics}; expected at most half the period, {self.period / 2:g}")
+        if (states := self.period if self.harmonics is None else 2 * self.harmonics) >= _MOST_SEASONAL_STATES:
+            raise InputError(
+                f"a seasonal of period {self.period:g} would have about {states:,.0f} states; "
+                f"expected harmonics= below {_MOST_SEASONAL_STATES // 2:,}, as each takes two"
+            )
         if self.kind is not None and choice("kind", self.kind, ("dummy", "trigonometric")) == "dummy" and self._waves:
             raise InputError("kind is 'dummy'; expected 'trigonometric' with a fractional period or with harmonics")
 

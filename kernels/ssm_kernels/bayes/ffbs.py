@@ -18,6 +18,7 @@ _ZERO_F = 1e-12
 # Only what is below rounding is cleared: going backwards, a tiny variance can grow into a large one.
 _ZERO_P = 1e-16
 _FADED = 1e-100  # The columns of delta decay, and subnormal numbers are slow.
+HELD = -1  # In place of a diffuse state that stays at a1, since the data does not determine it.
 
 
 class Equations(NamedTuple):
@@ -27,7 +28,7 @@ class Equations(NamedTuple):
     noise: Floats  # (p + r, 1 or n): the variances of eps and xi
     S: Floats  # (1 or n, m, r)
     start: Floats  # (m + 1, m): P1 above a1
-    diffuse: Ints  # (k,)
+    diffuse: Ints  # (k,): positions of states, or HELD
     spread: Floats  # (m, m): added to P1 where it is flat anyway, so that F > 0 given delta
 
 
@@ -174,7 +175,8 @@ def filter_forwards(y: Floats, system: Equations, record: Record) -> float:
         _predict(system, t, p, record)
     square_roots(record.sums[:1], record.sums[1:], record.work[0][: k + 1])
     for j in range(k):
-        logs += 2.0 * math.log(record.sums[1, j, j])
+        if system.diffuse[j] != HELD:
+            logs += 2.0 * math.log(record.sums[1, j, j])
     loglik = -0.5 * (logs + math.log(product) + record.sums[1, k, k] ** 2)
     return loglik if abs(loglik) + record.sums[0, k, k] < math.inf else -math.inf
 

@@ -6,6 +6,7 @@ from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.simd.memory import at
 
 _CANCELLED = 1e-12  # A difference this small beside its terms is rounding error.
+_MAGNIFIED = 4e-15  # The rounding error of an earlier row, which a large entry of L passes on.
 _PIVOT = 1e-3  # A row waits while the share of its variance that is left is this far below another's.
 
 
@@ -41,7 +42,11 @@ def _factor(S: Floats, present: Floats, L: Floats, D: Floats, order: Ints | None
         if order is not None:
             _pivot(S, D, order, step)
         j = _row(order, step)
-        D[j] = D[j] if D[j] > _CANCELLED * S[j, j] else 0.0
+        rounding = _CANCELLED * S[j, j]
+        if order is not None:
+            for earlier in range(step):
+                rounding += _MAGNIFIED * L[j, order[earlier]] ** 2 * S[order[earlier], order[earlier]]
+        D[j] = D[j] if D[j] > rounding else 0.0
         for later in range(step + 1, D.size):
             i = _row(order, later)
             L[i, j] = 0.0
@@ -69,18 +74,20 @@ def square_roots(S: Floats, out: Floats, D: Floats) -> None:
 
 
 @inline
-def _solve(L: Floats, order: Ints, x: Floats, present: Floats) -> None:
+def _solve(S: Floats, L: Floats, D: Floats, order: Ints, x: Floats, present: Floats) -> None:
     """x = (I + L)^-1 x, so that a series that repeats others becomes exactly zero."""
     for step in range(x.size):
         i = order[step]
         if not math.isnan(present[i]):
-            value, size = x[i], abs(x[i])
+            value, size, magnified = x[i], abs(x[i]), 0.0
             for earlier in range(step):
                 j = order[earlier]
                 if L[i, j] != 0.0:
                     value -= L[i, j] * x[j]
                     size += abs(L[i, j] * x[j])
-            x[i] = value if abs(value) > _CANCELLED * size else 0.0
+                    if D[i] == 0.0:  # A column of L is only as accurate as its pivot.
+                        magnified += abs(L[i, j] * x[j]) * (S[j, j] / D[j])
+            x[i] = value if abs(value) > _CANCELLED * size + _MAGNIFIED * magnified else 0.0
 
 
 @kernel
@@ -107,6 +114,6 @@ def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats, order: In
                 h[slot, i] = h[factored, i]
         if stale or slot:
             for j in range(Z.shape[2]):
-                _solve(L, order, Z[slot, :, j], y[t])
-        _solve(L, order, y[t], y[t])
+                _solve(at(H, t), L, h[slot], order, Z[slot, :, j], y[t])
+        _solve(at(H, t), L, h[slot], order, y[t], y[t])
         factored = t

@@ -8,7 +8,15 @@ from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.chandrasekhar import run_chandrasekhar
 from ssm_kernels.gaussian.convergence import CHANGING, NEARLY_STEADY, STEADY, filter_stage
 from ssm_kernels.gaussian.diffuse import fold_in, regress, reveal
-from ssm_kernels.gaussian.exact import clear_known, contradicted, rounding_variance
+from ssm_kernels.gaussian.exact import (
+    carried_rounding,
+    clear_known,
+    contradicted,
+    predict_errors,
+    remove_errors,
+    rounding_variance,
+    update_errors,
+)
 from ssm_kernels.gaussian.likelihood import LOG_2PI, multiply
 from ssm_kernels.gaussian.rows import (
     Sparse,
@@ -70,7 +78,7 @@ def _record(trace: Trace, t: int, i: int, k: int, e: Floats, F: float, K: Floats
     copy(trace.gain[t, i], K, K.size)
     trace.precision[t, i] = 1.0 / F
     if k:
-        copy(trace.excess[t, i], e, whole(k + 1))
+        copy(trace.augmented[t, i], e, whole(k + 1))
 
 
 @inline
@@ -107,6 +115,7 @@ def run_filter(
     trace: Trace,
     predicted: Snapshots,
     filtered: Snapshots,
+    errors: Floats,
 ) -> tuple[int, int, float, float, int]:
     """Take `belief` through y, shape (n, p). For each value that is not NaN,
 
@@ -114,6 +123,7 @@ def run_filter(
 
     and after the last at each time, a = c + T a and P = T P T' + R Q R'. The mean a is column k of X.
     A value that earlier ones determine exactly (F = 0) adds nothing to the likelihood.
+    `errors` is zeros, shape (3, m, m), if the form is singular: see `exact`.
 
     Returns the status; the time of a failure, or else the time at which delta was folded in (n if it
     never was); the log-likelihood; the sum of v^2 / F; and the number of terms in that sum.
@@ -134,6 +144,8 @@ def run_filter(
         if form.exact:
             for j in range(m):
                 before[j] = P[j, j]
+            if form.singular:
+                predict_errors(errors, form.T, t, P)
 
         d, h, count_before = at(form.d, t), at(form.h, t), count
         for i in range(p):
@@ -149,14 +161,20 @@ def run_filter(
                     e[j] = 0.0
             if h[i] == 0.0:
                 rounding = rounding_variance(form.Z, t, i, before)
+                if form.singular:
+                    rounding = max(rounding, carried_rounding(form.Z, t, i, errors))
                 if rounding >= F and not diffuse_step:
                     if contradicted(form, t, i, y[t, i], X, k, e[k], rounding):
                         return IMPOSSIBLE, t, 0.0, 0.0, 0
+                    if form.singular:
+                        remove_errors(errors, form.Z, t, i, e, X, P, k)
                     continue
                 F = max(F, rounding)
             _update(X, P, k, M, e, F, K)
             if h[i] == 0.0:
                 clear_known(P, before, m)
+            if form.singular:
+                update_errors(errors, form.Z, t, i, K, F, P)
             if trace.gain.shape[0]:
                 _record(trace, t, i, k, e, F, K)
             if k:

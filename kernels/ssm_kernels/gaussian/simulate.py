@@ -98,7 +98,7 @@ class Sampler(NamedTuple):
     S_transposed: Sparse
     start: Floats  # (m, m): a square root of the filter's first P
     folded: int  # The time at which delta was folded in.
-    excess: Floats  # (folded, p, k): z A_t C
+    augmented: Floats  # (folded, p, k): z A_t C
     A: Floats  # (folded + 1, m, k): A_t C; only the last entry if states are not drawn
     P: Floats  # (n or 0, m, m): predicted variances given delta
 
@@ -155,7 +155,7 @@ def draw_errors(
                 subtract_outer(x, trace.gain[t, i], u, m, width)
                 scale(scaled[t, i], trace.precision[t, i], u, width)
                 if t < sampler.folded:
-                    subtract_outer(xi, sampler.excess[t, i], scaled[t, i], k, width)
+                    subtract_outer(xi, sampler.augmented[t, i], scaled[t, i], k, width)
         eta = out.shock[t] if out.shock.shape[0] else normals
         for j in range(shocks):
             fill_normal(stream, eta[j])
@@ -177,7 +177,7 @@ def draw_errors(
         for i in range(p - 1, -1, -1):
             if trace.precision[t, i] > 0.0:
                 if t < sampler.folded:
-                    row_times(spare, sampler.excess[t, i], xi, k, width)
+                    row_times(spare, sampler.augmented[t, i], xi, k, width)
                     add(scaled[t, i], trace.precision[t, i], spare, width)
                 absorb(r, scaled[t, i], form.Z, t, i, trace.gain[t, i], spare)
                 add(out.signal[t, i], at(form.h, t)[i], scaled[t, i], width)

@@ -23,6 +23,7 @@ class Form(NamedTuple):
     RQR: Sparse
     peak: Floats  # The largest size over time of each entry of Z.
     exact: bool  # Whether some h is zero, so that variances can cancel to nothing.
+    singular: bool  # Whether, besides, the noise has so low a rank that earlier values may determine a value.
     floor: float  # For z P z': 0, or -inf if some h is negative, as in the Laplace approximation of a convex density.
 
 
@@ -77,7 +78,7 @@ class Trace(NamedTuple):
 
     gain: Floats  # (n, p, M): K = P z' / F
     precision: Floats  # (n, p): 1 / F given delta; left at 0 for an observation that is not used
-    excess: Floats  # (n, p, W): z X - (0, y - d), written until delta is folded in
+    augmented: Floats  # (n, p, W): the augmented innovations z X - (0, y - d), written until delta is folded in
     repeats: Flags  # (n,): whether the time has the gains and the P of the one before
     mu: Floats  # (n,): P then changes by mu w w'; left at NaN where that is not known
     w: Floats  # (n, M): written where mu is not 0

@@ -7,8 +7,10 @@ import numpy as np
 from ssm._core.checks import is_diagonal
 from ssm._core.matrices import Matrices, diagonal, sandwich, tidy, times
 from ssm._engines.kalman import general, scalar
-from ssm._engines.kalman.forward import Forward
-from ssm._engines.kalman.outcome import Filtered, Likelihood, Moments, Posterior, Smoothed, require_identified
+from ssm._engines.kalman.forward import Forward, undetermined_directions
+from ssm._engines.kalman.identification import Identification, moved_by, positions
+from ssm._engines.kalman.outcome import Filtered, Likelihood, Moments, Posterior, Smoothed
+from ssm._engines.kalman.undetermined import Loadings, add_infinite, warn_held
 from ssm_kernels.compile import Flags, Floats
 
 
@@ -25,7 +27,11 @@ def innovations(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
 
 
 def backward(system: Matrices, y: Floats, states: bool) -> Smoothed:
-    return _path(system).smooth(system.without_G(), y, states)
+    """What y does not determine is held at a1, so the states' variances are all finite."""
+    out: Smoothed = _path(system).smooth(system.without_G(), y, states)
+    if states:
+        warn_held(system, out.undetermined)
+    return out
 
 
 def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
@@ -46,18 +52,23 @@ def smooth(system: Matrices, y: Floats) -> Posterior:
     if system.G is None and (np.abs(J) * sd[:, None, :] > 30 * sd[:, :, None]).any():
         # J would magnify rounding errors, so the disturbances go into the state, as they do with G.
         system = system._replace(G=np.zeros((1, p, system.Q.shape[1])))
-    out = backward(system, y, states=True)
+    out: Smoothed = _path(system).smooth(system.without_G(), y, True)
     state, r, N = out.state.part(0, m), out.r[1:, :m], out.N[1:, :m, :m]
     signal = signal_of(system, state)
     if system.G is not None:
         obs_noise, state_noise = out.state.part(m, m + p), out.state.part(m + p, out.r.shape[1])
     else:
+        if len(out.signal_cov):
+            signal = Moments(signal.mean, out.signal_cov)
         QR = system.Q @ system.R.mT
         state_noise = Moments(times(QR, r), tidy(system.Q - sandwich(QR, N)))
         obs_noise = Moments(y - signal.mean, signal.cov.copy())
         obs_noise.mean[gaps] = times(J, np.nan_to_num(obs_noise.mean[gaps]))
         obs_noise.cov[gaps] = tidy(J @ obs_noise.cov[gaps] @ J.mT + H - J @ H)
-    return Posterior(state, signal, obs_noise, state_noise, r, N, out.loglik)
+    hidden = Loadings.of(system, out.undetermined, 0, len(y))
+    add_infinite(state.cov, hidden.state)
+    add_infinite(signal.cov, hidden.signal)
+    return Posterior(state, signal, obs_noise, state_noise, r, N, out.loglik, out.identification)
 
 
 def noise_regression(H: Floats, missing: Flags) -> tuple[Any, Floats, Floats]:
@@ -80,8 +91,14 @@ def observed_inverse(H: Floats, seen: Flags) -> Floats:
     return np.linalg.pinv(H * scale, 1e-12, hermitian=True) * scale
 
 
+def undetermined(system: Matrices, y: Floats, steps: int = 0) -> Loadings:
+    """How the states and the signal depend on what the gaps in y hide, at its times and `steps` more."""
+    return Loadings.of(system, undetermined_directions(system.window(0, len(y)), y), 0, len(y) + steps)
+
+
 def diffuse_times(system: Matrices, y: Floats) -> int:
     """How many times it takes the data to determine the diffuse states."""
     run = Forward(system.without_G(), y)
-    require_identified(run.unidentified)
+    run.identification.require(system)
+    Identification(positions(moved_by(run.undetermined))).require(system)
     return int(run.belief.reveals.max(initial=-1)) // y.shape[1] + 1

@@ -8,10 +8,10 @@ from ssm._core.buffers import aligned, require_memory, streams
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import Matrices, diagonal, square_root, times
 from ssm._engines.kalman import general
-from ssm._engines.kalman.forward import Forward, independent_errors
-from ssm._engines.kalman.outcome import require_identified
+from ssm._engines.kalman.forward import Forward, independent_errors, undetermined_directions
 from ssm._engines.kalman.sampling import Paths, completed
-from ssm_kernels.bayes.ffbs import Equations, Record, filter_forwards, sample_many, take_roots
+from ssm._engines.kalman.undetermined import warn_held
+from ssm_kernels.bayes.ffbs import HELD, Equations, Record, filter_forwards, sample_many, take_roots
 from ssm_kernels.bayes.variates import POOL, Variates
 from ssm_kernels.compile import Floats
 
@@ -39,10 +39,16 @@ def anchor(form: Equations, system: Matrices, y: Floats) -> None:
     That changes no distribution, but keeps the filter's sums of squares small.
     """
     run = Forward(system, y)
-    require_identified(run.unidentified)
+    run.identification.require(system)
     if len(form.diffuse):
         form.spread[...] = run.start - system.P1
         form.start[-1, form.diffuse] = general.smooth(system, y).state.mean[0, form.diffuse]
+    # To hold an undetermined direction is to hold one of the states that it moves.
+    directions = run.undetermined[form.diffuse]
+    for _ in range(directions.shape[1]):
+        j = np.linalg.norm(directions, axis=1).argmax()
+        form.diffuse[j] = HELD
+        directions = directions - np.outer(directions @ directions[j], directions[j]) / (directions[j] @ directions[j])
 
 
 def new_record(form: Equations, n: int) -> Record:
@@ -60,6 +66,7 @@ def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) ->
     n, (m, r), root_Q = len(y), plain.R.shape[1:], square_root(plain.Q)
     form = equations(plain, plain.R @ root_Q, np.ones((1, r)))
     anchor(form, plain, data)
+    warn_held(system, undetermined_directions(system, y))
     record, variates = new_record(form, n), new_variates(rng)
     if not math.isfinite(filter_forwards(data, form, record)):
         raise NumericalError("the diffuse states are too nearly collinear for 'ffbs'; expected method='smoother'")

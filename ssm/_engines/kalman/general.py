@@ -8,9 +8,10 @@ from ssm._core.buffers import aligned, large, padded
 from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, tidy, times
 from ssm._core.threads import run_all, thread_count
 from ssm._engines.kalman.forward import Forward, scratch
-from ssm._engines.kalman.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed, require_identified
+from ssm._engines.kalman.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed
 from ssm._engines.kalman.repair import repair
-from ssm_kernels.compile import Flags, Floats
+from ssm._engines.kalman.undetermined import Loadings, add_infinite
+from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.chandrasekhar_smoother import smooth_chandrasekhar
 from ssm_kernels.gaussian.smoother import Cumulants, run_smoother, smooth_state
 from ssm_kernels.gaussian.types import Snapshots
@@ -19,11 +20,12 @@ from ssm_kernels.simd.vector import LANES
 _WORTH_THREADS = 5e7  # Multiplications.
 _WORTH_COMPILING = 256  # Times.
 _SHRINKS = 30
+_CANCELS = 1e5  # Above this variance inflation, the signal's variance is not found from the states'.
 
 
 def likelihood(system: Matrices, y: Floats) -> Likelihood:
     run = Forward(system, y)
-    require_identified(run.unidentified)
+    run.identification.require(system)
     return run.likelihood
 
 
@@ -39,24 +41,25 @@ def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
     (n, p), early = y.shape, max(run.folded - first, 0)
     later = system.window(first, n)
     response_cov = sandwich(later.Z, run.predicted.cov) + later.H
+    hidden = Loadings.of(system, run.undetermined, first, n)
     for stage, beliefs in enumerate((run.predicted, run.filtered)):
-        if not early:
-            break
-        B, D = _integrate_delta(beliefs, early)
-        seen = np.searchsorted(run.belief.reveals, (np.arange(first, run.folded) + stage) * p)
-        unseen = B * (np.arange(run.k) >= seen[:, None, None])
-        unseen *= run.unknown[first : run.folded, stage, :, None]
-        size = np.linalg.norm(unseen, axis=2)
-        _add_delta(beliefs.cov[:early], B, D, unseen, size > 0)
-        if stage == 0:
-            Z = later.Z[:early]
-            unknown = np.linalg.norm(Z @ unseen, axis=2) > 1e-11 * times(np.abs(Z), size)
-            _add_delta(response_cov[:early], Z @ B, D, Z @ unseen, unknown)
+        if early:
+            B, D = _integrate_delta(beliefs, early)
+            seen = np.searchsorted(run.belief.reveals, (np.arange(first, run.folded) + stage) * p)
+            unseen = B * (np.arange(run.k) >= seen[:, None, None])
+            unseen *= run.unknown[first : run.folded, stage, :, None]
+            _add_delta(beliefs.cov[:early], B, D, unseen, hidden.state[:early])
+            if stage == 0:
+                Z, size = later.Z[:early], np.linalg.norm(unseen, axis=2)
+                unknown = np.linalg.norm(Z @ unseen, axis=2) > 1e-11 * times(np.abs(Z), size)
+                _add_delta(response_cov[:early], Z @ B, D, Z @ unseen * unknown[:, :, None], hidden.signal[:early])
+        add_infinite(beliefs.cov[early:], hidden.state[early:])
+    add_infinite(response_cov[early:], hidden.signal[early:])
     predicted, filtered = (Moments(b.mean, tidy(b.cov)) for b in (run.predicted, run.filtered))
     response = Moments(later.d + times(later.Z, predicted.mean), tidy(response_cov))
-    return Filtered(
-        predicted, filtered, response, run.likelihood.value, run.unidentified, run.k - run.seen, run.folded < n
-    )
+    unseen_count = run.undetermined.shape[1] + len(run.identification.collinear)
+    settled = run.folded < n and not unseen_count
+    return Filtered(predicted, filtered, response, run.likelihood.value, run.identification, unseen_count, settled)
 
 
 def _integrate_delta(beliefs: Snapshots, n: int) -> tuple[Floats, Floats]:
@@ -66,12 +69,10 @@ def _integrate_delta(beliefs: Snapshots, n: int) -> tuple[Floats, Floats]:
     return B[:, :, :-1], beliefs.D[:n, None, :-1]
 
 
-def _add_delta(cov: Floats, B: Floats, D: Floats, unseen: Floats, unknown: Flags) -> None:
+def _add_delta(cov: Floats, B: Floats, D: Floats, unseen: Floats, hidden: Floats) -> None:
+    """`unseen` has the loadings on what later data reveals, and `hidden` those on what none does."""
     cov += (B * D) @ B.mT
-    infinite = (unseen @ unseen.mT) * (unknown[:, :, None] & unknown[:, None, :])
-    size = np.linalg.norm(unseen, axis=2)
-    places = np.abs(infinite) > 1e-10 * size[:, :, None] * size[:, None, :]
-    cov[places] = np.copysign(np.inf, infinite[places])
+    add_infinite(cov, np.concatenate([unseen, hidden], axis=2))
 
 
 def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
@@ -83,7 +84,7 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     """
     (n, p), (m, shocks) = y.shape, system.R.shape[1:]
     run = _before_states(system, y) if states else Forward(system, y, gains=True)
-    require_identified(run.unidentified)
+    run.identification.require(system)
     k, folded = run.k, run.folded
     size, half = padded(m), padded(k)
     out = Cumulants(
@@ -113,39 +114,46 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
         NA = N[:m, :m] @ A
         left = 0.5 * (np.eye(k) - A.T @ NA)  # Half the variance of xi given all the data.
         S, Y = slice(0, k), slice(half, half + k)
-        excess, errors = run.trace.excess[:folded, :, : k + 1], np.zeros((folded, p, LANES + 2 * half))
-        errors[:, :, 0], errors[:, :, LANES:][:, :, S] = -excess @ estimate, excess @ C
-        errors[:, :, LANES:][:, :, Y] = excess @ (C @ left)
+        augmented, errors = run.trace.augmented[:folded, :, : k + 1], np.zeros((folded, p, LANES + 2 * half))
+        errors[:, :, 0], errors[:, :, LANES:][:, :, S] = -augmented @ estimate, augmented @ C
+        errors[:, :, LANES:][:, :, Y] = augmented @ (C @ left)
         wide = aligned(m, LANES + 2 * half)
         wide[:, 0], wide[:, LANES:][:, Y] = r[:, 0], NA
         run_smoother(0, errors, *fixed, wide, N, work, out)
         learnt = wide[:, LANES:][:, S] @ wide[:, LANES:][:, Y].T
         N[:m, :m] -= learnt + learnt.T
     result = Smoothed(run.likelihood.value, out.r, out.u, out.D, out.shock[1:], N[:m, :m], out.N, NO_MOMENTS)
+    result = result._replace(identification=run.identification, undetermined=run.undetermined)
     if not states:
         return result
 
-    strain, threads = np.zeros(n), thread_count(None) if done * m**3 > _WORTH_THREADS else 1
+    cancellation, threads = np.zeros(n), thread_count(None) if done * m**3 > _WORTH_THREADS else 1
 
     def smooth_states(part: slice) -> None:
-        arrays = mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], out.largest, strain[part]
+        arrays = mean[part], cov[part], out.r[part], out.N[part], out.repeats[part], out.largest, cancellation[part]
         smooth_state(*arrays, aligned(3, size, size), aligned(2, size))
 
     edges = np.linspace(folded, done, 1 + (1 if threads == 1 else 4 * threads)).astype(int).tolist()
     run_all(smooth_states, itertools.starmap(slice, itertools.pairwise(edges)), threads)
     step = max(1, 2**20 // (m * m))  # Keeps the temporary arrays small.
+    signal_cov = np.empty((n if run.identification.inflation > _CANCELS else 0, p, p))
     for start in range(0, folded, step):
         part = slice(start, min(start + step, folded))
         X, extra = run.predicted.X[part], out.extra[part]
         mean[part] = X @ estimate
-        spread = (X @ C - cov[part] @ extra[:, :, S]) @ (X @ (C @ left) - cov[part] @ extra[:, :, Y]).mT
+        first, second = X @ C - cov[part] @ extra[:, :, S], X @ (C @ left) - cov[part] @ extra[:, :, Y]
         smooth_states(part)
+        if len(signal_cov):
+            Z = system.taken(part).Z
+            spread = (Z @ first) @ (Z @ second).mT
+            signal_cov[part] = sandwich(Z, cov[part]) + spread + spread.mT
+        spread = first @ second.mT
         cov[part] += spread + spread.mT
         learnt = extra[:, :, S] @ extra[:, :, Y].mT
         out.N[part] -= learnt + learnt.mT
-    repair(system, y, cov, strain)
+    repair(system, y, cov, cancellation)
     tidy(cov[:folded])
-    return result._replace(state=Moments(mean, cov))
+    return result._replace(state=Moments(mean, cov), signal_cov=tidy(signal_cov))
 
 
 def _before_states(system: Matrices, y: Floats) -> Forward:

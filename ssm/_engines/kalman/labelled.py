@@ -5,19 +5,17 @@ from typing import Any
 import numpy as np
 
 from ssm._core.buffers import require_memory
-from ssm._core.errors import warn
 from ssm._core.estimate import Estimate
-from ssm._core.matrices import Matrices, diagonal
+from ssm._core.matrices import Matrices, diagonal, tidy
 from ssm._core.observations import Observations
 from ssm._core.results import FilterResult, Forecast, SmoothResult
 from ssm._engines.kalman import engine
-from ssm._engines.kalman.outcome import Filtered, require_identified, unidentified_message
+from ssm._engines.kalman.outcome import Filtered, Moments
 
 
 def filter_(system: Matrices, data: Observations) -> FilterResult:
     out = engine.filter_(system, data.values)
-    if out.unidentified:
-        warn(unidentified_message(out.unidentified))
+    out.identification.report(system)
     return filter_result(system, out, data)
 
 
@@ -29,6 +27,7 @@ def filter_result(system: Matrices, out: Filtered, data: Observations) -> Filter
 
 def smooth(system: Matrices, data: Observations) -> SmoothResult:
     out = engine.smooth(system, data.values)
+    out.identification.report(system)
     state = Estimate(*out.state, data.index, system.state_names)
     signal, obs_noise = (Estimate(*moments, data.index, data.names) for moments in (out.signal, out.obs_noise))
     state_noise = Estimate(*out.state_noise, data.index, [f"shock_{j}" for j in range(system.Q.shape[1])])
@@ -39,8 +38,14 @@ def forecast(system: Matrices, data: Observations, steps: int, index: Any) -> Fo
     n, (p, m) = len(data.values), system.Z.shape[1:]
     require_memory(2 * steps * (m * m + p * p + 4), f"steps={steps:,}")
     index = data.future_index(steps, index)
-    out = engine.filter_(system.window(0, n + steps), data.extended(steps), first=n)
-    require_identified(out.unidentified)
-    signal = engine.signal_of(system.window(n, n + steps), out.predicted)
+    whole, future, y = system.window(0, n + steps), system.window(n, n + steps), data.extended(steps)
+    out = engine.filter_(whole, y, first=n)
+    identification = out.identification.excusing_idle(whole, y)
+    identification.require(system)
+    identification.report(system)
+    if out.settled:
+        signal = engine.signal_of(future, out.predicted)
+    else:  # The states' variances may be infinite, or huge, and cancel in the signal's.
+        signal = Moments(out.response.mean.copy(), tidy(out.response.cov - future.H))
     series = (Estimate(*moments, index, data.names) for moments in (signal, out.response))
     return Forecast(Estimate(*out.predicted, index, system.state_names), *series)

@@ -1,12 +1,12 @@
 """What the scalar and the general path both return, as bare arrays, and how they fail."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ssm._core.errors import NumericalError, UnidentifiedError
+from ssm._core.errors import NumericalError
+from ssm._engines.kalman.identification import Identification
 from ssm_kernels.compile import Floats
 from ssm_kernels.status import IMPOSSIBLE, OVERFLOW
 
@@ -50,8 +50,8 @@ class Filtered(NamedTuple):
     filtered: Moments
     response: Moments  # Of y_t, given all earlier times.
     loglik: float
-    unidentified: Sequence[str]
-    unseen: int  # How many elements of delta the data has not revealed.
+    identification: Identification
+    unseen: int  # How many elements of delta the data has not revealed, or too faintly to restart from.
     settled: bool  # Whether the last moments are well enough conditioned to restart from.
 
 
@@ -67,6 +67,9 @@ class Smoothed(NamedTuple):
     N: Floats  # (n + 1, m, m); this and `state` have length 0 unless they were asked for
     state: Moments
     chain: Floats = np.empty((2, 0))  # For one state: its errors are e_t = chain[0] e_{t+1} + N(0, chain[1]).
+    identification: Identification = Identification()
+    undetermined: Floats = np.empty((1, 0))  # (m, u): directions of the first state that `state` holds at a1
+    signal_cov: Floats = np.empty((0, 0, 0))  # (n, p, p) if Z V Z' would cancel, as with nearly collinear states
 
 
 class Posterior(NamedTuple):
@@ -77,6 +80,7 @@ class Posterior(NamedTuple):
     r: Floats
     N: Floats
     loglik: float
+    identification: Identification = Identification()
 
 
 def check_status(status: int, t: int) -> None:
@@ -90,19 +94,6 @@ def check_status(status: int, t: int) -> None:
             f"the filter overflowed by time {t}; expected a T that is not this explosive, "
             "and data and variances within the range of float64"
         )
-
-
-def unidentified_message(states: Sequence[str]) -> str:
-    listed = ", ".join(states[:12]) + (f" and {len(states) - 12} more" if len(states) > 12 else "")
-    return (
-        f"the data does not identify these diffuse states: {listed}. Look for collinear regressors, "
-        "a series that is never observed or too few observations; or give the states a proper start"
-    )
-
-
-def require_identified(states: Sequence[str]) -> None:
-    if states:
-        raise UnidentifiedError(unidentified_message(states))
 
 
 NO_MOMENTS = Moments(np.empty((0, 0)), np.empty((0, 0, 0)))

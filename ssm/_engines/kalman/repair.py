@@ -13,20 +13,22 @@ from ssm._engines.kalman.forward import Forward
 from ssm_kernels.compile import Floats, Ints
 from ssm_kernels.gaussian.smoother import regress_backwards
 
-_STRAINED = 3e3  # Where sum_j P_jj max_t N_jj is above this, the relative error may be above 1e-9.
+_CANCELLATION = 3e3  # Where sum_j P_jj max_t N_jj is above this, the relative error may be above 1e-9.
 
 
-def repair(system: Matrices, y: Floats, cov: Floats, strain: Floats) -> None:
-    """Replace `cov` where `strain` is high, working back from the sound ones after them."""
-    times = np.flatnonzero(strain > _STRAINED)
+def repair(system: Matrices, y: Floats, cov: Floats, cancellation: Floats) -> None:
+    """Replace `cov` where `cancellation` is high, working back from the sound ones after them."""
+    times = np.flatnonzero(cancellation > _CANCELLATION)
     if not len(times):
         return
     first, stop = int(times[0]), min(int(times[-1]) + 2, len(y))
     run = Forward(system.window(0, stop), y[:stop], since=first)
-    sizes = diagonal(run.predicted.cov) + np.abs(diagonal(cov[first:stop]))
-    doubt, errors = np.zeros(cov.shape[:2]), np.zeros((2, *cov.shape[1:]))
-    doubt[first:stop] = np.sqrt(2e-15 * (1 + strain[first:stop, None]) * sizes)
-    doubt += 1e-8 * doubt.max(axis=1, keepdims=True)
+    if run.undetermined.size:  # What only later data reveals must not be held.
+        run = Forward(system, y, since=first)
+    sizes = diagonal(run.predicted.cov[: stop - first]) + np.abs(diagonal(cov[first:stop]))
+    rounding, errors = np.zeros(cov.shape[:2]), np.zeros((2, *cov.shape[1:]))
+    rounding[first:stop] = np.sqrt(2e-15 * (1 + cancellation[first:stop, None]) * sizes)
+    rounding += 1e-8 * rounding.max(axis=1, keepdims=True)
     step = max(1, 2**18 // cov[0].size)
     for end in range(len(times), 0, -step):
         part = times[max(end - step, 0) : end]
@@ -34,7 +36,7 @@ def repair(system: Matrices, y: Floats, cov: Floats, strain: Floats) -> None:
         slopes, rest = _regression(system.taken(part), finite, flat)
         if part[-1] == len(y) - 1:
             slopes[-1], rest[-1] = 0, finite[-1] @ finite[-1].T
-        regress_backwards(part, slopes, rest, doubt, cov, errors, np.empty(cov.shape[1]))
+        regress_backwards(part, slopes, rest, rounding, cov, errors, np.empty(cov.shape[1]))
 
 
 def _filtered_roots(run: Forward, times: Ints, p: int) -> tuple[Floats, Floats]:

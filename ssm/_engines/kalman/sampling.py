@@ -11,7 +11,7 @@ from ssm._core.matrices import Matrices, sparse, square_root, times
 from ssm._core.threads import run_all, thread_count
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.forward import Forward
-from ssm._engines.kalman.outcome import Smoothed, require_identified
+from ssm._engines.kalman.outcome import Smoothed
 from ssm_kernels.compile import Floats, Streams
 from ssm_kernels.gaussian.simulate import Errors, Sampler, accumulate, draw_backwards, draw_chains, draw_errors
 from ssm_kernels.simd.random import PAIR
@@ -43,15 +43,15 @@ class SimulationSmoother:
 
     def __init__(self, system: Matrices, y: Floats, states: bool, shocks: bool = False) -> None:
         run = self._run = Forward(system, y, gains=True, predicted=states)
-        require_identified(run.unidentified)
+        run.identification.require(system)
         (n, p), (m, r), k = y.shape, system.R.shape[1:], run.k
         S = system.R @ square_root(system.Q)
         _, C, A = run.delta()
-        excess = run.trace.excess[: run.folded, :, : k + 1] @ C
+        augmented = run.trace.augmented[: run.folded, :, : k + 1] @ C
         A = np.concatenate([run.predicted.X[: run.folded] @ C, A[None]]) if states else A[None]
         start = square_root(run.start[None])[0]
         self._sampler = Sampler(
-            sparse(system.T.mT), sparse(S), sparse(S.mT), start, run.folded, excess, A, run.predicted.cov
+            sparse(system.T.mT), sparse(S), sparse(S.mT), start, run.folded, augmented, A, run.predicted.cov
         )
         self._shapes = (n, p), (n if states else 0, m), (n if shocks else 0, r), (n, p), (5, max(m, r, k, 2))
 

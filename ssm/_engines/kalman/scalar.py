@@ -3,23 +3,16 @@
 import numpy as np
 
 from ssm._core.buffers import large
-from ssm._core.matrices import Matrices, sandwich
-from ssm._engines.kalman.outcome import (
-    Filtered,
-    Likelihood,
-    Moments,
-    Posterior,
-    Smoothed,
-    check_status,
-    require_identified,
-)
+from ssm._core.matrices import Matrices
+from ssm._engines.kalman.identification import Identification
+from ssm._engines.kalman.outcome import Filtered, Likelihood, Moments, Posterior, Smoothed, check_status
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian import scalar as kernels
 from ssm_kernels.status import UNIDENTIFIED
 
 
 def form_of(system: Matrices) -> kernels.ScalarForm:
-    arrays = system.d, system.Z, system.H, system.c, system.T, sandwich(system.R, system.Q)
+    arrays = system.d, system.Z, system.H, system.c, system.T, system.state_noise()
     return kernels.ScalarForm(*[array.ravel() for array in arrays])
 
 
@@ -33,7 +26,7 @@ class Forward:
         status, t, *likelihood = kernels.scalar_filter(self.y, self.form, system.a1[0], P1, self.record)
         check_status(status, t)
         self.likelihood = Likelihood(likelihood[0], likelihood[1], int(likelihood[2]))
-        self.unidentified = system.state_names if status == UNIDENTIFIED else ()
+        self.identification = Identification((0,) if status == UNIDENTIFIED else ())
 
 
 def _moments(rows: Floats, mean: int, first: int = 0) -> Moments:
@@ -42,7 +35,7 @@ def _moments(rows: Floats, mean: int, first: int = 0) -> Moments:
 
 def likelihood(system: Matrices, y: Floats) -> Likelihood:
     run = Forward(system, y, record=False)
-    require_identified(run.unidentified)
+    run.identification.require(system)
     return run.likelihood
 
 
@@ -57,12 +50,12 @@ def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
     mean = run.form.d + run.form.z * run.record[kernels.PREDICTED]
     response = Moments(mean[first:, None], run.record[kernels.INNOVATION_VAR, first:, None, None])
     predicted, filtered = (_moments(run.record, row, first) for row in (kernels.PREDICTED, kernels.FILTERED))
-    unknown = run.unidentified
-    return Filtered(predicted, filtered, response, run.likelihood.value, unknown, len(unknown), not unknown)
+    unseen = len(run.identification.unidentified)
+    return Filtered(predicted, filtered, response, run.likelihood.value, run.identification, unseen, not unseen)
 
 
-def _backward(run: Forward) -> Floats:
-    require_identified(run.unidentified)
+def _backward(system: Matrices, run: Forward) -> Floats:
+    run.identification.require(system)
     out = large(8, len(run.y) + 1)
     out[kernels.R, 0], out[kernels.N, 0] = kernels.scalar_smoother(run.y, run.form, run.record, out)
     return out
@@ -71,7 +64,7 @@ def _backward(run: Forward) -> Floats:
 def posterior(system: Matrices, y: Floats) -> Posterior:
     """For one shock. The results overwrite the filter's record, since fresh memory costs more than they do."""
     run = Forward(system, y, record=True)
-    out, (d, z, h, *_), gaps = _backward(run), run.form, np.isnan(run.y)
+    out, (d, z, h, *_), gaps = _backward(system, run), run.form, np.isnan(run.y)
     signal, signal_var, noise, noise_var, shock, shock_var = run.record
     Q, QR = system.Q.ravel(), (system.Q * system.R).ravel()
     np.add(np.multiply(z, out[kernels.SMOOTHED, 1:], signal), d, signal)
@@ -89,7 +82,7 @@ def posterior(system: Matrices, y: Floats) -> Posterior:
 
 def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     run = Forward(system, y, record=True)
-    out = _backward(run)
+    out = _backward(system, run)
     r, N = _moments(out, kernels.R)
     u, D = out[kernels.U, 1:, None], out[kernels.D, 1:, None]
     shock = system.R[:, 0] ** 2 * N[1:, 0]

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 import ssm
 from ssm._engines.kalman.repair import repair
-from tests.oracles.dense import stack
+from tests.oracles.dense import Dense, stack
 from tests.oracles.systems import random_data, random_system
 
 
@@ -27,7 +28,7 @@ def agree_moments(estimate, expected, label):
     agree(estimate.cov, expected[1], f"{label} cov")
 
 
-def check_everything(arrays, dense, y, steps=2):
+def check_everything(arrays, dense, y, steps=2, hidden=0):
     system, n = ssm.StateSpace(**arrays), len(y)
     stages = [dense.given_first(y, count) for count in range(n + 1)]
     truth = stages[-1]
@@ -52,7 +53,8 @@ def check_everything(arrays, dense, y, steps=2):
     agree(smoothed.r, r, "r")
     agree(smoothed.N, N, "N")
 
-    if not stages[n - steps].unidentified.size:
+    assert truth.unidentified.shape[1] == hidden
+    if stages[n - steps].unidentified.shape[1] == hidden:
         forecast = system.forecast(y[:-steps], steps)
         for name in "state", "signal", "obs":
             agree_moments(getattr(forecast, name), stages[n - steps].path(getattr(dense, name)[-steps:]), name)
@@ -142,6 +144,44 @@ def test_simulation_smoother_has_the_joint_posterior(p, m, noise, correlated, di
     sample = ssm.StateSpace(**arrays).sample(y, draws, seed=1)
     assert sample.state.shape == (draws, n, m)
     check_normal(np.hstack([getattr(sample, name).reshape(draws, -1) for name in names]), mean, cov)
+
+
+def with_closed_seasons(kind, closed, variant):
+    """A trend and a season of period 5, of which some are never observed."""
+    rng, n, m = np.random.default_rng(0), 27, 6
+    names = "var_irregular", "var_level", "var_slope", "var_seasonal"
+    one = ssm.Structural(ssm.Trend(), ssm.Seasonal(5, kind=kind)).system(dict.fromkeys(names, 0.3))
+    arrays = {name: np.array(getattr(one, name)) for name in ("Z", "T", "Q", "H", "R", "a1", "P1", "diffuse")}
+    if variant == "exact":
+        arrays["H"] = np.zeros((1, 1))
+    elif variant == "correlated":
+        arrays["G"] = np.full((1, len(one.Q)), 0.05)
+    elif variant == "two series":
+        arrays |= {"Z": np.vstack([one.Z, 2 * one.Z + np.eye(1, m, 1)]), "H": np.array([[1, 0.5], [0.5, 2]])}
+    elif variant == "regressor":
+        Z = np.concatenate([np.broadcast_to(one.Z, (n, 1, m)), rng.normal(size=(n, 1, 1))], axis=2)
+        arrays |= {"Z": Z, "T": block_diag(one.T, 1), "R": np.pad(one.R, ((0, 1), (0, 0)))}
+        arrays |= {"a1": np.ones(m + 1), "P1": np.zeros((m + 1, m + 1)), "diffuse": np.ones(m + 1, bool)}
+    y = 3 * rng.normal(size=(n, arrays["Z"].shape[-2]))
+    y[np.isin(np.arange(n) % 5, closed)], y[7, 0] = np.nan, np.nan
+    return arrays, Dense(n, **arrays), y
+
+
+@pytest.mark.parametrize("variant", ["plain", "exact", "correlated", "two series", "regressor"])
+@pytest.mark.parametrize(("kind", "closed"), [("dummy", [4]), ("dummy", [0, 1]), ("trigonometric", [0, 3])])
+def test_seasons_that_are_never_observed(kind, closed, variant):
+    check_everything(*with_closed_seasons(kind, closed, variant), steps=5, hidden=len(closed))
+
+
+@pytest.mark.parametrize("method", ["smoother", "ffbs"])
+@pytest.mark.parametrize("variant", ["plain", "regressor"])
+def test_draws_of_what_closed_seasons_leave_determined(method, variant):
+    arrays, dense, y = with_closed_seasons("trigonometric", [0, 3], variant)
+    with pytest.warns(ssm.SSMWarning, match="undetermined: state_0, state_2, state_3, state_4, state_5. "):
+        sample = ssm.StateSpace(**arrays).sample(y, 10_000, seed=1, method=method)
+    mean, cov = dense.given(y).of(stack(dense.signal + dense.state))
+    x, known = np.hstack([sample.signal[:, :, 0], sample.state.reshape(10_000, -1)]), np.isfinite(np.diag(cov))
+    check_normal(x[:, known], mean[known], cov[np.ix_(known, known)])
 
 
 def check_normal(x, mean, cov):
