@@ -18,7 +18,7 @@ import ssm
 FILES = {
     "timestamps": (2_750_000, 5, "min", None),
     "dates and 100 columns": (78_000, 100, "D", None),
-    "month-first times": (2_900_000, 5, "min", "%m/%d/%Y %H:%M"),
+    "month-first times": (2_900_000, 5, "min", "%m/%d/%Y "),
     "Unix times": (3_100_000, 5, "min", "epoch"),
 }
 CHOICES = {"all columns": None, "one column": ["y0"]}
@@ -37,8 +37,13 @@ def write(path, name, share=1):
     times = pd.date_range("2015" if step == "min" else "1800", periods=int(rows * share), freq=step, unit="ms")
     walks = 100 + 0.01 * np.random.default_rng(0).normal(size=(len(times), width)).cumsum(axis=0)
     frame = pd.DataFrame(walks.round(2) if width < 10 else walks, columns=[f"y{j}" for j in range(width)])
-    frame.index = pd.Index(times.asi8 if spelling == "epoch" else times, name="time")
-    frame.to_csv(path, date_format=None if spelling == "epoch" else spelling)
+    labels = times
+    if spelling == "epoch":
+        labels = times.asi8
+    elif spelling:  # Formatting millions of times one by one would take a minute.
+        clocks = times[:1440].strftime("%H:%M").tolist()
+        labels = [day + clock for day in times[::1440].strftime(spelling) for clock in clocks][: len(times)]
+    frame.set_axis(pd.Index(labels, name="time")).to_csv(path)
     return times
 
 
