@@ -12,7 +12,7 @@ from ssm._api.engines import importance_sample, particle_filter
 from ssm._api.nonlinear import Nonlinear
 from ssm._api.statespace import StateSpace
 from ssm._core.checks import count, given
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.estimate import Estimate
 from ssm._core.jobs import gather, seeds
 from ssm._core.results import Result
@@ -34,7 +34,13 @@ class Replicates(Result):
     """Smoothed by importance sampling, or filtered by particles; None for twisted ones."""
 
 
-def _replicate_one(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[float, Any, Any]:
+def _replicate_one(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[Any, list[str]]:
+    """With its warnings, which on a worker would be lost."""
+    with held_warnings() as doubts:
+        return _outcome(engine, system, y, options), doubts
+
+
+def _outcome(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[float, Any, Any]:
     """The likelihood, the state, and the log of the weight that it deserves at each time."""
     result = engine(system, y, **({"progress": False} | options))
     if engine is importance_sample:
@@ -71,7 +77,10 @@ def replicate(
     options = given(particles=particles, draws=draws, method=method, threads=threads) | others
     data = system_of(system).data(y, count("steps", options.get("steps", 0), least=0))
     jobs = [(engine, system, data, options | {"seed": own}) for own in seeds(seed, count("replicates", replicates, 2))]
-    values, states, levels = zip(*gather(_replicate_one, jobs, executor, 1, "replicates"), strict=True)
+    outcomes, doubts = zip(*gather(_replicate_one, jobs, executor, 1, "replicates"), strict=True)
+    if doubted := [each for each in doubts if each]:
+        warn(f"{doubted[0][0]} (in {len(doubted)} of {len(jobs)} replicates)")
+    values, states, levels = zip(*outcomes, strict=True)
     logliks = np.array(values)
     ratios, state = np.exp(logliks - logliks.max()), None
     if states[0] is not None:

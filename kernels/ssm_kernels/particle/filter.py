@@ -14,19 +14,24 @@ from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.gaussian.rows import copy
 from ssm_kernels.histogram import bin_of
+from ssm_kernels.particle.ancestry import add_wear, follow_clans
 from ssm_kernels.particle.atomics import claim, fetch_add, wait_for
 from ssm_kernels.particle.resample import find_parents
 from ssm_kernels.particle.schemes import count_children
 from ssm_kernels.particle.step import move, weigh
-from ssm_kernels.particle.sums import merge, summarise
+from ssm_kernels.particle.sums import breadth, merge, summarise
 from ssm_kernels.particle.types import (
     ESS,
     FAILURE,
     FINISHED,
+    HANDFUL,
     LEVEL,
+    LIMIT,
     READY,
     SYSTEMATIC,
     TICKETS,
+    WEAR,
+    WORN,
     Counters,
     Course,
     Dynamics,
@@ -34,7 +39,7 @@ from ssm_kernels.particle.types import (
     Swarm,
     Workspace,
 )
-from ssm_kernels.simd.memory import load, prefetch, store
+from ssm_kernels.simd.memory import at, load, prefetch, store
 from ssm_kernels.simd.random import PAIR, begin_pair, fill_normal, finish_pair, read_state, write_state
 from ssm_kernels.simd.vector import LANES
 from ssm_kernels.status import OK
@@ -115,15 +120,36 @@ def _remember(t: int, block: int, resample: bool, swarm: Swarm, state: Floats, w
 
 
 @inline
-def _tally(t: int, now: int, swarm: Swarm, course: Course, counts: Floats) -> None:
+def _tally(t: int, now: int, swarm: Swarm, course: Course, scores: Floats, counts: Floats) -> None:
     sums = swarm.cumulative[now]
     blocks, width = sums.shape
     for j in range(counts.shape[0]):
-        centre, factor, x = course.mean[t, j], 1.0 / math.sqrt(course.cov[t, j, j]), swarm.state[now, j]
+        centre, hidden, x = course.mean[t, j], at(course.hidden, t)[j], swarm.state[now, j]
+        factor = 1.0 / math.sqrt(course.cov[t, j, j] + hidden * hidden)
         for b in range(blocks):
             for i in range(width):
                 weight = swarm.stretch[b] * (sums[b, i] - (sums[b, i - 1] if i else 0.0))
-                counts[j, bin_of((x[b * width + i] - centre) * factor)] += weight
+                counts[j, bin_of((x[b * width + i] + hidden * scores[b * width + i] - centre) * factor)] += weight
+
+
+@inline
+def _conclude(t: int, swarm: Swarm, course: Course, extras: Extras | None) -> int:
+    """The part of a step that one thread does for the whole swarm. Returns a status."""
+    now, weighted = (course.origin + t) & 1, course.origin + t > 0 and swarm.latest[ESS] >= course.threshold
+    earlier_ess = swarm.latest[ESS] if weighted else float(swarm.size)
+    status = merge(t, swarm, course)
+    if status != OK:
+        return status
+    add_wear(t, earlier_ess, swarm, course)
+    course.breadth[t] = breadth(swarm, swarm.cumulative[now]) if course.ess[t] < HANDFUL else math.inf
+    if extras is not None:
+        if extras.counts.shape[0]:
+            _tally(t, now, swarm, course, extras.scores, extras.counts[t])
+        if extras.scheme != SYSTEMATIC and course.ess[t] < course.threshold:
+            count_children(extras.scheme, swarm, swarm.cumulative[now], extras.points)
+    if course.ess[t] < course.threshold:
+        follow_clans(t, swarm, swarm.cumulative[now], course)
+    return WORN if swarm.wear[WEAR] > swarm.wear[LIMIT] else OK
 
 
 @kernel
@@ -142,7 +168,8 @@ def advance(
     """Filter a stage's times `first` to `last` - 1. Any number of threads may call this with the same
     `counters`, zero at first, and a workspace each; each begins a step at its `home` span of blocks.
 
-    A new swarm already holds draws of alpha_1. A failure leaves (status, time) in its counter.
+    A new swarm already holds draws of alpha_1. A failure, or a swarm that is `WORN`, ends the call early and leaves
+    (status, time) in its counter.
     """
     blocks, spans = swarm.stretch.size, counters.shape[0] - TICKETS
     for step in range(last - first):
@@ -166,14 +193,9 @@ def advance(
             span = (span + way) % spans
         if not done or fetch_add(counters[FINISHED], done) + done < (step + 1) * spans:
             continue
-        status = merge(t, swarm, course)
+        status = _conclude(t, swarm, course, extras)
         if status != OK:
             counters[FAILURE, 0], counters[FAILURE, 1] = status, t
             fetch_add(counters[READY], last)
             return
-        if extras is not None:
-            if extras.counts.shape[0]:
-                _tally(t, now, swarm, course, extras.counts[t])
-            if extras.scheme != SYSTEMATIC and course.ess[t] < course.threshold:
-                count_children(extras.scheme, swarm, swarm.cumulative[now], extras.points)
         fetch_add(counters[READY], 1)

@@ -91,3 +91,15 @@ def merge(t: int, swarm: Swarm, course: Course) -> int:
             if not abs(value) < math.inf:
                 return OVERFLOW
     return OK
+
+
+@inline
+def breadth(swarm: Swarm, cumulative: Floats) -> float:
+    """The ESS of the square roots of the weights: how many particles come anywhere near the heaviest."""
+    roots = 0.0
+    for b in range(cumulative.shape[0]):
+        earlier = 0.0
+        for i in range(cumulative.shape[1]):
+            roots += math.sqrt(swarm.stretch[b] * max(cumulative[b, i] - earlier, 0.0))
+            earlier = cumulative[b, i]
+    return roots * roots / swarm.size

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from ssm_kernels.compile import Floats, Ints, Streams
 from ssm_kernels.gaussian.rows import Sparse
 
+BLOCK = 1024  # B, unless there is only one block. So many go through a whole step together, in the first-level cache.
+
 
 class Dynamics(NamedTuple):
     """alpha_t = c_t + T_t alpha_{t-1} + S_t N(0, I): the transition into t. signal_t = d_t + Z_t alpha_t."""
@@ -39,10 +41,17 @@ class Swarm(NamedTuple):
     edge: Floats  # (blocks + 1,)
     stretch: Floats  # (blocks,)
     latest: Floats  # The LEVEL and ESS of the last time.
+    # See `ancestry`.
+    wear: Floats  # The WEAR since the caller last reset it, the LIMIT at which to return, and the clans' AGE.
+    borders: Ints  # (2, CLANS - 1)
 
 
 TOP, SUM, SQUARES, MOMENTS = range(4)
 LEVEL, ESS = range(2)
+WEAR, LIMIT, AGE = range(3)
+CLANS = 16
+HANDFUL = 10.0  # An ESS below this may be a collapse.
+WORN = -1  # A status: the time is done, and the wear has passed its limit.
 
 
 class Course(NamedTuple):
@@ -51,8 +60,11 @@ class Course(NamedTuple):
     origin: int  # How many times the swarm had been through before.
     threshold: float  # Resample when the effective sample size is below this.
     offset: Floats  # (n,): the uniform of systematic resampling
+    hidden: Floats  # (1 or n, m): each state's standard deviation about a particle, if particles are only means
     level: Floats  # (n,): the log of the mean weight, which is the increment of the log-likelihood
     ess: Floats  # (n,)
+    breadth: Floats  # (n,): the ESS of the weights' square roots; inf unless the ESS itself is a HANDFUL
+    kinship: Floats  # (n,): the clans' squared shares, summed, less 1 / ESS; zero where the swarm is not resampled
     mean: Floats  # (n, m)
     cov: Floats  # (n, m, m)
 
@@ -65,6 +77,7 @@ class Extras(NamedTuple):
 
     scheme: int
     points: Floats  # (N + 1, padded): scratch for a scheme other than SYSTEMATIC
+    scores: Floats  # (blocks * B,): normal scores, which spread the particles by `hidden` for the histograms
     counts: Floats  # (n, m, BINS): histograms of the particles, in standard deviations from their mean
     states: Floats  # (n, m, blocks * B): every particle,
     log_weights: Floats  # (n, blocks * B): its weight,

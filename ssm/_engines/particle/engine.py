@@ -22,7 +22,9 @@ from ssm._core.systems import System
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Column, Seed
 from ssm._engines.kalman.outcome import Moments
+from ssm._engines.particle import collapse
 from ssm._engines.particle import paths as lineage
+from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
 from ssm._engines.particle.stages import Stage, plan
 from ssm_kernels.compile import Floats
@@ -34,7 +36,7 @@ METHODS = ("bootstrap", "twisted", "sis")
 @dataclass(frozen=True, repr=False, eq=False)
 class ParticleResult(Result):
     loglik: float
-    """The log of an unbiased estimate of the likelihood."""
+    """The log of an estimate of the likelihood, which is unbiased unless states with next to no noise were renewed."""
     ess: Column
     """The effective sample size at each time, before resampling."""
     particles: int
@@ -49,8 +51,8 @@ class ParticleResult(Result):
 
     @cached_property
     def filtered(self) -> Estimate:
-        """The state given the data so far. Twisted particles look ahead, so for them this comes from a
-        bootstrap filter of the same size, run when it is first asked for."""
+        """The state given the data so far. Twisted particles look ahead, and those that keep their paths cannot be
+        renewed, so for them this may come from a bootstrap filter of the same size, run when it is first asked for."""
         return self._filtered if isinstance(self._filtered, Estimate) else self._filtered().filtered
 
 
@@ -61,6 +63,7 @@ class Wanted(NamedTuple):
     paths: bool = False
     smooth: bool = False
     progress: bool | None = False
+    plain: bool = True  # No renewal and no warning: for a Markov chain, which needs only an unbiased likelihood.
 
 
 def particle_filter(
@@ -80,33 +83,31 @@ def particle_filter(
     """`ssm.particle_filter`."""
     data = system.data(y)
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
-    wanted = Wanted(bool(quantiles), bool(paths), bool(smooth), progress)
-    result = run(system, data, settings, method == "twisted", generator(seed), thread_count(threads), wanted)
-    ess = np.asarray(result.ess)
-    if method != "sis" and settings.size >= 100 and ess.min() < 1.5:
-        warn(
-            f"the weights have collapsed: the effective sample size is {ess.min():.2f} of {settings.size:,} particles "
-            f"at time {ess.argmin()}, so the likelihood is likely far too low. Use more particles, or another method"
-        )
-    return result
+    wanted = Wanted(bool(quantiles), bool(paths), bool(smooth), progress, plain=False)
+    return run(system, data, settings, method == "twisted", generator(seed), thread_count(threads), wanted)
 
 
 def run(
     system: System, data: Observations, settings: Settings, twisted: bool, rng: Generator, threads: int, wanted: Wanted
 ) -> ParticleResult:
     """`particle_filter`, on arguments that have been checked."""
-    n, names, (quantiles, paths, smooth, progress) = len(data.values), system.state_names, wanted
-    swarm = Particles(settings, len(names), rng)
+    n, names, (quantiles, paths, smooth, progress, plain) = len(data.values), system.state_names, wanted
+    swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
     extras = swarm.extras(n, quantiles and not twisted, paths or smooth)
     steps = plan(system, data.values, twisted)
     with progress_bar(progress, n, "particle filter", "step") as report:
-        level, ess, mean, cov = swarm.follow(steps, extras, threads, report)
+        record = swarm.follow(steps, extras, threads, report)
+    level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
+    if not plain:
+        warn(collapse.doubt(record, settings))
 
     filtered: Estimate | Callable[[], ParticleResult]
-    if twisted:
+    if twisted or swarm.worn_out:
         copied = dataclasses.replace(data, values=data.values.copy())
         own = np.random.default_rng(rng.integers(2**62))
-        filtered = partial(run, system, copied, settings, False, own, threads, Wanted(quantiles, progress=None))
+        filtered = partial(
+            run, system, copied, settings, False, own, threads, Wanted(quantiles, progress=None, plain=plain)
+        )
     else:
         spread: Quantiles | None = None
         if quantiles and extras:

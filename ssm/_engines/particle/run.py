@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,15 +12,19 @@ from ssm._core.buffers import aligned, padded, require_memory, streams
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import square_root, tidy
 from ssm._engines.particle.stages import Plan, Stage
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.histogram import BINS
 from ssm_kernels.particle.filter import advance
 from ssm_kernels.particle.types import (
+    BLOCK,
+    CLANS,
     FAILURE,
+    LIMIT,
     MOMENTS,
     READY,
     SYSTEMATIC,
     TICKETS,
+    WORN,
     Counters,
     Course,
     Extras,
@@ -31,9 +35,10 @@ from ssm_kernels.simd.random import PAIR
 from ssm_kernels.simd.vector import LANES
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
 
+Report: TypeAlias = Callable[[int], object]  # Is told of each number of times that are done.
+
 SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the order of the kernels' codes.
 
-_BLOCK = 1024  # Particles that go through all the stages of a step together, in the first-level cache.
 _BLOCKS_PER_THREAD = 2  # With fewer, waiting for each other costs the threads more than they gain.
 _SPANS = 24  # Into how many parts a thread's share is cut, for others to take if it falls behind.
 _PAUSE = 0.1  # Seconds between returns to Python, where Ctrl-C is heard.
@@ -45,12 +50,27 @@ class Settings(NamedTuple):
     threshold: float = 1.0  # As a share of `size`; 1 is always.
 
 
+class Record(NamedTuple):
+    """What was learnt at each of some times; see `Course`."""
+
+    level: Floats
+    ess: Floats
+    breadth: Floats
+    kinship: Floats
+    mean: Floats
+    cov: Floats
+    twisted: Flags
+
+
 class Particles:
     """A swarm, with all that it needs to go on. How time is cut into stages changes no number."""
 
+    may_replay = False  # Whether it could still use the data from its first time on.
+    worn_out = False  # Whether it was in need of a renewal that it could not have.
+
     def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
         size, adaptive = settings.size, settings.threshold < 1
-        width = min(_BLOCK, padded(size, PAIR))
+        width = min(BLOCK, padded(size, PAIR))
         blocks = -(-size // width)
         require_memory(blocks * width * (2 * m + 2 + adaptive + bool(settings.scheme)), f"particles={size:,}")
         self.settings, self.rng, self.time = settings, rng, 0
@@ -64,6 +84,8 @@ class Particles:
             edge=np.zeros(blocks + 1),
             stretch=np.zeros(blocks),
             latest=np.zeros(2),
+            wear=np.array([0.0, math.inf, 0.0]),
+            borders=np.tile(np.arange(1, CLANS) * size // CLANS, (2, 1)),
         )
 
     def _start(self, mean: Floats, cov: Floats) -> None:
@@ -80,49 +102,70 @@ class Particles:
         kept, points = n if history else 0, aligned(padded(size + 1) if scheme else 0)
         require_memory(kept * room * (2 * m + 2), f"keeping {size:,} particles at {n:,} times")
         past = np.empty((kept, m, room)), np.empty((kept, room)), np.empty((kept, room), np.int32)
-        return Extras(scheme, points, np.zeros((n if quantiles else 0, m, BINS)), *past)
+        scores = normal_scores(room) if quantiles else np.empty(0)
+        return Extras(scheme, points, scores, np.zeros((n if quantiles else 0, m, BINS)), *past)
 
-    def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Callable[[int], object]) -> list[Floats]:
-        """Go through a plan's stages. Returns each time's log-likelihood, less constants; ESS; mean; covariance."""
-        origin, courses, extras = self.time, [], extras or self.extras(0, quantiles=False, history=False)
+    def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Report) -> Record:
+        """Go through a plan's stages."""
+        origin, records = self.time, []
+        extras = extras or self.extras(0, quantiles=False, history=False)
         if origin == 0:
             self._start(plan.mean, plan.cov)
         for stage in plan.stages:
-            later = None if extras is None else _from_time(extras, self.time - origin)
-            courses.append(self.advance(stage, later, threads, report))
-        level, ess, mean, cov = map(np.concatenate, zip(*(course[3:] for course in courses), strict=True))
+            records += self._through(stage, from_time(extras, self.time - origin), threads, report)
+        record = records[0] if len(records) == 1 else Record(*map(np.concatenate, zip(*records, strict=True)))
         if plan.early:
-            mean[: len(plan.early.mean)], cov[: len(plan.early.mean)] = plan.early
-        return [level, ess, mean, tidy(cov)]
+            record.mean[: len(plan.early.mean)], record.cov[: len(plan.early.mean)] = plan.early
+        tidy(record.cov)
+        return record
 
-    def _live(self) -> dict[str, Any]:
+    def _through(self, stage: Stage, extras: Extras | None, threads: int, report: Report) -> list[Record]:
+        return [self.advance(stage, extras, threads, report)]
+
+    def arrays(self) -> dict[str, Any]:
+        """Those that the next step reads, by name. They are not copies."""
         swarm, now = self.swarm, (self.time - 1) & 1
-        arrays = {name: getattr(swarm, name) for name in ("log_weight", "streams", "edge", "stretch", "latest")}
+        names = "log_weight", "streams", "edge", "stretch", "latest", "wear", "borders"
+        arrays = {name: getattr(swarm, name) for name in names}
         return arrays | {"state": swarm.state[now], "cumulative": swarm.cumulative[now]}
 
     def snapshot(self, copy: bool = True) -> dict[str, Any]:
         """All that the next step reads."""
-        arrays = {name: array.copy() if copy else array for name, array in self._live().items()}
+        arrays = {name: array.copy() if copy else array for name, array in self.arrays().items()}
         return arrays | {"time": self.time, "generator": self.rng.bit_generator.state}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.time, self.rng.bit_generator.state = snapshot["time"], snapshot["generator"]
-        for name, array in self._live().items():
+        for name, array in self.arrays().items():
             array[...] = snapshot[name]
 
-    def draw(self, size: int) -> Floats:
-        """`size` particles, shape (m, size), at evenly spaced points of the cumulative weights."""
-        live = self._live()
+    def __getstate__(self) -> tuple[Settings, np.random.Generator, dict[str, Any]]:
+        return self.settings, self.rng, self.snapshot(copy=False)
+
+    def __setstate__(self, state: tuple[Settings, np.random.Generator, dict[str, Any]]) -> None:
+        """Arrays come out of a pickle unaligned, and in a joblib worker read-only, so they go into new ones."""
+        settings, rng, snapshot = state
+        type(self).__init__(self, settings, len(snapshot["state"]), rng)
+        self.restore(snapshot)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """`size` states, shape (m, size), at evenly spaced points of the cumulative weights."""
+        live = self.arrays()
         ends = (live["edge"][:-1, None] + live["stretch"][:, None] * live["cumulative"]).ravel()
         chosen = np.searchsorted(ends, (np.arange(size) + 0.5) * self.settings.size / size)
         return live["state"][:, np.minimum(chosen, self.settings.size - 1)]
 
-    def advance(self, stage: Stage, extras: Extras | None, threads: int, report: Callable[[int], object]) -> Course:
+    def advance(
+        self, stage: Stage, extras: Extras | None, threads: int, report: Report, hidden: Floats | None = None
+    ) -> Record:
+        """Go through a stage, or as far as the time at which the wear passes its limit."""
         (size, scheme, threshold), (blocks, width) = self.settings, self.swarm.cumulative.shape[1:]
-        n, m, r = len(stage.evidence.observed), self.swarm.state.shape[1], stage.S.shape[2]
+        n, m, r = stage.length, self.swarm.state.shape[1], stage.S.shape[2]
+        generator = self.rng.bit_generator.state if self.swarm.wear[LIMIT] < math.inf else {}
         offsets = np.full(n, 0.5) if scheme else self.rng.random(n)
-        outputs = (np.zeros(shape) for shape in (n, n, (n, m), (n, m, m)))
-        course = Course(self.time, threshold * size if threshold < 1 else math.inf, offsets, *outputs)
+        outputs = [np.zeros(shape) for shape in (n, n, n, n, (n, m), (n, m, m))]
+        least = threshold * size if threshold < 1 else math.inf
+        course = Course(self.time, least, offsets, np.zeros((1, m)) if hidden is None else hidden, *outputs)
         threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
         spans = 1 if threads == 1 else min(blocks, _SPANS * threads)
         fixed = stage.dynamics(), stage.evidence, self.swarm, course, extras
@@ -144,11 +187,18 @@ class Particles:
                 _share(first, last, 0, fixed, counters, spaces[0])
                 for helper in helpers:
                     helper.result()
-                _check(counters[FAILURE, 0], self.time + counters[FAILURE, 1])
+                status, t = counters[FAILURE, :2].tolist()
+                if status == WORN:
+                    n = last = t + 1
+                else:
+                    _check(status, self.time + t)
                 report(last - first)
                 first, steps = last, max(1, int(steps * min(4, _PAUSE / (time.monotonic() - began + 1e-9))))
+        if n < stage.length and not scheme:  # The later times will draw their offsets again.
+            self.rng.bit_generator.state = generator
+            self.rng.random(n)
         self.time += n
-        return course
+        return Record._make([*(array[:n] for array in outputs), np.full(n, stage.twisted)])
 
 
 def _share(first: int, last: int, home: int, fixed: Any, counters: Counters, work: Workspace) -> None:
@@ -162,9 +212,18 @@ def _share(first: int, last: int, home: int, fixed: Any, counters: Counters, wor
         raise
 
 
-def _from_time(extras: Extras, t: int) -> Extras:
-    scheme, points, counts, states, log_weights, parents = extras
-    return Extras(scheme, points, counts[t:], states[t:], log_weights[t:], parents[t:])
+def normal_scores(size: int) -> Floats:
+    """Normal quantiles, in an order that spreads any stretch of them evenly."""
+    from scipy.special import ndtri
+
+    return ndtri((0.5 + np.arange(size) * (math.sqrt(5) - 1) / 2) % 1)
+
+
+def from_time(extras: Extras | None, t: int) -> Extras | None:
+    if extras is None:
+        return None
+    scheme, points, scores, counts, states, log_weights, parents = extras
+    return Extras(scheme, points, scores, counts[t:], states[t:], log_weights[t:], parents[t:])
 
 
 def _check(status: int, t: int) -> None:

@@ -36,9 +36,24 @@ class Stage(NamedTuple):
     constant: float  # What the weights leave out of the log-likelihood.
     tilt: Floats = _NO_TILT
     custom: int = 0
+    offset: float = 0.0  # The part of `constant` that comes from the tilt.
+
+    @property
+    def length(self) -> int:
+        return len(self.evidence.observed)
+
+    @property
+    def twisted(self) -> bool:
+        return self.tilt.size > 0
+
+    def rows(self, first: int, stop: int) -> "Stage":
+        """Some of the times of a stage that is not twisted."""
+        c, T, S, d, Z = (x if len(x) == 1 else x[first:stop] for x in (self.c, self.T, self.S, self.d, self.Z))
+        density, terms, observed = self.evidence
+        return Stage(c, T, S, d, Z, Evidence(density, terms[first:stop], observed[first:stop]), 0.0, custom=self.custom)
 
     def dynamics(self) -> Dynamics:
-        c, d = np.ascontiguousarray(self.c), np.ascontiguousarray(self.d)
+        c, d = np.array(self.c, order="C"), np.array(self.d, order="C")  # Read-only ones would compile the kernel anew.
         return Dynamics(c, sparse(self.T), sparse(self.S), d, sparse(self.Z), self.tilt, self.custom)
 
 
@@ -47,6 +62,7 @@ class Plan(NamedTuple):
     cov: Floats
     stages: list[Stage]
     early: Moments | None = None  # Filtered moments for the first times, at which particles have looked ahead.
+    past: tuple[LinearSystem, Floats] | None = None  # The system and y from the swarm's first time, if at hand.
 
 
 def plan(system: System, y: Floats, twisted: bool) -> Plan:
@@ -57,7 +73,7 @@ def plan(system: System, y: Floats, twisted: bool) -> Plan:
     system, y = with_family(linear(system), y)
     matrices, n = system.matrices, len(y)
     if not twisted and not matrices.diffuse.any():
-        return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)])
+        return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)], past=(system, y))
     problem = Problem(system, y if twisted else y[: proper_after(system, y)])
     found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
@@ -67,15 +83,18 @@ def plan(system: System, y: Floats, twisted: bool) -> Plan:
     if twisted:
         return Plan(state.mean[0], state.cov[0], stages)
     early = kalman.filter_(found.system, found.y).filtered
-    return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]))
+    return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]), (system, y))
 
 
-def continuation(system: System, y: Floats, first: int) -> Stage:
-    """For a swarm that has been through the rows of y before `first`."""
+def continuation(system: System, y: Floats, first: int, time: int) -> Plan:
+    """For a swarm that has been through `time` times, the last of which are the rows of y before `first`."""
+    unused = np.empty(0)
     if isinstance(system, NonlinearSystem):
-        return nonlinear_stage(system, y[first:], first)
+        return Plan(unused, unused, [nonlinear_stage(system, y[first:], first)])
     system, y = with_family(linear(system), y)
-    return bootstrap_stage(system, y[first:], first)
+    return Plan(
+        unused, unused, [bootstrap_stage(system, y[first:], first)], past=(system, y) if first == time else None
+    )
 
 
 def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
@@ -147,4 +166,5 @@ def _twisted_stage(problem: Problem, found: Approximation, mean: Floats) -> Stag
     )
     T = pull[:, :, :m] @ np.roll(system.T, 1, axis=0)
     c, tilt = mean - times(T, np.roll(mean, 1, axis=0)), np.array([found.mean, found.slope, curvature])
-    return Stage(c, T, spread.mT, system.d, system.Z, problem.evidence, found.offset() + problem.constant, tilt)
+    offset = found.offset()
+    return Stage(c, T, spread.mT, system.d, system.Z, problem.evidence, offset + problem.constant, tilt, offset=offset)

@@ -4,23 +4,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from ssm._core.checks import generator
-from ssm._core.errors import InputError, UnidentifiedError
+from ssm._core.checks import generator, number
+from ssm._core.errors import InputError, UnidentifiedError, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.observations import Observations
 from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.threads import progress_bar, thread_count
+from ssm._engines.particle import checkpoint, collapse
 from ssm._engines.particle.engine import ParticleResult, checked_settings
+from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
-from ssm._engines.particle.stages import Plan, continuation, plan, proper_after, with_family
+from ssm._engines.particle.stages import continuation, plan, proper_after, with_family
 from ssm._engines.predictive import NO_ESTIMATE, from_draws, predictive
 from ssm._inference.live.filter import Live
 from ssm._inference.live.tail import Tail
 from ssm_kernels.compile import Floats
 
 _FORECAST_DRAWS = 20_000
-_GENERATORS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")}
 
 
 class LiveParticles(Live):
@@ -37,17 +38,18 @@ class LiveParticles(Live):
         size, scheme = options.get("particles", 10_000), options.get("resampling", "systematic")
         settings = checked_settings(size, "bootstrap", scheme, options.get("ess_threshold"))
         system, threads = tail.system(), options.get("threads")
-        swarm = Particles(settings, len(system.state_names), generator(options.get("seed")))
+        swarm = particles_for(system, settings, generator(options.get("seed")))
         if len(tail.y):  # At its last time a twisted filter is an ordinary one, and it gets there in better shape.
-            swarm.follow(plan(system, tail.y, twisted=True), None, thread_count(threads), lambda done: None)
-            tail = tail.last(1)
+            record = swarm.follow(plan(system, tail.y, twisted=True), None, thread_count(threads), lambda done: None)
+            warn(collapse.doubt(record, settings, tail.inputs.start))
+            tail = _needed(tail, swarm)
         return cls(tail, loglik, swarm, threads)
 
     def update(self, tail: Tail) -> ParticleResult | None:
         old, swarm, system = len(self.tail.y), self._swarm, tail.system()
         new = len(tail.y) - old
         if swarm.time:
-            steps = Plan(np.empty(0), np.empty(0), [continuation(system, tail.y, old)])
+            steps = continuation(system, tail.y, old, swarm.time)
         elif _ready(system, tail.y):
             steps = plan(system, tail.y, twisted=False)
         else:
@@ -56,12 +58,14 @@ class LiveParticles(Live):
         before = swarm.snapshot()
         try:
             with progress_bar(None, new, "particle filter", "step") as report:
-                level, ess, mean, cov = swarm.follow(steps, None, thread_count(self._threads), report)
+                record = swarm.follow(steps, None, thread_count(self._threads), report)
+            level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
+            warn(collapse.doubt(record, swarm.settings, tail.inputs.start + len(tail.y) - len(level)))
             loglik = self.loglik + float(level.sum() + sum(stage.constant for stage in steps.stages))
             index = None if tail.labels is None else tail.inputs.index[old:]
             filtered = Estimate(mean[-new:], cov[-new:], index, system.state_names)
             result = ParticleResult(loglik, as_series(ess[-new:], index, "ess"), swarm.settings.size, filtered, level)
-            self.tail, self.loglik = tail.last(1), loglik
+            self.tail, self.loglik = _needed(tail, swarm), loglik
         except BaseException:
             swarm.restore(before)
             raise
@@ -76,16 +80,17 @@ class LiveParticles(Live):
         system, steps, rng = future.system(), int(steps), np.random.default_rng(self._swarm.time)
         # A copy runs on with random numbers of its own, so that a forecast changes nothing that follows.
         scouts = Particles(Settings(_FORECAST_DRAWS, threshold=0), len(system.state_names), rng)
-        scouts.swarm.state[0, :, :_FORECAST_DRAWS], scouts.time = self._swarm.draw(_FORECAST_DRAWS), 1
+        scouts.swarm.state[0, :, :_FORECAST_DRAWS], scouts.time = self._swarm.draw(_FORECAST_DRAWS, rng), 1
         history = scouts.extras(steps, quantiles=False, history=True)
         assert history
-        scouts.advance(continuation(system, future.y, 1), history, 1, lambda done: None)
+        first = len(self.tail.y)
+        scouts.follow(continuation(system, future.y, first, scouts.time), history, 1, lambda done: None)
         state, weights = history.states[:, :, :_FORECAST_DRAWS], np.full(_FORECAST_DRAWS, 1 / _FORECAST_DRAWS)
         if not isinstance(system, LinearSystem):
             path = from_draws(state, weights, index, system.state_names)
             return Forecast(path, path, NO_ESTIMATE)
-        labels = Observations(future.y, index, future.inputs.names)
-        return predictive(system.window(1, steps + 1), state, weights, labels, rng)
+        labels = Observations(future.y[first - 1 :], index, future.inputs.names)
+        return predictive(system.window(first, first + steps), state, weights, labels, rng)
 
     def record(self) -> dict[str, Any]:
         size, scheme, threshold = self._swarm.settings
@@ -94,11 +99,16 @@ class LiveParticles(Live):
 
     @classmethod
     def restored(cls, tail: Tail, record: dict[str, Any]) -> Self:
-        settings = Settings(record["particles"], SCHEMES.index(record["resampling"]), record["ess_threshold"])
-        rng = np.random.Generator(_GENERATORS[record["swarm"]["generator"]["bit_generator"]]())
-        swarm = Particles(settings, len(record["swarm"]["state"]), rng)
-        swarm.restore(record["swarm"])
-        return cls(tail, record["loglik"], swarm)
+        settings = checked_settings(record["particles"], "bootstrap", record["resampling"], record["ess_threshold"])
+        swarm, rows = checkpoint.restored(tail.system(), settings, record["swarm"]), len(tail.y)
+        if swarm.time and not 0 < rows <= swarm.time:
+            raise InputError(f"it has {rows} rows of data; expected from 1 to {swarm.time}, the particles' time")
+        return cls(tail, number("loglik", record["loglik"]), swarm)
+
+
+def _needed(tail: Tail, swarm: Particles) -> Tail:
+    """The rows to keep: all of them only while the swarm may go through them again."""
+    return tail if swarm.may_replay and len(tail.y) == swarm.time else tail.last(1)
 
 
 def _ready(system: System, y: Floats) -> bool:

@@ -61,7 +61,7 @@ def test_memory_and_work_do_not_grow(particles):
         Z=np.eye(2, 3), T=np.diag([1, 1, 0.5]), Q=np.eye(3), H=np.eye(2), P1=np.eye(3), diffuse=[1, not particles, 0]
     )
     y = pd.DataFrame(system.simulate(1500, seed=1).y * [1, np.nan], pd.date_range("2000", periods=1500))
-    online, sizes = system.online(particles), []
+    online, sizes = system.online(particles, seed=particles), []
     for start in range(0, 1500, 50):
         online.update(y[start : start + 50])
         sizes.append(len(pickle.dumps(online)))

@@ -1,0 +1,48 @@
+"""The one rule that says when particles have collapsed. Its constants are calibrated by benchmarks/collapse.py.
+
+A swarm fails in two ways. One observation may lie beyond its edge: a handful of particles then take the weight, and few
+others come near them. A low ESS alone is not enough, as one lucky particle among many good ones gives that too. Or a
+run of milder surprises may draw the state away faster than the swarm can follow. The ESS then stays high, but the
+descendants of a few particles take over.
+
+Twisted weights should be nearly equal. If they are far from it twice in a short while, the proposal is missing modes.
+
+A bootstrap filter's times are judged one by one, so the verdict does not depend on how the data is cut into chunks.
+"""
+
+import numpy as np
+
+from ssm._engines.particle.run import Record, Settings
+from ssm_kernels.compile import Flags
+
+FEWEST_PARTICLES = 100  # Whoever asks for fewer wants a rough answer, and is not warned.
+
+
+def _beyond_the_edge(record: Record, size: int) -> Flags:
+    few = np.interp(size, [100, 500, 1500, 8000], [2.5, 15, 15, 80])  # A small swarm is allowed to be rough.
+    found = record.breadth < few
+    if record.twisted.any():
+        uneven = np.flatnonzero(record.twisted & (record.ess < size / 10))
+        found[uneven[1:][np.diff(uneven) < 100]] = True
+    return found
+
+
+def collapsed(record: Record, size: int) -> Flags:
+    """For each time. The clans of a small swarm are uneven by chance, which is allowed for."""
+    return _beyond_the_edge(record, size) | (record.kinship > 0.25 + 75 / size)
+
+
+def doubt(record: Record, settings: Settings, origin: int = 0) -> str:
+    """The text of the warning, if one is due. `origin` is the time of the record's first row."""
+    size, resamples = settings.size, settings.threshold > 0  # Without resampling, a collapse is what is expected.
+    if size < FEWEST_PARTICLES or not resamples or not (times := collapsed(record, size)).any():
+        return ""
+    if (sudden := _beyond_the_edge(record, size)).any():
+        t = int(np.where(sudden, record.ess, np.inf).argmin())
+        sign = f"the effective sample size is {record.ess[t]:.2f} of {size:,} particles at time {origin + t}"
+    else:
+        sign = f"by time {origin + times.argmax()} the descendants of a few of the {size:,} particles have taken over"
+    return (
+        f"the weights have collapsed: {sign}, so the likelihood is likely too low, and the states near that time "
+        "wrong. Use more particles, another method, or a model that expects such data"
+    )

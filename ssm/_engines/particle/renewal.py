@@ -1,0 +1,169 @@
+"""Keeps a swarm alive in the directions of the state that have little or no noise of their own.
+
+Resampling only copies particles, and there nothing makes the copies differ again, so a plain filter ends with one value
+of a coefficient or a fixed seasonal. Carrying the state given the signal by the Kalman filter does not help by itself,
+as a path of the signal all but fixes such a state. So whenever the swarm is worn, it is renewed in one of two ways.
+
+Replay: a twisted filter goes through all the data so far, and its particles take over. That is exact. It is done at
+times that grow geometrically, so that the whole cost is a few times that of one pass.
+
+Pooling, in between and on long series: the slow directions, given the others, become one normal distribution with the
+swarm's own moments. Particles are then conditional means, and the Kalman filter carries the variance that they share.
+That is exact for a normal posterior, which is what slow directions come to have once there is much data.
+
+A system whose noise renews every direction is left as it is, to the last bit.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ssm._core.errors import NumericalError
+from ssm._core.matrices import diagonal, sparse
+from ssm._core.systems import LinearSystem, System
+from ssm._engines.particle import collapse, slow
+from ssm._engines.particle.run import Particles, Record, Report, Settings, from_time
+from ssm._engines.particle.stages import Plan, Stage, plan
+from ssm_kernels.compile import Floats
+from ssm_kernels.histogram import tally
+from ssm_kernels.particle.conditional import condition_on_signals
+from ssm_kernels.particle.types import LIMIT, WEAR, Extras
+
+_LONGEST_REPLAY = 2000
+_GROWTH = 1.2  # Of the times at which there is a replay.
+_SUDDEN = 0.05  # A step that leaves an ESS below this share earns a replay out of turn,
+_BUDGET = 10  # while all replays together are within this many passes, and one of the longest.
+_AHEAD = 32  # Times for which gains are found at once. A renewal wastes the rest.
+
+# The entries of `ledger`: the log-likelihood so far, less the family's constants; the first time at which a replay is
+# due, or inf if none will ever be; and the number of steps that replays have taken.
+_LOGLIK, _DUE, _SPENT = range(3)
+
+
+def particles_for(system: System, settings: Settings, rng: np.random.Generator) -> Particles:
+    """A lone state that is slow seldom needs resampling, and a few particles have no moments to speak of."""
+    m, enough = len(system.state_names), settings.size >= collapse.FEWEST_PARTICLES
+    if isinstance(system, LinearSystem) and m > 1 and enough and settings.threshold > 0:
+        return RenewedParticles(settings, m, rng)
+    return Particles(settings, m, rng)
+
+
+class RenewedParticles(Particles):
+    def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
+        super().__init__(settings, m, rng)
+        self._past: tuple[LinearSystem, Floats] | None = None
+        self.root = np.zeros((m, m))  # U, where U'U is the variance of the state about each particle.
+        self.ledger = np.zeros(3)
+        # The more particles, the more wear they can bear, so the filter still tends to the truth as they grow.
+        self._bearable = math.log(max(math.sqrt(settings.size) / 30, 2))
+        self.swarm.wear[LIMIT] = self._bearable
+
+    @property
+    def may_replay(self) -> bool:  # type: ignore[override]
+        longest = min(_LONGEST_REPLAY, 4 * self.settings.size)  # A small swarm's own noise hides what pooling loses.
+        return self.time < longest and math.isfinite(self.ledger[_DUE])
+
+    def arrays(self) -> dict[str, Any]:
+        return super().arrays() | {"root": self.root, "ledger": self.ledger}
+
+    def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        means = super().draw(size, rng)
+        if not self.root.any():
+            return means
+        return means + np.einsum("ji,jk->ik", self.root, rng.standard_normal(means.shape))
+
+    def follow(self, plan: Plan, extras: Extras | None, threads: int, report: Report) -> Record:
+        self._past = plan.past
+        return super().follow(plan, extras, threads, report)
+
+    def _through(self, stage: Stage, extras: Extras | None, threads: int, report: Report) -> list[Record]:
+        wear, origin = self.swarm.wear, self.time
+        if stage.twisted:  # Its particles look ahead, so they cannot be renewed on the way.
+            limit, wear[LIMIT] = wear[LIMIT], math.inf
+            record = self.advance(stage, extras, threads, report)
+            wear[LIMIT] = limit
+            self.ledger[_LOGLIK] += stage.offset + record.level.sum()
+            return [record]
+        records = []
+        while (first := self.time - origin) < stage.length:
+            later = from_time(extras, first)
+            if self.root.any():
+                record = self._advance_means(stage.rows(first, first + _AHEAD), later, threads, report)
+            else:
+                record = self.advance(stage.rows(first, stage.length), later, threads, report)
+            self.ledger[_LOGLIK] += record.level.sum()
+            if wear[WEAR] > wear[LIMIT]:
+                t = self.time - origin - 1
+                self._renew(stage.rows(t, t + 1), record, from_time(extras, t), threads)
+            records.append(record)
+        return records
+
+    def _advance_means(self, stage: Stage, extras: Extras | None, threads: int, report: Report) -> Record:
+        observed, (m, r) = stage.evidence.observed, stage.S.shape[1:]
+        roots, gains = np.empty((stage.length + 1, m, m)), np.zeros((stage.length, m, observed.shape[1]))
+        roots[0], scratch = self.root, (np.empty((m + r, m)), np.empty(m + r))
+        S = np.array(stage.S, order="C")
+        condition_on_signals(sparse(stage.T), S, sparse(stage.Z), observed, roots, gains, *scratch)
+        shared = np.einsum("tki,tkj->tij", roots[1:], roots[1:])
+        record = self.advance(stage._replace(S=gains), extras, threads, report, np.sqrt(diagonal(shared)))
+        done = len(record.level)
+        record.cov[...] += shared[:done]
+        self.root[...] = roots[done]
+        return record
+
+    def _renew(self, step: Stage, record: Record, extras: Extras | None, threads: int) -> None:
+        """`step` and `extras` are of the time just done, which is the last of `record`."""
+        mean, V, T, S = record.mean[-1], record.cov[-1], step.T[0], step.S[0]
+        sudden = record.ess[-1] < _SUDDEN * self.settings.size
+        found = slow.directions(mean, V, T, S)
+        any_slow = found.slow.any()
+        if sudden and not any_slow and self._past is not None:  # The few particles that are left say little of V.
+            any_slow = slow.directions(mean, V + self._past[0].matrices.P1, T, S).slow.any()
+        self.swarm.wear[WEAR] = 0.0
+        if not any_slow:
+            self.swarm.wear[LIMIT] *= 4
+            self.ledger[_DUE] = math.inf
+            return
+        if extras is not None and len(extras.states):  # Lines of ancestors cannot pass through a renewal.
+            self.swarm.wear[LIMIT], self.worn_out = math.inf, True
+            return
+        self.swarm.wear[LIMIT] = self._bearable
+        affordable = self.ledger[_SPENT] < _BUDGET * self.time + _LONGEST_REPLAY
+        due = self.time >= self.ledger[_DUE] or (sudden and affordable)
+        if due and self.may_replay and self._replay(record, extras, threads):
+            return
+        if found.slow.any():
+            self.root[...] = slow.pool(self.arrays()["state"], mean, V - self.root.T @ self.root, found)
+
+    def _replay(self, record: Record, extras: Extras | None, threads: int) -> bool:
+        """Take over the particles of a twisted filter, and its findings for the latest time, unless it fails."""
+        if self._past is None:
+            return False
+        (system, y), size = self._past, self.settings.size
+        self.ledger[_DUE] = _GROWTH * self.time
+        self.ledger[_SPENT] += self.time
+        fresh = Particles(self.settings, len(self.root), self.rng)
+        try:
+            steps = plan(system, y[: self.time], twisted=True)
+            again = fresh.follow(steps, None, threads, lambda done: None)
+        except NumericalError:
+            return False
+        loglik = steps.stages[0].offset + again.level.sum()
+        # An unbiased estimate is seldom far too high, so one far below ours has missed a mode.
+        if collapse.collapsed(again, size).any() or loglik < self.ledger[_LOGLIK] - 3:
+            return False
+        for name, array in fresh.arrays().items():
+            if name != "wear":
+                self.arrays()[name][...] = array
+        self.root[...] = 0.0
+        for ours, theirs in zip(record[1:], again[1:], strict=True):
+            ours[-1] = theirs[-1]
+        record.level[-1] += loglik - self.ledger[_LOGLIK]
+        self.ledger[_LOGLIK] = loglik
+        if extras is not None and len(extras.counts):
+            errors = np.ascontiguousarray(self.draw(size, self.rng) - record.mean[-1][:, None])
+            sd, weights = np.sqrt(diagonal(record.cov[-1:])), np.array([np.ones(size), np.zeros(size)])
+            extras.counts[0] = 0.0
+            tally(errors[None], np.where(sd > 0, sd, 1.0), weights, extras.counts[:1])
+        return True

@@ -1,0 +1,94 @@
+"""The warning of collapsed particles: where the truth says that it is due, on every path, and not otherwise."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ssm
+from tests.oracles.grid import integrate
+
+VOLATILITY = ssm.StateSpace(Z=1, T=0.98, Q=0.01, family=ssm.Volatility())
+CRASH = np.r_[np.random.default_rng(0).normal(size=60), -20.0]
+
+
+def outcome(system, y, particles, seed, **options):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        return ssm.particle_filter(system, y, particles, seed=seed, threads=1, **options), bool(said)
+
+
+def test_a_crash_always_warns_and_the_twisted_filter_mends_it():
+    exact = integrate(lambda y, h, t: stats.norm.logpdf(y, 0, np.exp(h / 2)), CRASH, T=0.98, Q=0.01, span=(-4, 6))
+    for seed in range(20):
+        result, warned = outcome(VOLATILITY, CRASH, 10_000, seed)
+        assert warned
+        assert result.loglik < exact.loglik - 2
+    assert ssm.particle_filter(VOLATILITY, CRASH, method="twisted", seed=1).loglik == pytest.approx(
+        exact.loglik, abs=0.1
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"ess_threshold": 1, "resampling": "residual"}])
+def test_a_swarm_that_falls_behind_warns_though_its_sample_size_stays_high(options):
+    system, y = ssm.StateSpace(Z=1, T=0.99, Q=0.002, H=2), np.r_[np.zeros(50), np.full(50, 6.0)]
+    result, warned = outcome(system, y, 10_000, 1, **options)
+    assert result.loglik < system.loglik(y) - 2
+    assert result.ess.min() > 500
+    assert warned
+
+
+def test_the_rule_against_exact_likelihoods():
+    rows, rng = [], np.random.default_rng(1)
+    for seed in range(300):
+        system = ssm.StateSpace(Z=1, T=0.95, Q=0.1, H=rng.choice([0.05, 0.5, 5]))
+        y = system.simulate(60, seed=seed).y.copy()
+        y[40 : rng.choice([41, 60])] += rng.choice([0, 0, 1, 2, 4, 8]) * np.sqrt(system.H + 0.1)
+        result, warned = outcome(system, y, 4000, seed)
+        rows.append((abs(result.loglik - system.loglik(y)), warned))
+    error, warned = np.array(rows).T
+    assert min((error > 2).sum(), (error < 0.3).sum()) > 30
+    assert warned[error > 2].mean() > 0.9
+    assert warned[error < 0.3].mean() < 0.05
+
+
+def test_a_real_fall_that_the_swarm_copes_with_does_not_warn(returns):
+    system = ssm.StateSpace(Z=1, T=0.985, c=-0.003, Q=0.17**2, family=ssm.Volatility())
+    results = [outcome(system, returns[:700], 10_000, seed) for seed in range(20)]
+    assert min(result.ess.min() for result, _ in results) < 15  # The fall of February 2007.
+    assert not any(warned for _, warned in results)
+
+
+def test_online_warns_at_the_update_that_collapses():
+    live = VOLATILITY.online(seed=1)
+    live.update(CRASH[:-1])
+    with pytest.warns(ssm.SSMWarning, match="collapsed.* at time 60"):
+        live.update(CRASH[-1])
+    live.update(3.0)
+
+
+def test_replicates_warn_once_from_wherever_they_run():
+    with ThreadPoolExecutor(1) as pool, pytest.warns(ssm.SSMWarning, match="collapsed.*in 3 of 3 replicates") as said:
+        ssm.replicate(ssm.particle_filter, VOLATILITY, CRASH, 3, seed=1, executor=pool)
+    assert len(said) == 1
+
+
+def test_the_filter_of_a_fit_and_the_states_of_a_twisted_filter_warn():
+    fit = ssm.StochasticVolatility().fit(CRASH, fixed={"mu": 0, "phi": 0.98, "sigma_eta": 0.1}, seed=1)
+    twisted = ssm.particle_filter(VOLATILITY, CRASH, method="twisted", seed=1)
+    for action in fit.filter, lambda: twisted.filtered:
+        with pytest.warns(ssm.SSMWarning, match="collapsed"):
+            action()
+
+
+def test_twisted_particles_can_collapse_too():
+    """Sharp observations with heavy tails give the posterior many modes, and the twist knows of one."""
+    y = np.random.default_rng(1).normal(size=200)
+    model = ssm.Structural(ssm.Level(), family=ssm.StudentT(3.0, 0.05))
+    with warnings.catch_warnings(action="ignore"):
+        fit = model.fit(y, fixed={"var_level": 0.3}, draws=200, seed=1)
+    for action in lambda: fit.filter(method="twisted", particles=2000), lambda: fit.online(2000, seed=1):
+        with pytest.warns(ssm.SSMWarning, match="the weights have collapsed"):
+            action()
