@@ -50,7 +50,7 @@ def variance_range(blocks: Sequence[Block], name: str, n: int) -> tuple[float, f
     which n observations can tell from zero. The faster its shocks add up, the less that is."""
     for block in blocks:
         if shocked := [j for j, own in block.shocks.items() if own == name]:
-            size = float(np.sum(block.Z[:, shocked] ** 2)) / len(block.Z)
+            size = sum(float(block.Z[:, j] @ block.Z[:, j]) for j in shocked) / len(block.Z)
             least = 100 / n**4 if block.states[shocked[0]] == "slope" and not block.regression else 5 / n**2
             return 1 / (size or 1), min(least, 0.1)
     return 1.0, min(3 / n, 0.1)  # The irregular.

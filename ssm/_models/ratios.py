@@ -12,6 +12,8 @@ from ssm._models.components import Block
 from ssm._models.moments import Reduced, differenced, variance_range
 from ssm_kernels.compile import Floats
 
+_LONGEST = 10_000  # With more times the method of moments is accurate, and a screen would be most of the fit.
+
 
 def variance_peaks(
     blocks: Sequence[Block], form: Reduced, y: Floats, names: list[str], unit: Callable[[str], Matrices], brief: bool
@@ -23,7 +25,7 @@ def variance_peaks(
     trials: Trials
     if (w := differenced(blocks, form, y[:, None])) is not None:
         trials = MovingAverageTrials(w, form.design[:, [form.names.index(name) for name in names]])
-    elif filter_work(len(y), sum(len(block.states) for block in blocks)) <= MOST_WORK:
+    elif len(y) <= _LONGEST and filter_work(len(y), sum(len(block.states) for block in blocks)) <= MOST_WORK:
         trials = FilterTrials(y, [unit(name) for name in names])
     else:
         return []

@@ -53,3 +53,11 @@ def test_hard_simulated_series_are_no_worse_than_many_starts(seed):
     case = optima.with_zeros(seed, optima._VARIANCES)
     fit, margin = optima.compare(case, optima.random_starts(case, 12))
     assert fit.converged and margin > -optima.TOLERANCE
+
+
+@pytest.mark.parametrize("seed", [277, 455])
+def test_of_two_peaks_in_one_ratio_the_higher_is_found(seed):
+    rng, model = np.random.default_rng(seed), Structural(Trend(smooth=True))
+    y = rng.normal(size=60) + 0.15 * rng.normal(size=60).cumsum()
+    systems = (model.system({"var_irregular": 1, "var_slope": q}) for q in [0, *np.geomspace(1e-7, 1, 200)])
+    assert model.fit(y).loglik == approx(max(system.concentrated_loglik(y)[0] for system in systems), abs=1e-3)
