@@ -194,7 +194,7 @@ def _reproduces(system: Matrices, y: Floats, size: float) -> bool:
     signal = engine.signal_of(system.window(last, last + 1), state)
     seen = ~np.isnan(y).all(axis=0)
     misses = np.abs(signal.mean - y[last]) > 1e-11 * size
-    return not (misses.any() or (signal.cov[0].diagonal()[seen] > (1e-11 * size) ** 2).any())
+    return not (misses.any() or (signal.cov[0].diagonal()[seen] > (1e-15 * size) ** 2).any())
 
 
 def _nudged(point: Params, item: Parameter, step: float | None = None) -> Params:
