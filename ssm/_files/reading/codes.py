@@ -12,7 +12,9 @@ from ssm._core.errors import InputError
 from ssm._files.reading import numerals
 from ssm._files.reading.table import listing
 
-_NINES = re.compile(r"-?(99+(\.9+)?|9\.99+)|-0\.99+")
+_NINES = r"-?(99+(\.9+)?|9\.99+)|-0\.99+"
+_FILLS = r"-(777+|888+|3276[78])|-?(1e\+(20|30|36)|9\.9692\d*e\+36|3\.4028\d*e\+38)"  # as in gridded data
+_CODE = re.compile(f"{_NINES}|{_FILLS}")
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,15 @@ def suspects(values: np.ndarray) -> list[str]:
     """The values, such as -99.99, that look like codes and stand far from the rest."""
     found: list[float] = []
     rest = values
-    while len(rest) and (ends := [end for end in (np.fmin.reduce(rest), np.fmax.reduce(rest)) if _is_nines(end)]):
+    while len(rest) and (ends := [end for end in (np.fmin.reduce(rest), np.fmax.reduce(rest)) if _is_code(end)]):
         found += dict.fromkeys(ends)
         rest = rest[~np.isin(rest, ends) & ~np.isnan(rest)]
     far = [code for code in found if _stands_far(code, int((values == code).sum()), rest)]
     return [f"{code:.15g}" for code in far or _minus_one(values)]
 
 
-def _is_nines(value: float) -> bool:
-    return bool(_NINES.fullmatch(f"{value:.15g}"))
+def _is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.15g}"))
 
 
 def _stands_far(code: float, count: int, rest: np.ndarray) -> bool:
@@ -78,13 +80,14 @@ def note(frame: pd.DataFrame) -> str:
     """A warning that names the suspect codes in the columns of `frame`, or an empty text."""
     values = frame.to_numpy()
     ends = np.fmin.reduce(values), np.fmax.reduce(values)
-    some = {end for end in np.unique(ends).tolist() if end == -1 or _is_nines(end)}
+    some = {end for end in np.unique(ends).tolist() if end == -1 or _is_code(end)}
     columns = np.flatnonzero(np.isin(ends, list(some)).any(axis=0)).tolist()
     found = {str(frame.columns[j]): codes for j in columns if (codes := suspects(values[:, j]))}
     every = list(dict.fromkeys(code for codes in found.values() for code in codes))
     if not every:
         return ""
-    flags = " ".join(f"--missing {code}" for code in every)
+    # After a space, a command line would take -1e+30 for a flag.
+    flags = " ".join(f"--missing={code}" if re.match("-.*e", code) else f"--missing {code}" for code in every)
     return (
         f"read {' and '.join(every)} in {listing(list(found))} as data, though far from the other values; "
         f"pass {flags} if that marks a missing value"

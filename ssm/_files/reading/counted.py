@@ -15,6 +15,11 @@ _PACKED = {
     "packed date": re.compile(rf"{_MONTH}(0[1-9]|[12]\d|3[01])(\.0|([01]\d|2[0-4])([0-5]\d){{1,2}})?"),
     "packed month": re.compile(rf"{_MONTH}(\.0)?"),
 }
+# Only the column's name tells these from months and from serial dates.
+_PACKED_BY_NAME = {
+    "packed week": (re.compile("week|woche|yyyyww"), re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")),
+    "packed quarter": (re.compile("quarter|qtr|quartal|yyyyq"), re.compile(r"(19|20)\d\d[1-4]")),
+}
 _PACKED_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])")
 _FIRST_EPOCH, _LAST_EPOCH = 1e8, 4.2e9  # in seconds: 1973 and 2103
 _SERIAL_OF_1970 = 25_569
@@ -58,6 +63,9 @@ def kind_of(some: list[str], name: str, sure: bool) -> str | None:
     steps = np.diff(values)
     steps = steps[steps != 0]
     steady = len(steps) > 1 and max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.75
+    for kind, (word, pattern) in _PACKED_BY_NAME.items():
+        if word.search(name.lower()) and mostly(pattern, some, 0.99) and (hinted or steady):
+            return kind
     for kind, pattern in _PACKED.items():
         # Only one number in eight of that size is a month, and a counter soon passes the twelfth.
         share = 0.5 if sure and kind == "packed date" else 0.9
@@ -122,6 +130,11 @@ def _year_parts(values: np.ndarray, share: float) -> tuple[np.ndarray, int] | No
         close = (abs(values - (whole + place) / per_year) < tolerance).all()
         if close and len(values) > 1 and np.mean(abs(np.diff(whole)) == 1) > share:
             return whole.astype(np.int64), per_year
+    month = values % 1 * 100  # 1871.01 to 1871.12, where October is often 1871.1
+    whole = values // 1 * 12 + month.round() - 1
+    are_months = (abs(month - month.round()) < 1e-6).all() and month.min() > 0.5 and month.max() < 12.5
+    if are_months and np.ptp(values // 1) > 0 and np.mean(abs(np.diff(whole)) == 1) > 0.9:
+        return whole.astype(np.int64), 12
     return None
 
 
@@ -178,7 +191,8 @@ def _values(table: Table, j: int) -> np.ndarray:
     cells = table.texts(j)
     bad = np.zeros(len(cells), bool)
     for group in by_shape(cells):
-        bad[group.rows] = not (numerals.marks(group.shape) and numerals.is_bare(group.shape))
+        shape = re.sub(f"{numerals.FOOTNOTE}$", "", group.shape)
+        bad[group.rows] = not (numerals.marks(shape) and numerals.is_bare(shape))
     table.reject(bad, j, f"is not a year, a counter or a date such as 2024-01-31; {dates.FIX}")
     # A time is seldom written with thousands separators, so 1949.083 and 1949,083 have one reading.
     values = numbers.Numbers(table, "," if mostly(r"\d{4,},\d+", table.top(j)) else None, Codes()).read(table, j)

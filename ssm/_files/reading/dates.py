@@ -122,10 +122,23 @@ def parse(table: Table, j: int, kind: str, date_order: str | None) -> pd.Index:
     table.reject((part < 1) | (part > per_year), j, f"is not a valid {kind}; {FIX}")
     if kind == "half-year":
         return stamps(days(year, 6 * part.astype(int) - 5, found.day)[0])
-    if kind == "week":  # ISO weeks start on Monday, and the first holds 4 January
-        fourth = days(year, found.day, 4 * found.day)[0]
-        return stamps(fourth - (fourth + 3) % 7 + 7 * (part.astype(int) - 1))
+    if kind == "week":
+        return weeks(table, j, year, part)
     return periods(year, part, per_year)
+
+
+def new_year(year: np.ndarray) -> np.ndarray:
+    """The first of January, in days since 1970."""
+    return days(year, np.ones_like(year), np.ones_like(year))[0]
+
+
+def weeks(table: Table, j: int, year: np.ndarray, week: np.ndarray) -> pd.DatetimeIndex:
+    """The Mondays of the ISO weeks in column `j`. The first week of a year holds 4 January."""
+    fourth = new_year(year) + 3
+    monday = fourth - (fourth + 3) % 7 + 7 * (week.astype(int) - 1)
+    fix = "write dates, or pass --index none if the rows are one series, oldest first"
+    table.reject(monday + 3 >= new_year(year + 1), j, f"is a week that its year lacks in the ISO calendar; {fix}")
+    return stamps(monday)
 
 
 def _dates(table: Table, j: int, found: Fields, date_order: str | None) -> pd.DatetimeIndex:

@@ -30,12 +30,12 @@ def _of_one_series(found: Records, request: Request) -> pd.DataFrame:
         times, step = times[::-1].copy(deep=True), -1
     cells = np.array([column[::step] for column in found.values.values()])
     frame = pd.DataFrame(cells.T, index=times, columns=list(found.values), copy=False)
-    return _folded(frame) if found.by_year else frame
+    return frame if found.course is None else _folded(frame, found.course)
 
 
-def _folded(frame: pd.DataFrame) -> pd.DataFrame:
+def _folded(frame: pd.DataFrame, course: np.ndarray) -> pd.DataFrame:
     """A row for each year as one series. The periods that only fill out the first and the last year are not kept."""
-    times, values = wide.fold(frame.index, frame.to_numpy())
+    times, values = wide.fold(frame.index, frame.to_numpy(), course)
     present = np.flatnonzero(~np.isnan(values))
     kept = slice(present[0], present[-1] + 1) if len(present) else slice(None)
     return pd.DataFrame({"value": values[kept]}, index=times[kept])
@@ -48,9 +48,9 @@ def _of_several(found: Records, series: long.Groups, request: Request) -> pd.Dat
     frame, has_repeats = long.spread(series, found.times, found.values)
     if has_repeats and found.time is not None:
         raise next(long.repeats(table, found.time.column, series, found.times, long.ordered(series, found.times)))[1]
-    if found.by_year:
+    if found.course is not None:
         size = len(series.names)
-        each = {name: _folded(frame.iloc[:, k::size])["value"] for k, name in enumerate(series.names)}
+        each = {name: _folded(frame.iloc[:, k::size], found.course)["value"] for k, name in enumerate(series.names)}
         frame = pd.DataFrame(each).sort_index()
     return _with_values(frame, table, found.chosen).rename_axis(columns=source)
 
@@ -95,7 +95,7 @@ class _Turned:
         if months and not self.names[months[0] - 1].isdecimal():
             if others := [name for k, name in enumerate(self.names, 1) if k not in months]:
                 table.notes.append(f"left out the rows {listing(others)}; name one with --column to read it")
-            return _folded(frame.iloc[:, [k - 1 for k in months]])
+            return _folded(frame.iloc[:, [k - 1 for k in months]], wide.course(table, months))
         frame = _with_values(frame, table, request.columns is not None)
         if request.single and frame.shape[1] > 1:
             raise _several(frame.columns.tolist(), self.source)
@@ -109,6 +109,11 @@ def _turned(table: Table, across: list[int], request: Request) -> _Turned:
     after = [j for j in range(across[-1] + 1, len(table.names)) if j not in by and any(table.top(j))]
     if not any(any(table.top(j)) for j in before):  # the labels stand on the right
         before, after = after, []
+    flags = set(range(across[0], across[-1])) - set(across)
+    if flags and after[:1] == [across[-1] + 1] and table.is_unnamed(after[0]):
+        flags.add(after.pop(0))
+    if any(any(table.top(j)) for j in flags):
+        table.notes.append("left out the flags in the unnamed columns beside the times")
     across, times = wide.across_times(table, across, request.date_order)
     reader.expect(across, before)
     table = records.without_padding(table, timed=True)
@@ -119,7 +124,7 @@ def _turned(table: Table, across: list[int], request: Request) -> _Turned:
     if request.columns is not None and [columns.fold(name) for name in request.columns] != ["value"]:
         rows = [columns.position(names, name, "--column", labels.aliases) for name in dict.fromkeys(request.columns)]
         table, names = table.take(np.array(rows)), [names[i] for i in rows]
-    return _Turned(table, names, labels.source, times, np.column_stack([reader.read(table, j) for j in across]))
+    return _Turned(table, names, labels.source, times, reader.read_rows(table, across))
 
 
 def frame_for_each(table: Table, request: Request) -> dict[str, pd.DataFrame | InputError]:
@@ -132,11 +137,11 @@ def frame_for_each(table: Table, request: Request) -> dict[str, pd.DataFrame | I
         table, names, size = turned.table, turned.names, len(turned.times)
         owners, ends = np.arange(len(names)), size * np.arange(1, len(names) + 1)
         times = turned.times[np.tile(np.arange(size), len(names))]
-        frame, by_year = pd.DataFrame({"value": turned.values.ravel()}, index=times), False
+        frame, course = pd.DataFrame({"value": turned.values.ravel()}, index=times), None
     else:
         found = records.read(table, request)
         assert found.series is not None
-        table, names, owners, by_year = found.table, found.series.names, found.series.codes, found.by_year
+        table, names, owners, course = found.table, found.series.names, found.series.codes, found.course
         order, ends = long.ordered(found.series, found.times), np.cumsum(np.bincount(owners))
         if found.time is not None:
             failed.update(long.repeats(table, found.time.column, found.series, found.times, order))
@@ -148,5 +153,8 @@ def frame_for_each(table: Table, request: Request) -> dict[str, pd.DataFrame | I
         table.notes.append(note)
     each: dict[str, pd.DataFrame | InputError] = {}
     for k, (name, start, end) in enumerate(zip(names, [0, *ends[:-1].tolist()], ends.tolist(), strict=True)):
-        each[name] = failed[k] if k in failed else _folded(frame.iloc[start:end]) if by_year else frame.iloc[start:end]
+        if k in failed:
+            each[name] = failed[k]
+        else:
+            each[name] = frame.iloc[start:end] if course is None else _folded(frame.iloc[start:end], course)
     return each

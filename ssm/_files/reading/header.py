@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, takewhile
 
 from ssm._files.reading import counted, heading, numerals, spellings
 from ssm._files.reading.spellings import is_time_name, is_value
@@ -29,6 +29,9 @@ def _filled(row: list[str]) -> int:
 def _value_columns(rows: list[list[str]]) -> list[int]:
     """The columns of numbers or dates, the likeliest time column first."""
     body = list(islice((row for row in reversed(rows) if any(map(_is_datum, row))), 60))[::-1]
+    usual = Counter(map(len, body)).most_common(1)
+    while body and len(body[-1]) != usual[0][0] and 4 * sum(map(_is_datum, body[-1])) < len(body[-1]):
+        body.pop()  # a note at the foot that holds a number
     body = body[len(body) // 2 :]  # well below any titles
     found = {}
     for j in range(max(map(len, body), default=0)):
@@ -52,7 +55,9 @@ def time_column(rows: list[list[str]]) -> int | None:
     j = columns[0]
     usual = Counter(len(row) for row in rows if len(row) > j and is_value(row[j])).most_common(1)
     cells = [row[j] for row in rows if len(row) > j and is_value(row[j]) and 2 * len(row) > usual[0][0]]
-    if cells and (spellings.kind_of(cells[-1]) or counted.are_years(cells) or counted.kind_of(cells[:12], "", True)):
+    first = list(takewhile(lambda cell: len(cell) > 4, cells[:12]))  # A table of years may follow one of months.
+    first = first if len(first) > 2 else cells[:12]
+    if cells and (spellings.kind_of(cells[-1]) or counted.are_years(cells) or counted.kind_of(first, "", True)):
         return j
     return None
 
@@ -135,6 +140,10 @@ def _from_properties(rows: list[list[str]], start: int, last: int, key: int) -> 
 def _from_alignment(rows: list[list[str]], lines: list[str], start: int, last: int) -> Top | None:
     """Names with spaces in them, or with none over some columns, which only their places can assign."""
     words = [word for word in rows[last] if word != "#"]
+    if last and len(words) < len(rows[last - 1]) == len(rows[start]):  # units, under some of the names
+        pair = heading.aligned(lines[last - 1 : last + 1], lines[start : start + 30])
+        if len(pair) == 2 and pair[0] == rows[last - 1]:
+            return Top(start, last - 1, pair[0])
     is_spaced = "  " in lines[last].lstrip("# ") and re.search(r"[^\s#] \S", lines[last])
     if len(words) == len(rows[start]) and not (is_spaced and lines[last].startswith("#")):
         return None
@@ -142,6 +151,8 @@ def _from_alignment(rows: list[list[str]], lines: list[str], start: int, last: i
     block = heading.aligned(above if lines[last].startswith("#") else [lines[last]], lines[start : start + 30])
     if not block or len(block[0]) != len(rows[start]):
         return None
+    if block[-1] == [*words, ""] and time_column(rows[start:]) == 0 and not spellings.hints_at_time(words[0]):
+        return None  # The names are all there, but stand a column too far to the left.
     return Top(start, last, [" ".join(cells).strip() for cells in zip(*block, strict=True)], block)
 
 
@@ -215,6 +226,8 @@ def _is_data(rows: list[list[str]], above: list[int], columns: list[int], single
     row = rows[above[-1]]
     if len(above) == 1 and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
         return False  # the names pandas gives by default
+    if len(above) > 1 and len(row) > 1 and all(cell.startswith("---") for cell in row if cell):
+        return False  # a rule below the names
     cells = [row[j] for j in columns if j < len(row)]
     is_below_names = len(above) > 1 and len(rows[above[-2]]) == len(row) and not (single and " " in rows[above[-2]][0])
     if is_below_names and any(map(numerals.is_number, cells)) and all(map(_is_datum, cells)):

@@ -136,6 +136,8 @@ def _study(
         raise InputError(f"{_NO_NUMBERS}, --encoding or --header{_all_it_says(cells)}")
     if line is None and not across and top.start < len(head) and (row := header.doubtful_row(cells, top)) is not None:
         notes.append(_doubt(*head[row], row == top.header, None if top.header is None else head[top.header][0]))
+    if top.header is not None and words:
+        top = replace(top, names=_as_written(top.names, head[top.header][1], words))
     layout = _layout(head, top, delimiter, notes)
     return replace(layout, plan=replace(layout.plan, time=None, across=True)) if across else layout
 
@@ -144,6 +146,12 @@ def _top(cells: list[list[str]], delimiter: str, line: int | None, lines: list[s
     if line is None:
         return header.find_top(cells, delimiter, lines)
     return header.named_top(cells, delimiter) if line else header.unnamed_top(cells, delimiter)
+
+
+def _as_written(names: list[str], written: list[str], words: frozenset[str]) -> list[str]:
+    """A name may be one of the `words` for a missing value, as "MM" is for the month. It was studied as "NA"."""
+    own = (cell for cell in written if cell in words or cell == "NA")
+    return [next(own, name) if name == "NA" else name for name in names]
 
 
 def _all_it_says(cells: list[list[str]]) -> str:
@@ -167,9 +175,15 @@ def _layout(head: list[Row], top: Top, delimiter: str, notes: list[str]) -> Layo
             notes.append(f"line {skipped[0][0]}: skipped {text}{more} as part of the header")
         while start > top.header + 1 and not any(head[start - 1][1]):
             start -= 1  # these may be missing values
-    plan = Plan(len(names), least, delimiter, written, header.time_column(data))
+    plan = Plan(len(names), least, delimiter, written, header.time_column(data), _edges(data, len(names)))
     names = [" ".join(name.split()) or str(j) for j, name in enumerate(names, 1)]
     return Layout(plan, names, top.aliases, 0 if top.header is None else head[top.header][0], head[start][0])
+
+
+def _edges(data: list[list[str]], width: int) -> list[int]:
+    """Where the columns end, if they are set flush right in every full row."""
+    full = [splitting.ends(cells) for cells in data if len(cells) == width and is_value(cells[0])]
+    return full[0] if full and all(row == full[0] for row in full) else []
 
 
 def _doubt(line: int, cells: list[str], as_names: bool, header: int | None) -> str:

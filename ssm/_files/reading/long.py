@@ -53,6 +53,18 @@ def label_columns(table: Table, taken: list[int]) -> list[int]:
     return [j for j, some in tops if some and not numbers.are_numbers(some)]
 
 
+def other_names(table: Table, series: Groups, taken: list[int]) -> list[list[str]]:
+    """The series' labels, such as a country's code, in each column of text that has one for each."""
+    found = []
+    for j in label_columns(table, taken):
+        labels = groups(table, [j])
+        own = np.zeros(len(series.names), np.int64)
+        own[series.codes] = labels.codes
+        if (own[series.codes] == labels.codes).all():
+            found.append([labels.names[k] for k in own.tolist()])
+    return found
+
+
 def recognise(table: Table, times: pd.Index, taken: list[int]) -> Groups | None:
     """The series of a table whose times repeat, if one column of text accounts for that.
 

@@ -68,12 +68,30 @@ class Numbers:
 
     def read(self, table: Table, j: int) -> np.ndarray:
         """Column `j` of `table`, which is the whole table or some of its rows, with NaN where a value is missing."""
+        values, percent = self._with_percent(table, j)
+        if percent.any():
+            _check_percent(table, j, percent, ~percent & (abs(values) > 0))
+        return values
+
+    def read_rows(self, table: Table, columns: list[int]) -> np.ndarray:
+        """The same for a table with a series in each row, where one row may be in percent and the next not."""
+        values, percent = map(np.column_stack, zip(*(self._with_percent(table, j) for j in columns), strict=True))
+        if percent.any():
+            bare = ~percent & (abs(values) > 0) & percent.any(axis=1, keepdims=True)
+            for j, bad in zip(columns, bare.T, strict=True):
+                table.reject(bad, j, "has no percent sign, unlike others in its row; write all in one way")
+        return values
+
+    def _with_percent(self, table: Table, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values of column `j`, and which of them have a percent sign."""
         values = self._plain(table, j)
         if values is None:
-            values = self._convert(table, j)
+            values, percent = self._convert(table, j)
+        else:
+            percent = np.zeros(len(values), bool)
         if self._codes.values:
             values = np.where(np.isin(values, self._codes.values), np.nan, values)
-        return values.astype(float, copy=False)
+        return values.astype(float, copy=False), percent
 
     @cached_property
     def _marks_at_top(self) -> set[str]:
@@ -100,7 +118,7 @@ class Numbers:
             mark = found.pop() if len(found) == 1 else None
         return table.plain(j, mark)
 
-    def _convert(self, table: Table, j: int) -> np.ndarray:
+    def _convert(self, table: Table, j: int) -> tuple[np.ndarray, np.ndarray]:
         cells = table.texts(j)
         values = np.full(len(cells), np.nan)
         if self._codes.words:
@@ -122,13 +140,11 @@ class Numbers:
                 bad[group.rows] = True
         table.reject(bad, j, lambda cell: numerals.problem(cell, mark))
         table.reject(np.isinf(values), j, "is too large for float64; correct or rescale it")
-        if percent.any():
-            _check_percent(table, j, percent, ~percent & (abs(values) > 0) & ~np.isin(values, self._codes.values))
         if flagged.any() and not self._flags_noted:
             self._flags_noted, i = True, int(flagged.argmax())
             cell = quote(table.cell(i, j))
             table.notes.append(f"line {table.lines[i]}: read {cell} as {values[i]:.15g}, and so all flagged values")
-        return values
+        return values, percent
 
     def _mark(self, table: Table, j: int, groups: list[tuple[str, Alike]]) -> str:
         marked = sorted((int(group.rows[0]), shape) for shape, group in groups if _has_mark(shape) and marks(shape))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 _MISSING_WORDS = ("na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "missing")
-_MISSING_SIGNS = ("", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?", ":", *("*" * n for n in range(1, 9)))
-MISSING = frozenset((*_MISSING_WORDS, *_MISSING_SIGNS))
+_MISSING_SIGNS = ("", ".", "..", "...", "\u2026", "-", "--", "---", "\u2013", "\u2014", "?", ":")
+MISSING = frozenset((*_MISSING_WORDS, *_MISSING_SIGNS, *("*" * n for n in range(1, 9))))
 
 # Unicode normalisation would be shorter, but it turns a footnote's superscript into a digit.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {
@@ -16,7 +16,9 @@ _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {
     **dict.fromkeys((0xA0, 0x2009, 0x202F), ord(" ")),
 }
 _CURRENCY = re.compile(r"^([+(-]?)[$€£¥] *| ?[$€£¥](?=\)?$)")
-_FLAGS = re.compile(r" +[bcdefinprsuz]{1,3}$")  # statistical offices write "4.2 p" for a provisional value
+# Statistical offices write "4.2 p", "4.2(P)" or "4.2*" for a provisional value. "(M)" may mean millions.
+FOOTNOTE = r" ?(?:[(\[][cefprsuCEFPRSU][)\]]|\*{1,3}|[#\u2020])"
+_FLAGS = re.compile(rf"(?: +[bcdefinprsuz]{{1,3}}|{FOOTNOTE})$")
 _LONGEST = 350  # characters
 _POWERS = {"k": 3, "K": 3, "M": 6, "B": 9, "T": 12}
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
@@ -60,6 +62,8 @@ def numeral(cell: str, mark: str) -> Numeral | None:
         text = "0"
     if bracketed := re.fullmatch(r"\( *([^+-]*?) *\)( ?%)?", text):  # as accountants write a negative
         text = f"-{bracketed[1]}{bracketed[2] or ''}"
+    elif re.fullmatch(r"[\d.,]+[.,]\d+-", text):  # as a ledger does; a bare "65-" may be a range
+        text = f"-{text[:-1]}"
     percent, power = text.endswith("%"), 0
     if percent:
         text = text[:-1].rstrip()
@@ -88,8 +92,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_bare(cell: str) -> bool:
-    """Whether `cell` is a number with no suffix or brackets. With them, as in "3M" and "(1)", it may be a name."""
-    return is_number(cell) and not (cell[-1] in _POWERS or cell[-1] == ")")
+    """Whether `cell` is a number with no suffix or brackets. With them, as in "3M", "2*" or "(1)", it may be a name."""
+    return is_number(cell) and not (cell[-1] in _POWERS or cell[-1] in ")]*#\u2020")
 
 
 def is_bound(cell: str) -> bool:

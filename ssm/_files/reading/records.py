@@ -1,6 +1,6 @@
 """A table's rows as times and numbers, in the file's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class Records:
     values: dict[str, np.ndarray]
     series: long.Groups | None  # in a long table
     chosen: bool  # whether the series were asked for by name
-    by_year: bool  # whether the values are the months or quarters of each row's year
+    course: np.ndarray | None  # if the values are the months or quarters of each row's year, their `wide.course`
 
 
 def read(table: Table, request: Request) -> Records:
@@ -51,38 +51,51 @@ def read(table: Table, request: Request) -> Records:
     reader.expect(values_in + counters, [j for j in taken + labels if j not in counters])
     table = _without_dashes(without_padding(table, bool(taken)), time is not None)
 
-    within = [] if wanted or time is None else _within_year(table, time, taken)
+    within = [] if wanted or time is None else _within_year(table, time)
     is_chosen = bool(wanted)
     wanted = wanted or within
-    if time is not None:
-        table = _finest(table, time, reader, wanted)
+    series = long.groups(table, by) if by else None
+    if time is not None and timeline.frequencies(table, time):
+        # Each series may have frequencies of its own, so they are told apart, by the times as written, first.
+        series = series or long.recognise(table, pd.Index(long.groups(table, time.columns).codes), taken + wanted)
+        if series and named_series:
+            rows, series = _only(table, series, named_series, taken + wanted)
+            table = table.take(rows)
+        table, series = _finest(table, time, reader, wanted, series)
     times = timeline.build(table, time, request.date_order) if time else pd.RangeIndex(len(table.lines))
     table.body.forget(time.columns if time else [])
-    series = long.groups(table, by) if by else None
     if series is not None:
-        table.reject(np.array([not name for name in series.names])[series.codes], by[0], "names no series; fill it in")
+        is_nameless = np.array([not name for name in series.names])[series.codes]
+        table.reject(is_nameless, series.columns[0], "names no series; fill it in")
         times = times if time else long.positions(series)
     elif time is not None and not _runs_one_way(times):
         series = long.recognise(table, times, taken + wanted)
     table.body.forget(series.columns if series else [])
-    wanted = wanted or columns.numeric(table, reader, taken + (series.columns if series else []))
+    taken = taken + (series.columns if series else [])
+    wanted = wanted or columns.numeric(table, reader, taken)
+    if within:
+        _note_the_rest(table, within, taken)
+    elif series and not is_chosen and len(wanted) > 1:
+        wanted = _without_attributes(table, reader, series, wanted)
 
     if len(wanted) > 1 and not within and (request.single or (series and not is_chosen and not request.grouped)):
-        raise InputError(
-            f"several numeric columns ({listing([table.names[j] for j in wanted])}); choose one with --column"
-        )
+        fix = "name one as well, with a further --column" if named_series else "choose one with --column"
+        raise InputError(f"several numeric columns ({listing([table.names[j] for j in wanted])}); {fix}")
     if named_series:
         if series is None:
             columns.position(table.names, named_series[0], "--column")
         else:
-            table, times, series = _only(table, times, series, named_series)
+            rows, series = _only(table, series, named_series, taken + wanted)
+            table, times = table.take(rows), times[rows]
     values = _values(table, reader, wanted)
     table.body.forget(wanted)
     if not within and not request.grouped:
         values = _with_values(table, values, is_chosen)
     if not is_chosen and not taken and len(values) == 1:
         _check_not_times(table.names[wanted[0]])
-    return Records(table, time, times, values, series, bool(named_series), bool(within))
+    return Records(
+        table, time, times, values, series, bool(named_series), wide.course(table, within) if within else None
+    )
 
 
 def _wanted(table: Table, names: list[str] | None, by: list[int]) -> tuple[list[int], list[str]]:
@@ -136,37 +149,60 @@ def without_padding(table: Table, timed: bool) -> Table:
 def _without_dashes(table: Table, timed: bool) -> Table:
     """A dash means both "no unit" and "no value", so a first row of them is data only if it can be."""
     first = table.head[0 if table.rows is None else min(table.rows[0], len(table.head) - 1)]
-    if set(first) - {""} != {"-"} or len(table.lines) == 1:
+    if set(first) - {""} not in ({"-"}, {"---"}) or len(table.lines) == 1:
         return table
     if timed:
         table.notes.append(f"line {table.lines[0]}: skipped a row of dashes as part of the header")
         return table.take(np.arange(1, len(table.lines)))
-    table.notes.append(f"line {table.lines[0]}: read '-' as a missing value; remove the row if it gives units")
+    table.notes.append(
+        f"line {table.lines[0]}: read {max(first)!r} as a missing value; remove the row if it gives units"
+    )
     return table
 
 
-def _within_year(table: Table, time: Time, taken: list[int]) -> list[int]:
+def _within_year(table: Table, time: Time) -> list[int]:
     """The columns of months or quarters, in a table with a row for each year."""
     if time.parts or not counted.are_years([cell for cell in table.top(time.column) if cell]):
         return []
     if not table.header and len(table.names) == 13 and time.column == 0:
         table.notes.append("read the 12 unnamed columns as the months of each year; if they are series, give --column")
         return list(range(1, 13))
-    found = wide.within_year(table.names)
-    rest = [j for j in range(len(table.names)) if j not in found + taken and not table.is_unnamed(j)]
-    if found and rest:
+    return wide.within_year(table.names)
+
+
+def _note_the_rest(table: Table, within: list[int], taken: list[int]) -> None:
+    """Say what was left out of a table with a row for each year."""
+    rest = [j for j in range(len(table.names)) if j not in within + taken and not table.is_unnamed(j)]
+    if rest:
         names = listing([table.names[j] for j in rest])
         table.notes.append(f"read each row as the course of its year, and left out {names}; --column reads one by year")
-    elif found and table.names[found[0]].isdecimal():
+    elif table.header and table.names[within[0]].isdecimal():
         table.notes.append("read the columns 1 to 12 as the months of each year; if they are series, give --column")
-    return found
 
 
-def _finest(table: Table, time: Time, reader: Numbers, wanted: list[int]) -> Table:
+def _without_attributes(table: Table, reader: Numbers, series: long.Groups, numeric: list[int]) -> list[int]:
+    """Of a long table's columns of numbers, the only one that changes within a series, or else all of them."""
+    changing = [j for j in numeric if _changes(reader.read(replace(table, faults={}), j), series)]
+    if len(changing) != 1:
+        return numeric
+    names = listing([table.names[j] for j in numeric if j not in changing])
+    table.notes.append(f"left out {names}, with one value for each series; name a column with --column to read it")
+    return changing
+
+
+def _changes(values: np.ndarray, series: long.Groups) -> bool:
+    one = np.empty(len(series.names))
+    one[series.codes] = values
+    return not np.array_equal(one[series.codes], values, equal_nan=True)
+
+
+def _finest(
+    table: Table, time: Time, reader: Numbers, wanted: list[int], series: long.Groups | None
+) -> tuple[Table, long.Groups | None]:
     """Of rows that give the same years in several frequencies, those of the finest that has values."""
     found = timeline.frequencies(table, time)
     if not found:
-        return table
+        return table, series
     others = wanted or [j for j in range(len(table.names)) if j not in time.columns and reader.is_numeric(table, j)]
     valued = [kind for kind, rows in found.items() if any(reader.is_numeric(table.take(rows), j) for j in others)]
     kind = (valued or list(found))[-1]
@@ -174,17 +210,24 @@ def _finest(table: Table, time: Time, reader: Numbers, wanted: list[int]) -> Tab
     left = " and ".join(f"{len(rows)} {other}s" if len(rows) > 1 else f"1 {other}" for other, rows in found.items())
     own = "; --column reads a column at the finest frequency that it has" if len(others) > 1 else ""
     table.notes.append(f"line {table.lines[rows[0]]}: read the {kind}s, and skipped the rows of {left}{own}")
-    return table.take(rows)
+    if series is None:
+        return table.take(rows), None
+    kept = long.groups(table.take(rows), series.columns)
+    if lost := sorted(set(series.names) - set(kept.names)):
+        table.notes.append(f"left out {listing(lost)}, with no {kind}s; name one alone with --column to read it")
+    return table.take(rows), kept
 
 
-def _only(table: Table, times: pd.Index, series: long.Groups, names: list[str]) -> tuple[Table, pd.Index, long.Groups]:
-    """The rows of the series that have these names."""
-    chosen = list(dict.fromkeys(columns.position(series.names, name, "--column") for name in names))
+def _only(table: Table, series: long.Groups, names: list[str], taken: list[int]) -> tuple[np.ndarray, long.Groups]:
+    """The rows of the series that have these names, or these labels in a column that is not `taken`."""
+    is_known = all(columns.matches(series.names, name) for name in names)
+    aliases = [] if is_known else long.other_names(table, series, taken)
+    chosen = list(dict.fromkeys(columns.position(series.names, name, "--column", aliases) for name in names))
     places = np.full(len(series.names), -1)
     places[chosen] = np.arange(len(chosen))
     rows = np.flatnonzero(places[series.codes] >= 0)
     kept = long.Groups(series.columns, [series.names[k] for k in chosen], places[series.codes[rows]])
-    return table.take(rows), times[rows], kept
+    return rows, kept
 
 
 def _values(table: Table, reader: Numbers, wanted: list[int]) -> dict[str, np.ndarray]:

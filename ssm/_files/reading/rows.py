@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ssm._core.errors import InputError
-from ssm._files.reading.numerals import is_missing
+from ssm._files.reading.numerals import is_missing, is_number
 from ssm._files.reading.spellings import is_value
-from ssm._files.reading.splitting import Row
+from ssm._files.reading.splitting import Row, ends
 from ssm._files.reading.table import quote
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
@@ -23,6 +23,7 @@ class Plan:
     delimiter: str
     names: list[str]  # the header's cells as they were written
     time: int | None  # the column that plainly holds times
+    edges: list[int]  # where each column ends, in a table of fixed width
     across: bool = False  # whether the times run across the columns
 
 
@@ -86,6 +87,8 @@ class Sieve:
         is_prose = not next(filter(None, cells))[0].isdigit() and not all(map(is_missing, cells))
         if any(map(is_value, cells)):
             return key is not None and is_prose and (len(cells) != plan.width or not cells[0]) and bool(self._held)
+        if plan.across and any(any(row) for _, row in self._held) and not all(map(is_missing, cells[1:])):
+            return True  # a legend below a note, such as ": not available"
         alone = plan.across and not any(cells[1:])
         is_apart = bool(self._held) and all(cells[1 : plan.least]) and not any(map(is_missing, cells[1 : plan.least]))
         return is_prose and (len(cells) < plan.least or key is not None or alone or is_apart)
@@ -124,14 +127,31 @@ class Sieve:
         if len(cells) == plan.width:
             return line, cells
         if beyond := set(cells[plan.width :]) - {""}:
-            if beyond != {"*"}:
+            if beyond != {"*"} and not self._is_remarked_on(cells):
                 raise self._ragged(line, cells)
-            self._note(line, "ignored a '*' after the last column ({count} in all)")
+            self._note(line, f"ignored a {quote(min(beyond))} after the last column ({{count}} in all)")
+        elif placed := self._by_place(cells):
+            self._note(line, "read a row with blanks by the places of its values ({count} in all)")
+            return line, placed
         elif len(cells) < plan.least:
             if not self._may_be_short(cells):
                 raise self._ragged(line, cells)
             self._note(line, "read a short row as lacking its last values ({count} in all); check it for a lost cell")
         return line, (cells + [""] * plan.width)[: plan.width]
+
+    def _is_remarked_on(self, cells: list[str]) -> bool:
+        """Whether one word, such as "Provisional", follows a full row of numbers between spaces."""
+        *row, word = cells
+        is_full = len(row) == self.plan.width and all(is_value(c) or is_number(c) or is_missing(c) for c in row)
+        return self.plan.delimiter == " " and is_full and word.isalpha() and len(word) > 4 and not is_missing(word)
+
+    def _by_place(self, cells: list[str]) -> list[str]:
+        """A short row with each cell in the column that it stands in, if that shows a blank between them."""
+        edges, own = self.plan.edges, ends(cells)
+        if not own or own == edges[: len(own)] or own[:1] != edges[:1] or not set(own) <= set(edges):
+            return []
+        placed = dict(zip(own, cells, strict=True))
+        return [placed.get(edge, "") for edge in edges]
 
     def _may_be_short(self, cells: list[str]) -> bool:
         """Sources leave out the last values. Between spaces any value may be the one left out, except of months."""

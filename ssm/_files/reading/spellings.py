@@ -8,6 +8,15 @@ from ssm._files.reading.shapes import shape_of
 
 _NAMES = "january february march april may june july august september october november december"
 MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), 1) for n in (3, 4, 9)}
+_OTHER_LANGUAGES = (
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "jan feb mär apr mai jun jul aug sep okt nov dez",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+)
+MONTHS |= {name: i for names in _OTHER_LANGUAGES for i, name in enumerate(names.split(), 1)}
+# Climate indices average three months in a row. Such a season stands for the month in its middle.
+SEASONS = {"djfmamjjasondj"[i : i + 3]: i + 1 for i in range(12)}
 
 YEAR_NAMES = {"year", "years", "yr", "jahr", "année", "annee", "año", "ano", "anno"}
 DATE_NAMES = {"date", "dates", "datetime", "observation_date", "datum", "fecha", "yyyymmdd", "yyyymm"}
@@ -30,7 +39,12 @@ _GROUPED_DATE = r"(?P<y>\d\d[,. ]\d\d)(?P<m>\d[,. ]\d)(?P<d>\d\d)"  # as a sprea
 
 # Groups a and b are a day and a month whose order the column or --date-order settles.
 _SPELLINGS = {
-    "quarter": [rf"{_YEAR}[-/: ]?Q(?P<q>\d)", rf"Q(?P<q>\d)[-/ ]?{_ANY_YEAR}", rf"(?P<q>\d)Q ?{_ANY_YEAR}"],
+    "quarter": [
+        rf"{_YEAR}[-/: ]?Q(?P<q>\d)",
+        rf"{_YEAR}-T(?P<q>\d)",
+        rf"Q(?P<q>\d)[-/ ]?{_ANY_YEAR}",
+        rf"(?P<q>\d)Q ?{_ANY_YEAR}",
+    ],
     "month": [
         rf"{_YEAR}(?:[-/]|[-: ]?M)(?P<m>\d\d?)",
         rf"(?P<m>\d\d?)[-/]{_YEAR}",
@@ -54,6 +68,8 @@ _SPELLINGS = {
     # The rest could as well be numbers, so a whole column has to speak for them.
     "packed date": [rf"{_PACKED_DATE}(?:{_PACKED_CLOCK})?", rf"{_PACKED_DATE}\.1", _GROUPED_DATE],
     "packed month": [rf"{_YEAR}(?P<m>\d\d)(?:\.1)?"],
+    "packed week": [rf"{_YEAR}(?P<w>\d\d)"],
+    "packed quarter": [rf"{_YEAR}(?P<q>\d)"],
     "time of day": [_CLOCK],
 }
 _PATTERNS = {

@@ -1,6 +1,7 @@
 """From lines to cells, and finding the delimiter that divides them."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator
 
 from ssm._core.errors import InputError
@@ -17,21 +18,37 @@ _JUDGED = 40  # cells of each line
 Row = tuple[int, list[str]]  # a line number and its cells, of which a blank line has none
 
 
+class Spaced(list[str]):
+    """Cells that spaces divide. Only their `line` shows where one has been left blank."""
+
+    def __init__(self, cells: Iterable[str], line: str) -> None:
+        super().__init__(cells)
+        self.line = line
+
+
+def ends(cells: list[str]) -> list[int]:
+    """Where in its line each cell ends, if spaces divide them."""
+    found = [word.end() for word in re.finditer(r"\S+", cells.line.expandtabs())] if isinstance(cells, Spaced) else []
+    return found if len(found) == len(cells) else []
+
+
 def split(lines: Iterable[str], delimiter: str, first: int = 1) -> Iterator[Row]:
     """The rows of `lines`, which start at line number `first`. No line is taken before it is needed."""
     taken: list[str] = []  # those of the row in hand
 
     def feed() -> Iterator[str]:
         for line in lines:
-            taken.append(line.replace("\t", " ").strip() if delimiter == " " else line)
-            yield taken[-1] + "\n"
+            taken.append(line)
+            yield (line.replace("\t", " ").strip() if delimiter == " " else line) + "\n"
 
     try:
         for cells in csv.reader(feed(), delimiter=delimiter, skipinitialspace=True):
             if len(taken) > 1:
-                _check_quotes(taken, delimiter, len(cells))
+                spanned = [line.replace("\t", " ").strip() for line in taken] if delimiter == " " else taken
+                _check_quotes(spanned, delimiter, len(cells))
             blank = len(cells) == 1 and not taken[0].strip()
-            yield first, [] if blank else list(map(str.strip, cells))
+            row = [] if blank else list(map(str.strip, cells))
+            yield first, Spaced(row, taken[0]) if delimiter == " " else row
             first += len(taken)
             taken.clear()
     except csv.Error:

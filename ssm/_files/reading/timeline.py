@@ -28,7 +28,7 @@ class Time:
 
     @property
     def is_from_year(self) -> bool:
-        return bool(self.parts.keys() & {"quarter", "month"})
+        return bool(self.parts.keys() & {"quarter", "month", "week", "day of the year"})
 
 
 def _spelled(some: list[str]) -> str | None:
@@ -135,7 +135,7 @@ def is_counted(table: Table, time: Time) -> bool:
 def frequencies(table: Table, time: Time) -> dict[str, np.ndarray]:
     """The rows of years, of quarters and of months, if the column gives one span of time in several of them."""
     j = time.column
-    if "month" in time.parts and table.top(time.parts["month"])[0].startswith("M"):
+    if "month" in time.parts and re.match(r"M\d", table.top(time.parts["month"])[0]):
         codes, names = distinct(table.texts(time.parts["month"]))
         is_year = np.array([name == "M13" for name in names])[codes]  # a "13th month" is the year's average
         return {"year": np.flatnonzero(is_year), "month": np.flatnonzero(~is_year)} if is_year.any() else {}

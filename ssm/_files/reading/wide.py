@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from ssm._files.reading.header import Top
 from ssm._files.reading.shapes import distinct
 from ssm._files.reading.table import Body, Table, listing
 
-_TAGGED = re.compile(r"(?:X|YR|FY)?(\d.*?)(?: \[\w+\])?")  # R writes X2001, and the World Bank "2001 [YR2001]"
+# R writes X2001, and the World Bank "2001 [YR2001]".
+_TAGGED = re.compile(rf"(?:X|YR|FY)?(\d.*?)(?: \[\w+\]|{numerals.FOOTNOTE})?")
 
 
 def _time_in(name: str) -> str | None:
@@ -22,12 +24,18 @@ def _time_in(name: str) -> str | None:
 
 
 def time_columns(names: list[str]) -> list[int]:
-    """The columns that are named after times, if they stand together and are enough to be no accident."""
+    """The columns that are named after times, if they stand together and are enough to be no accident.
+
+    Columns with no name, which hold flags, may stand between them.
+    """
+    names = ["" if name == str(j) and j < 1500 else name for j, name in enumerate(names, 1)]
     filled = list(filter(None, names))
     if len(filled) > 60 and not _time_in(filled[len(filled) * 2 // 3]):
         return []
     found = [j for j, name in enumerate(names) if _time_in(name)]
-    if len(found) < 2 or found[-1] - found[0] >= len(found) or 2 * len(found) < sum(map(bool, names[found[0] :])):
+    if len(found) < 2 or sum(map(bool, names[found[0] : found[-1]])) >= len(found):
+        return []
+    if 2 * len(found) < sum(map(bool, names[found[0] :])):
         return []
     times = [_time_in(names[j]) or "" for j in found]
     if len(set(times)) < len(times):
@@ -47,6 +55,9 @@ def time_columns(names: list[str]) -> list[int]:
 def find_top(rows: list[list[str]], given: bool) -> Top | None:
     """The row of times above rows of series, if the file has one. If it is `given`, it is the first."""
     for i, row in enumerate(rows[:1] if given else rows):
+        under = next((k for k in range(i + 1, min(i + 3, len(rows))) if any(rows[k])), i)
+        if joined := _with_years(row, rows[under]):
+            i, row = under, joined
         below = [(k, cells) for k, cells in enumerate(rows[i + 1 : i + 31], i + 1) if any(cells)]
         columns = time_columns(row) if len(row) > 1 and below else []
         if columns and _are_series(row, columns, [cells for _, cells in below if len(cells) > columns[0]]):
@@ -55,6 +66,18 @@ def find_top(rows: list[list[str]], given: bool) -> Top | None:
         if sum(map(numerals.is_number, row[:50])) > 2 or (len(row) > 2 and spellings.is_time_name(row[0])):
             break  # the data has begun, or the names were others
     return None
+
+
+def _with_years(above: list[str], row: list[str]) -> list[str]:
+    """A `row` of quarters or months, each joined to the year that was last given `above` it. Empty if it is not one."""
+    first = next((j for j, cell in enumerate(above[:50]) if counted.are_years([cell])), len(row))
+    names, year = row[:first], ""
+    for over, part in zip_longest(above[first:], row[first:], fillvalue=""):
+        year = over or year
+        if part and not (part[0].isalpha() and spellings.kind_of(f"{year} {part}")):
+            return []
+        names.append(f"{year} {part}" if part else "")
+    return names if any(names[first:]) else []
 
 
 def _gives_units(row: list[str], columns: list[int]) -> bool:
@@ -73,13 +96,23 @@ def _are_series(names: list[str], columns: list[int], rows: list[list[str]]) -> 
             return False
         if some and (counted.are_years(some) or all(map(spellings.kind_of, some))) and len(set(some)) > 1:
             return False
-        if spellings.is_time_name(names[j]) and not _months_in(some):
+        if spellings.is_time_name(names[j]) and not (_months_in(some) or _are_labels(some)):
             return False
     firsts = [row[columns[0]] for row in rows]
     if columns[0] == 0 and all(map(_time_in, firsts)):
         return False
-    cells = numbers.sample([cell for row in rows for cell in row[columns[0] : columns[-1] + 1]])
+    between = set(range(columns[0], columns[-1])) - set(columns)
+    if any(numerals.is_number(row[j]) for row in rows for j in between if j < len(row)):
+        return False
+    valued = [row for row in rows if any(map(numerals.is_number, row[columns[0] :]))] if between else rows
+    cells = numbers.sample([row[j] for row in valued for j in columns if j < len(row)])
     return bool(rows) and (not cells or numbers.are_numbers(cells)) and not (cells and counted.are_years(cells))
+
+
+def _are_labels(some: list[str]) -> bool:
+    """Whether these cells are words and no times. A name such as "TIME" above them then heads the row of times."""
+    words = [cell for cell in some if not re.search(r"^\W*\d|^\w+\W?\d+$", cell)]
+    return 2 * sum(cell.lower() not in spellings.MONTHS for cell in words) > len(some)
 
 
 def is_across(table: Table) -> list[int]:
@@ -169,9 +202,27 @@ def within_year(names: list[str]) -> list[int]:
     return _months_in(names)
 
 
-def fold(years: pd.Index, values: np.ndarray) -> tuple[pd.Index, np.ndarray]:
-    """A row of months or quarters for each year, as one column."""
+def course(table: Table, places: list[int]) -> np.ndarray:
+    """For each month or quarter, at these `places` in the file, its number counted from the start of its row's year.
+
+    Months from October to September span two years. The one that holds most of them is taken to name the row.
+    """
+    parts = np.arange(1, len(places) + 1)
+    first = int(np.argmin(places))
+    if first == 0 or (np.diff(np.roll(places, -first)) < 0).any():
+        return parts
+    ends_in_it = 2 * first >= len(places)
+    table.notes.append(
+        f"the year starts in {'month' if len(places) == 12 else 'quarter'} {first + 1}, so read each as "
+        f"{'ending' if ends_in_it else 'starting'} in the year that names it; if not, the times are a year off"
+    )
+    parts[:first] += len(places)
+    return parts - len(places) if ends_in_it else parts
+
+
+def fold(years: pd.Index, values: np.ndarray, parts: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """A row of months or quarters for each year, as one column. `parts` is their `course`."""
     per_year = values.shape[1]
-    parts = np.tile(np.arange(1, per_year + 1), len(years))
+    values, parts = values[:, np.argsort(parts)], np.tile(np.sort(parts), len(years))
     times = dates.periods(np.repeat(years.to_numpy(), per_year), parts, per_year)
     return times.rename("month" if per_year == 12 else "quarter"), values.ravel()

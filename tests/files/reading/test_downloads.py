@@ -159,7 +159,7 @@ def test_a_stray_year_among_months_is_a_fault(save):
 
 def test_a_short_row_between_spaces_may_lack_any_value(save):
     with pytest.raises(InputError, match="line 3 has 3 cells"):
-        read(save("year a b c\n2001 1 2 3\n2002 1   3\n2003 1 2 3\n"))
+        read(save("year a b c\n2001 1 2 3\n2002 1 3\n2003 10 2 3\n"))
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,12 @@ def test_marked_numbers_are_names_until_the_flag_says_otherwise(save, text):
     with pytest.warns(SSMWarning, match="line 1: read .* as column names; pass --header 1 .* --header none"):
         assert len(read(save(text))) == 3
     assert len(read(save(text), header=1)) == 3
-    with pytest.raises(InputError, match="line 1, column"):
-        read(save(text), header="none")
+    if text.startswith("<"):
+        with pytest.raises(InputError, match="line 1, column"):
+            read(save(text), header="none")
+    else:
+        with pytest.warns(SSMWarning, match="line 1: .* flagged values"):
+            assert len(read(save(text), header="none")) == 4
 
 
 @pytest.mark.parametrize(
@@ -83,8 +87,8 @@ def test_a_title_above_data_with_no_names(save, title):
     [
         ("BDL\n1.5\n2.5\n3.5\n", "none"),
         ("<0.1,<0.1\nBDL,BDL\n" + "0.5,0.25\n" * 4, "none"),
-        ("1.2*,\n0.5,0.25\n0.7,0.5\n", "none"),
-        ("1.2*,\n0.5,0.25\n0.7,0.5\n", None),
+        ("1.2x,\n0.5,0.25\n0.7,0.5\n", "none"),
+        ("1.2x,\n0.5,0.25\n0.7,0.5\n", None),
     ],
 )
 def test_a_faulty_first_row_of_data_is_not_dropped(save, text, header):

@@ -52,8 +52,8 @@ def test_whole_numbers_are_not_always_times(save):
 
 
 def test_unknown_spelling_is_not_ignored(save):
-    with pytest.raises(InputError, match=r"'Okt 2020'.*--index none"):
-        read(save("Monat;y\nOkt 2020;1\nMai 2020;2\n"))
+    with pytest.raises(InputError, match=r"'Ott 2020'.*--index none"):
+        read(save("Mese;y\nOtt 2020;1\nMag 2020;2\n"))
 
 
 def test_index_keyword(save):
@@ -183,7 +183,7 @@ def test_more_time_columns(save, text, last):
     assert (str(series.index[-1]), series.tolist()) == (last, [5.5, 6.5, 7.5])
 
 
-@pytest.mark.parametrize("times", [(2003, 2002, 2002, 2001), (2001, 2003, 2002), ("Okt 2021", "Mai 2020"), (2.5, 1.5)])
+@pytest.mark.parametrize("times", [(2003, 2002, 2002, 2001), (2001, 2003, 2002), ("Ott 2021", "Mag 2020"), (2.5, 1.5)])
 def test_row_numbers_are_not_advised_where_they_would_misread(save, times):
     with pytest.raises(InputError) as caught:
         read(save(timed(*times)))
