@@ -7,12 +7,12 @@ import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.systems import System
-from ssm._engines.particle.renewal import RenewedParticles, particles_for
+from ssm._engines.particle.renewal import FIRST, RenewedParticles, particles_for
 from ssm._engines.particle.run import Particles, Settings
 from ssm_kernels.particle.types import ESS, LIMIT
 
 _GENERATORS = {name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")}
-_OPTIONAL = "wear", "borders", "root", "ledger"  # Files of release 0.1.0 have none of these.
+_OPTIONAL = "wear", "borders", "root", "anchor", "ledger"  # Files of release 0.1.0 have none of these.
 _MAY_BE_INFINITE = {"log_weight": -math.inf, "wear": math.inf, "ledger": math.inf}
 
 
@@ -34,6 +34,7 @@ def restored(system: System, settings: Settings, saved: dict[str, Any]) -> Parti
     _require(saved["streams"].any(axis=1).all(), "streams", "no generator that is all zeros")
     _require(((saved["borders"] >= 0) & (saved["borders"] <= settings.size)).all(), "borders", "places in the swarm")
     _require("root" in arrays or saved["wear"][LIMIT] == math.inf, "wear", "no limit")
+    _require("ledger" not in arrays or 0 <= saved["ledger"][FIRST] <= time, "ledger", "a first time in the past")
     if time:
         _check_weights(saved, settings.size)
     swarm.restore(saved)

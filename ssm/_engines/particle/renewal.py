@@ -5,11 +5,13 @@ of a coefficient or a fixed seasonal. Carrying the state given the signal by the
 as a path of the signal all but fixes such a state. So whenever the swarm is worn, it is renewed in one of two ways.
 
 Replay: a twisted filter goes through all the data so far, and its particles take over. That is exact. It is done at
-times that grow geometrically, so that the whole cost is a few times that of one pass.
+times that grow geometrically, so that the whole cost is a few times that of one pass. On a long series the
+earliest rows give way to their normal approximation, as they do in a saved fit, which bounds the memory.
 
-Pooling, in between and on long series: the slow directions, given the others, become one normal distribution with the
+Pooling, in between: the slow directions, given the others, become one normal distribution with the
 swarm's own moments. Particles are then conditional means, and the Kalman filter carries the variance that they share.
-That is exact for a normal posterior, which is what slow directions come to have once there is much data.
+That suits a normal posterior, which slow directions come to have with much data. Its Monte Carlo errors add up, though,
+until the next replay.
 
 A system whose noise renews every direction is left as it is, to the last bit.
 """
@@ -21,24 +23,25 @@ import numpy as np
 
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import diagonal, sparse
-from ssm._core.systems import LinearSystem, System
+from ssm._core.systems import LinearSystem, Start, System
 from ssm._engines.particle import collapse, slow
 from ssm._engines.particle.run import Particles, Record, Report, Settings, from_time
-from ssm._engines.particle.stages import Plan, Stage, plan
+from ssm._engines.particle.stages import Past, Plan, Stage, filtered, plan
 from ssm_kernels.compile import Floats
 from ssm_kernels.histogram import tally
 from ssm_kernels.particle.conditional import condition_on_signals
 from ssm_kernels.particle.types import LIMIT, WEAR, Extras
 
 _LONGEST_REPLAY = 2000
-_GROWTH = 1.2  # Of the times at which there is a replay.
+_KEPT_ROWS = 500  # When a replay of over half the longest is done, the next starts this far before its end.
+_GROWTH = 0.2  # The time until the next replay, as a share of the last one's length.
 _SUDDEN = 0.05  # A step that leaves an ESS below this share earns a replay out of turn,
 _BUDGET = 10  # while all replays together are within this many passes, and one of the longest.
 _AHEAD = 32  # Times for which gains are found at once. A renewal wastes the rest.
 
 # The entries of `ledger`: the log-likelihood so far, less the family's constants; the first time at which a replay is
-# due, or inf if none will ever be; and the number of steps that replays have taken.
-_LOGLIK, _DUE, _SPENT = range(3)
+# due, or inf if none will ever be; the number of steps that replays have taken; and the time at which they start.
+_LOGLIK, _DUE, _SPENT, FIRST = range(4)
 
 
 def particles_for(system: System, settings: Settings, rng: np.random.Generator) -> Particles:
@@ -52,20 +55,22 @@ def particles_for(system: System, settings: Settings, rng: np.random.Generator) 
 class RenewedParticles(Particles):
     def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
         super().__init__(settings, m, rng)
-        self._past: tuple[LinearSystem, Floats] | None = None
+        self._past: Past | None = None
         self.root = np.zeros((m, m))  # U, where U'U is the variance of the state about each particle.
-        self.ledger = np.zeros(3)
+        self.anchor = np.zeros((m + 1, m))  # The filtered mean and variance where replays start, if not at 0.
+        self.ledger = np.zeros(4)
+        self._longest = min(_LONGEST_REPLAY, 4 * settings.size)  # A small swarm is too rough to repay many rows.
         # The more particles, the more wear they can bear, so the filter still tends to the truth as they grow.
         self._bearable = math.log(max(math.sqrt(settings.size) / 30, 2))
         self.swarm.wear[LIMIT] = self._bearable
 
     @property
-    def may_replay(self) -> bool:  # type: ignore[override]
-        longest = min(_LONGEST_REPLAY, 4 * self.settings.size)  # A small swarm's own noise hides what pooling loses.
-        return self.time < longest and math.isfinite(self.ledger[_DUE])
+    def rows_needed(self) -> int:
+        rows = self.time - int(self.ledger[FIRST])
+        return rows if rows < self._longest and math.isfinite(self.ledger[_DUE]) else 0
 
     def arrays(self) -> dict[str, Any]:
-        return super().arrays() | {"root": self.root, "ledger": self.ledger}
+        return super().arrays() | {"root": self.root, "anchor": self.anchor, "ledger": self.ledger}
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         means = super().draw(size, rng)
@@ -114,12 +119,12 @@ class RenewedParticles(Particles):
 
     def _renew(self, step: Stage, record: Record, extras: Extras | None, threads: int) -> None:
         """`step` and `extras` are of the time just done, which is the last of `record`."""
-        mean, V, T, S = record.mean[-1], record.cov[-1], step.T[0], step.S[0]
+        mean, V, T, S, past = record.mean[-1], record.cov[-1], step.T[0], step.S[0], self._past
         sudden = record.ess[-1] < _SUDDEN * self.settings.size
         found = slow.directions(mean, V, T, S)
         any_slow = found.slow.any()
-        if sudden and not any_slow and self._past is not None:  # The few particles that are left say little of V.
-            any_slow = slow.directions(mean, V + self._past[0].matrices.P1, T, S).slow.any()
+        if sudden and not any_slow and past is not None:  # The few particles that are left say little of V.
+            any_slow = slow.directions(mean, V + past.system.matrices.P1, T, S).slow.any()
         self.swarm.wear[WEAR] = 0.0
         if not any_slow:
             self.swarm.wear[LIMIT] *= 4
@@ -131,27 +136,47 @@ class RenewedParticles(Particles):
         self.swarm.wear[LIMIT] = self._bearable
         affordable = self.ledger[_SPENT] < _BUDGET * self.time + _LONGEST_REPLAY
         due = self.time >= self.ledger[_DUE] or (sudden and affordable)
-        if due and self.may_replay and self._replay(record, extras, threads):
-            return
+        if past is not None and self.rows_needed and past.origin <= self.ledger[FIRST]:
+            if due and self._replay(past, record, extras, threads):
+                return
+        elif self._longest == _LONGEST_REPLAY:  # The rows are gone, so later replays start from here.
+            self.anchor[0], self.anchor[1:] = mean, V
+            self.ledger[FIRST], self.ledger[_DUE] = self.time - 1, self.time + _GROWTH * _KEPT_ROWS
         if found.slow.any():
             self.root[...] = slow.pool(self.arrays()["state"], mean, V - self.root.T @ self.root, found)
 
-    def _replay(self, record: Record, extras: Extras | None, threads: int) -> bool:
+    def _rows(self, past: Past) -> tuple[LinearSystem, Floats]:
+        """The system and the data of a replay."""
+        first, stop = int(self.ledger[FIRST]) - past.origin, self.time - past.origin
+        system, y = past.system.window(first, stop), past.y[first:stop].copy()
+        if self.ledger[FIRST]:
+            start = Start(self.anchor[0].copy(), self.anchor[1:].copy(), np.zeros(len(self.root), bool))
+            system = system.resumed(start, 0, stop - first, {})
+            y[0] = np.nan  # The anchor has seen it.
+        return system, y
+
+    def _shorten(self, system: LinearSystem, y: Floats) -> None:
+        """Start later replays later. The normal approximation is trusted only for a log-concave density."""
+        assert system.family
+        if len(y) > _LONGEST_REPLAY / 2 and system.family.concave:
+            mean, cov = filtered(system, y, len(y) - _KEPT_ROWS)
+            if np.isfinite(cov).all():
+                self.anchor[0], self.anchor[1:], self.ledger[FIRST] = mean[0], cov[0], self.time - _KEPT_ROWS
+
+    def _replay(self, past: Past, record: Record, extras: Extras | None, threads: int) -> bool:
         """Take over the particles of a twisted filter, and its findings for the latest time, unless it fails."""
-        if self._past is None:
-            return False
-        (system, y), size = self._past, self.settings.size
-        self.ledger[_DUE] = _GROWTH * self.time
-        self.ledger[_SPENT] += self.time
+        (system, y), size, whole = self._rows(past), self.settings.size, self.ledger[FIRST] == 0
+        self.ledger[_DUE] = self.time + _GROWTH * len(y)
+        self.ledger[_SPENT] += len(y)
         fresh = Particles(self.settings, len(self.root), self.rng)
         try:
-            steps = plan(system, y[: self.time], twisted=True)
+            steps = plan(system, y, twisted=True)
             again = fresh.follow(steps, None, threads, lambda done: None)
         except NumericalError:
             return False
         loglik = steps.stages[0].offset + again.level.sum()
         # An unbiased estimate is seldom far too high, so one far below ours has missed a mode.
-        if collapse.collapsed(again, size).any() or loglik < self.ledger[_LOGLIK] - 3:
+        if collapse.collapsed(again, size).any() or (whole and loglik < self.ledger[_LOGLIK] - 3):
             return False
         for name, array in fresh.arrays().items():
             if name != "wear":
@@ -159,8 +184,10 @@ class RenewedParticles(Particles):
         self.root[...] = 0.0
         for ours, theirs in zip(record[1:], again[1:], strict=True):
             ours[-1] = theirs[-1]
-        record.level[-1] += loglik - self.ledger[_LOGLIK]
-        self.ledger[_LOGLIK] = loglik
+        if whole:
+            record.level[-1] += loglik - self.ledger[_LOGLIK]
+            self.ledger[_LOGLIK] = loglik
+        self._shorten(system, y)
         if extras is not None and len(extras.counts):
             errors = np.ascontiguousarray(self.draw(size, self.rng) - record.mean[-1][:, None])
             sd, weights = np.sqrt(diagonal(record.cov[-1:])), np.array([np.ones(size), np.zeros(size)])

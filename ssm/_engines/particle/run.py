@@ -65,7 +65,6 @@ class Record(NamedTuple):
 class Particles:
     """A swarm, with all that it needs to go on. How time is cut into stages changes no number."""
 
-    may_replay = False  # Whether it could still use the data from its first time on.
     worn_out = False  # Whether it was in need of a renewal that it could not have.
 
     def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
@@ -87,6 +86,11 @@ class Particles:
             wear=np.array([0.0, math.inf, 0.0]),
             borders=np.tile(np.arange(1, CLANS) * size // CLANS, (2, 1)),
         )
+
+    @property
+    def rows_needed(self) -> int:
+        """How many of the latest rows of data it may go through again."""
+        return 0
 
     def _start(self, mean: Floats, cov: Floats) -> None:
         state = self.swarm.state

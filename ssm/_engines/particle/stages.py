@@ -57,12 +57,20 @@ class Stage(NamedTuple):
         return Dynamics(c, sparse(self.T), sparse(self.S), d, sparse(self.Z), self.tilt, self.custom)
 
 
+class Past(NamedTuple):
+    """The rows at hand, for going through again."""
+
+    system: LinearSystem
+    y: Floats
+    origin: int = 0  # The swarm's time at the first of them.
+
+
 class Plan(NamedTuple):
     mean: Floats  # Of the first particles.
     cov: Floats
     stages: list[Stage]
     early: Moments | None = None  # Filtered moments for the first times, at which particles have looked ahead.
-    past: tuple[LinearSystem, Floats] | None = None  # The system and y from the swarm's first time, if at hand.
+    past: Past | None = None
 
 
 def plan(system: System, y: Floats, twisted: bool) -> Plan:
@@ -73,7 +81,7 @@ def plan(system: System, y: Floats, twisted: bool) -> Plan:
     system, y = with_family(linear(system), y)
     matrices, n = system.matrices, len(y)
     if not twisted and not matrices.diffuse.any():
-        return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)], past=(system, y))
+        return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)], past=Past(system, y))
     problem = Problem(system, y if twisted else y[: proper_after(system, y)])
     found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
@@ -83,7 +91,7 @@ def plan(system: System, y: Floats, twisted: bool) -> Plan:
     if twisted:
         return Plan(state.mean[0], state.cov[0], stages)
     early = kalman.filter_(found.system, found.y).filtered
-    return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]), (system, y))
+    return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]), Past(system, y))
 
 
 def continuation(system: System, y: Floats, first: int, time: int) -> Plan:
@@ -92,9 +100,13 @@ def continuation(system: System, y: Floats, first: int, time: int) -> Plan:
     if isinstance(system, NonlinearSystem):
         return Plan(unused, unused, [nonlinear_stage(system, y[first:], first)])
     system, y = with_family(linear(system), y)
-    return Plan(
-        unused, unused, [bootstrap_stage(system, y[first:], first)], past=(system, y) if first == time else None
-    )
+    return Plan(unused, unused, [bootstrap_stage(system, y[first:], first)], past=Past(system, y, time - first))
+
+
+def filtered(system: LinearSystem, y: Floats, t: int) -> Moments:
+    """The state at t given the rows up to it, under the normal approximation that suits all of y."""
+    found = Problem(system, y).nais(NODES, 1e-3)
+    return kalman.filter_(found.system.window(0, t + 1), found.y[: t + 1], first=t).filtered
 
 
 def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:

@@ -107,8 +107,9 @@ class LiveParticles(Live):
 
 
 def _needed(tail: Tail, swarm: Particles) -> Tail:
-    """The rows to keep: all of them only while the swarm may go through them again."""
-    return tail if swarm.may_replay and len(tail.y) == swarm.time else tail.last(1)
+    """The rows that the swarm may go through again, if they are all there, and otherwise the last."""
+    keep = swarm.rows_needed if 0 < swarm.rows_needed <= len(tail.y) else 1
+    return tail if keep == len(tail.y) else tail.last(keep)
 
 
 def _ready(system: System, y: Floats) -> bool:

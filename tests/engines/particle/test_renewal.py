@@ -59,11 +59,13 @@ def test_every_time_against_the_kalman_filter(options):
     assert np.abs(errors).max() < 0.3
 
 
-def test_a_series_too_long_for_replays(monkeypatch):
-    monkeypatch.setattr(renewal, "_LONGEST_REPLAY", 50)
-    system = seasonal(1500, H=0.1, P1=np.eye(5))
-    y = system.simulate(1500, seed=1).y
-    agree(ssm.particle_filter(system, y, seed=1).filtered, system.filter(y).filtered, 0.25)
+@pytest.mark.parametrize(("longest", "n"), [(0, 60), (300, 1500)], ids=["pooling alone", "short replays"])
+def test_without_replays_of_all_the_data(longest, n, monkeypatch):
+    monkeypatch.setattr(renewal, "_LONGEST_REPLAY", longest)
+    monkeypatch.setattr(renewal, "_KEPT_ROWS", 50)
+    system = seasonal(n, H=0.1, P1=np.eye(5))
+    y = system.simulate(n, seed=1).y
+    agree(ssm.particle_filter(system, y, seed=1).filtered, system.filter(y).filtered, 0.15)
 
 
 def test_rare_counts_whose_early_posterior_is_far_from_normal():
@@ -89,6 +91,7 @@ def test_the_van_drivers():
 @pytest.mark.parametrize("options", [{}, {"ess_threshold": 1, "resampling": "stratified"}])
 def test_chunks_threads_checkpoints_and_pickles_change_no_bit(options, tmp_path, monkeypatch):
     monkeypatch.setattr(renewal, "_LONGEST_REPLAY", 40)
+    monkeypatch.setattr(renewal, "_KEPT_ROWS", 8)
     system = seasonal(90, family=ssm.Poisson(), P1=np.eye(5))
     y = np.random.default_rng(1).poisson(3.0, 90)
     whole = ssm.particle_filter(system, y, 4200, seed=1, threads=2, quantiles=True, **options)

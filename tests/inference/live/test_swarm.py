@@ -69,10 +69,13 @@ def test_a_checkpoint_without_the_optional_fields_goes_on(tmp_path):
     system = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([0.1, 0]), H=1, P1=np.eye(2))
     y, live = system.simulate(300, seed=1).y, system.online(10_000, seed=1)
     live.update(y[:1])
+    live.update(y[1:3])
+    live._live.tail = live._live.tail.last(1)  # Such a file has only its last row.
     live.save(path := tmp_path / "live.ssm")
     record = container.read(path)
-    for name in "wear", "borders", "root", "ledger":
+    assert not record["swarm"]["root"].any()
+    for name in "wear", "borders", "root", "anchor", "ledger":
         del record["swarm"][name]
     container.write(path, "particles", record)
-    found, exact = ssm.load(path).update(y[1:]).filtered, system.filter(y).filtered
+    found, exact = ssm.load(path).update(y[3:]).filtered, system.filter(y).filtered
     assert np.abs((found.mean[-1] - exact.mean[-1]) / exact.std[-1]).max() < 0.15
