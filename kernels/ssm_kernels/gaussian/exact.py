@@ -108,9 +108,14 @@ def predict_errors(errors: Floats, T: Sparse, t: int, P: Floats) -> None:
 
 
 @kernel
-def remove_errors(errors: Floats, Z: Sparse, t: int, i: int, e: Floats, X: Floats, P: Floats, k: int) -> None:
+def remove_errors(
+    errors: Floats, Z: Sparse, t: int, i: int, e: Floats, X: Floats, P: Floats, k: int, gains: Floats
+) -> None:
     """A value that earlier ones determine tells nothing of the state, but shows the errors of X and P, which may
-    otherwise grow without bound. Any gain is valid where z P = 0, and K = E z' / z E z' removes the most."""
+    otherwise grow without bound. Any gain is valid where z P = 0, and K = E z' / z E z' removes the most.
+
+    gains : (n or 0, p, M), gets K, since the backward recursions are only stable with the same gains.
+    """
     E, K, m = errors[_OF_MEAN], errors[_SCRATCH, 0], errors.shape[1]
     size = 0.0
     for entry in entries(Z, i):
@@ -122,6 +127,8 @@ def remove_errors(errors: Floats, Z: Sparse, t: int, i: int, e: Floats, X: Float
         return
     for j in range(m):
         K[j] /= zEz
+        if gains.shape[0]:
+            gains[t, i, j] = K[j]
         for column in range(k + 1):
             X[j, column] -= K[j] * e[column]
     _apply_gain(P, Z, t, i, K, errors[_SCRATCH, 1])

@@ -167,7 +167,7 @@ def run_filter(
                     if contradicted(form, t, i, y[t, i], X, k, e[k], rounding):
                         return IMPOSSIBLE, t, 0.0, 0.0, 0
                     if form.singular:
-                        remove_errors(errors, form.Z, t, i, e, X, P, k)
+                        remove_errors(errors, form.Z, t, i, e, X, P, k, trace.gain)
                     continue
                 F = max(F, rounding)
             _update(X, P, k, M, e, F, K)

@@ -17,7 +17,7 @@ from ssm_kernels.gaussian.rows import (
     sparse_times,
     subtract_outer,
 )
-from ssm_kernels.gaussian.smoother import absorb
+from ssm_kernels.gaussian.smoother import absorb, has_gain
 from ssm_kernels.gaussian.types import Form, Trace
 from ssm_kernels.simd.memory import at, load, store
 from ssm_kernels.simd.random import fill_normal
@@ -146,7 +146,7 @@ def draw_errors(
         if out.state.shape[0]:
             copy_rows(out.state[t], x, m, width)
         for i in range(p):
-            if trace.precision[t, i] > 0.0:
+            if has_gain(trace, t, i):
                 eps = out.signal[t, i]
                 fill_normal(stream, eps)
                 scale(eps, -math.sqrt(at(form.h, t)[i]), eps, width)
@@ -175,7 +175,7 @@ def draw_errors(
         sparse_times(moved, sampler.T_transposed, t, r, width)
         copy_rows(r, moved, m, width)
         for i in range(p - 1, -1, -1):
-            if trace.precision[t, i] > 0.0:
+            if has_gain(trace, t, i):
                 if t < sampler.folded:
                     row_times(spare, sampler.augmented[t, i], xi, k, width)
                     add(scaled[t, i], trace.precision[t, i], spare, width)

@@ -47,6 +47,13 @@ class Cumulants(NamedTuple):
 
 
 @inline
+def has_gain(trace: Trace, t: int, i: int) -> bool:
+    """Whether the filter updated on this value."""
+    K = trace.gain[t, i]
+    return trace.precision[t, i] != 0.0 or dot(K, K, K.size) > 0.0
+
+
+@inline
 def absorb(r: Floats, u: Floats, Z: Sparse, t: int, i: int, K: Floats, spare: Floats) -> None:
     """With v / F in `u`: u = v / F - K' r, then r += z' u. Each column of r is a series of its own."""
     m, width = r.shape
@@ -130,9 +137,12 @@ def run_smoother(
             congruence(N, T_transposed, t, scratch.squares)
         for i in range(p - 1, -1, -1):
             precision, K = trace.precision[t, i], trace.gain[t, i]
-            if precision == 0.0:
+            if not has_gain(trace, t, i):
                 continue
-            if width == LANES:
+            if precision == 0.0:
+                for j in range(0, width, LANES):
+                    store(u, j, splat(0.0))
+            elif width == LANES:
                 store(u, 0, splat(precision * errors[t - first, i, 0]))
             else:
                 scale(u, precision, errors[t - first, i], width)

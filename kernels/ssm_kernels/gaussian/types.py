@@ -76,7 +76,7 @@ class Snapshots(NamedTuple):
 class Trace(NamedTuple):
     """What smoothing needs of each observation. Nothing is written if the arrays have length 0."""
 
-    gain: Floats  # (n, p, M): K = P z' / F
+    gain: Floats  # (n, p, M): K = P z' / F; 0 for a missing value, and see `exact` for one with F = 0
     precision: Floats  # (n, p): 1 / F given delta; left at 0 for an observation that is not used
     augmented: Floats  # (n, p, W): the augmented innovations z X - (0, y - d), written until delta is folded in
     repeats: Flags  # (n,): whether the time has the gains and the P of the one before

@@ -164,6 +164,16 @@ def test_singular_noise_takes_its_own_data_and_no_other(noise, seed, closeness):
         require_impossible(system, y, t)
 
 
+def test_smoothing_is_stable_when_the_first_series_alone_is_not_invertible():
+    """Both series are moving averages of one shock, and the first has its root inside the unit circle."""
+    system = ssm.StateSpace(Z=[[1, 3], [1, 0.2]], T=[[0, 0], [1, 0]], R=[[1], [0]], Q=1, H=np.zeros((2, 2)))
+    path = system.simulate(100, seed=1)
+    smoothed = system.smooth(path.y).state
+    np.testing.assert_allclose(smoothed.mean, path.state, atol=1e-9)
+    np.testing.assert_allclose(smoothed.cov, 0, atol=1e-9)
+    np.testing.assert_allclose(system.sample(path.y, 1, seed=1).state[0], path.state, atol=1e-6)
+
+
 @pytest.mark.parametrize("m", [1, 2])
 def test_shocks_that_cancel_leave_no_noise(m):
     root = np.array([0.7, 1.3])
