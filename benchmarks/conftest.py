@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import time
@@ -38,12 +39,23 @@ def outside(tmp_path):
     """outside(peer, **arrays) is a function that runs a peer in its own environment; see peers/worker.py."""
     workers = []
 
-    def start(peer, **arrays):
+    def in_python(peer, path, arrays):
         python = Path(os.environ.get(f"SSM_PYTHON_{peer.upper()}", ROOT / f".venv/peers/{peer}/bin/python"))
         if not python.exists():
             pytest.skip(f"{peer} is not installed: run `make bench`")
-        np.savez(path := tmp_path / f"{len(workers)}.npz", **arrays)
-        command = [python, ROOT / "benchmarks/peers/worker.py", peer, path]
+        np.savez(path.with_suffix(".npz"), **arrays)
+        return [python, ROOT / "benchmarks/peers/worker.py", peer, path.with_suffix(".npz")]
+
+    def in_r(path, arrays):
+        if not shutil.which("Rscript"):
+            pytest.skip("there is no Rscript: install R, which is r-base-core on Debian")
+        rows = [",".join([name, *map(str, np.ravel(values))]) for name, values in arrays.items()]
+        path.write_text("\n".join(rows) + "\n")
+        return ["Rscript", ROOT / "benchmarks/peers/arima.R", path]
+
+    def start(peer, **arrays):
+        path = tmp_path / str(len(workers))
+        command = in_r(path, arrays) if peer == "R" else in_python(peer, path, arrays)
         worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         workers.append(worker)
 
@@ -74,7 +86,7 @@ def race(benchmark, request):
     The ratio is to the fastest peer. A peer with a `seconds` attribute times itself.
     """
 
-    def run(work, ours, peers, *, target=None, check=None, per=(1, 1), note=""):
+    def run(work, ours, peers, *, target=None, check=None, per=(1, 1), note="", rounds=None):
         mine = ours()  # Also compiles.
         for peer in peers.values():
             theirs = peer()
@@ -92,7 +104,8 @@ def race(benchmark, request):
                 ours()  # Warms the caches, as a peer's long run does for itself.
 
         once = seconds(ours)
-        short, rounds = once < 0.05, int(np.clip(3 / (once + sum(map(seconds, peers.values()))), 7, 41))
+        short = once < 0.05
+        rounds = rounds or int(np.clip(3 / (once + sum(map(seconds, peers.values()))), 7, 41))
         benchmark.pedantic(ours, setup=peers_turn, rounds=rounds)
         name = min(times, key=lambda name: statistics.median(times[name]))
         own, other = benchmark.stats["median"], statistics.median(times[name])

@@ -7,6 +7,7 @@ import json
 import os
 import platform
 import re
+import statistics
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -26,7 +27,7 @@ def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
 
 
-def ratios(path):
+def ratios(rows):
     def cells(row):
         verdict = f"{row['target']:g}x" + (", **missed**" if row["ratio"] < row["target"] else "")
         return [
@@ -38,7 +39,17 @@ def ratios(path):
             verdict,
         ]
 
-    return table(["Work", "ssm", "Peer", "Its time", "Ratio", "Target"], map(cells, json.loads(Path(path).read_text())))
+    return table(["Work", "ssm", "Peer", "Its time", "Ratio", "Target"], map(cells, rows))
+
+
+def arima(rows):
+    """The grid of test_arima.py, whose rows are named "order, kind"."""
+    cells = {}
+    for row in rows:
+        cells.setdefault(row["work"].rpartition(", ")[0], []).append(f"{row['ratio']:.1f}x {row['peer']}")
+    grid = table(["Order", "Whole", "With gaps", "With regressors"], [[order, *each] for order, each in cells.items()])
+    mean, worst = statistics.geometric_mean(row["ratio"] for row in rows), min(rows, key=lambda row: row["ratio"])
+    return f"{grid}\n\nThe geometric mean is {mean:.1f}x. The worst case is {worst['work']}, at {worst['ratio']:.1f}x."
 
 
 def machine():
@@ -65,7 +76,11 @@ def main(argument):
     if small:
         return
     text = (DOCS / "performance.md").read_text()
-    for name, part in (parts | {"ratios": ratios(argument)}).items():
+    rows = json.loads(Path(argument).read_text())
+    parts["ratios"] = ratios([row for row in rows if row["note"] != "arima"])
+    if grid := [row for row in rows if row["note"] == "arima"]:  # It is skipped where there is no R.
+        parts["arima"] = arima(grid)
+    for name, part in parts.items():
         text = re.sub(
             rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", lambda found, part=part: f"{found[1]}{part}\n{found[2]}", text
         )

@@ -1,11 +1,12 @@
 """Runs a peer whose dependencies clash with ours: `python worker.py PEER ARRAYS.npz`, in its own environment.
 
-For each line of input it does the job once, and prints [seconds, log-likelihood].
+For each line of input it does the job once, and prints [seconds, result].
 """
 
 import json
 import sys
 import time
+import warnings
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def particles(y, size, mu, phi, sigma_eta):
     def job():
         run = library.SMC(fk=model, N=int(size), resampling="systematic", ESSrmin=1.0, collect="off")
         run.run()
-        return run.logLt
+        return float(run.logLt)
 
     return job
 
@@ -49,13 +50,31 @@ def dynamax(y, Z, T, Q, H, P1):
     return min(runs, key=lambda run: min(timed(run)[0] for _ in range(3)))
 
 
+def statsforecast(y, X, lengths, order, seasonal):
+    """Fits each series as R does by default. Gives its coefficients and variance, or nothing if it fails."""
+    from statsforecast.arima import arima
+
+    warnings.simplefilter("ignore")
+    ends, season = np.cumsum(lengths)[:-1], {"order": tuple(seasonal[:3].tolist()), "period": int(seasonal[3])}
+
+    def estimates(y, X):
+        try:
+            fit = arima(y, tuple(order.tolist()), season, xreg=X if X.size else None, method="CSS-ML")
+        except (ValueError, RuntimeError):
+            return []
+        return [*map(float, fit["coef"].values()), float(fit["sigma2"])]
+
+    return lambda: list(map(estimates, np.split(y, ends), np.split(X, ends)))
+
+
 def timed(job):
     start = time.perf_counter()
-    result = float(job())
+    result = job()
     return time.perf_counter() - start, result
 
 
 if __name__ == "__main__":
-    work = {"particles": particles, "dynamax": dynamax}[sys.argv[1]](**np.load(sys.argv[2]))
+    peers = {"particles": particles, "dynamax": dynamax, "statsforecast": statsforecast}
+    work = peers[sys.argv[1]](**np.load(sys.argv[2]))
     for _ in sys.stdin:
         print(json.dumps(timed(work)), flush=True)

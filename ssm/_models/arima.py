@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -15,17 +16,20 @@ from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params, admissible, orthogonal, step_variance
 from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import engine
-from ssm._engines.kalman.arma import Stationary
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.kalman import Kalman
-from ssm._inference.likelihood.maximise import Optimum, Search
+from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Asked, Case
+from ssm._inference.likelihood.search import Surface
+from ssm._models.arima_fitting import Shortcut, Terms
+from ssm._models.arima_starts import arma_starts, further_starts
 from ssm._models.differencing import differenced_away, with_flat
-from ssm._models.polynomials import ar_variance, companion, constraint, filtered, from_partials, lag_polynomial, shrunk
+from ssm._models.polynomials import ar_variance, companion, constraint, filtered, lag_polynomial
 from ssm_kernels.compile import Floats
 
 _NO_REGRESSORS = np.zeros((1, 0))
+_AGREEMENT = 1e-5  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.
 
 
 class _Differenced(Kalman):
@@ -56,8 +60,27 @@ class _Differenced(Kalman):
             lost = differenced_away(model._differences, exog.values[:, free], ~self.data.gaps)
             self._lost = [exog.titles[free[j]] for j in lost]
         held = {f"beta_{name}": 0.0 for name in self._lost}
-        starts = [start | held for start in search.starts]
-        return with_flat(super().maximise(search._replace(starts=starts, fixed=search.fixed | held)), list(held))
+        starts, screened = ([start | held for start in each] for each in (search.starts, search.screened))
+        search = search._replace(starts=starts, screened=screened, fixed=search.fixed | held)
+        return with_flat(super().maximise(search), list(held))
+
+    def _by_shortcut(self, search: Search, shortcut: Callable[[Params], Likelihood]) -> Optimum | None:
+        """Compiled climbs go from every start, and the search finishes from the highest."""
+        assert isinstance(shortcut, Shortcut)
+        if (best := shortcut.best([*search.starts, *search.screened], search.fixed)) is None:
+            return super()._by_shortcut(search, shortcut)
+        top, peaks, persistent = best
+
+        def loglik(params: Params) -> float:
+            return shortcut(params).value
+
+        # With one start at its peak there is no scale left to concentrate out.
+        search = search._replace(starts=[top], screened=())
+        found = maximise(search, loglik, lambda space, start: Surface(space, loglik, noisy=persistent))
+        disagreement = abs(shortcut(found.params).squares - self.likelihood(found.params).squares)
+        if found.problem or disagreement > _AGREEMENT:
+            found = maximise(search, self.loglik, self.surface, self.likelihood)
+        return replace(found, peaks=peaks)
 
     def assess(self, params: Params) -> tuple[float, float, str]:
         loglik = self.loglik(params)
@@ -190,7 +213,9 @@ class ARIMA(Model):
         def starts(y: Floats, fixed: Params) -> list[Params]:
             linear, w = self._least_squares(y[:, 0], X)
             base = dict(zip(known, linear, strict=False)) | {"variance": step_variance(w[:, None])}
-            return admissible([base | start for start in self._arma_starts(w, fixed)], joints, fixed)
+            return admissible(
+                [base | start for start in arma_starts(self._names, self._period, w, fixed)], joints, fixed
+            )
 
         coefficients = [name for group in self._names.values() for name in group] + known
         regressors = tuple(range(size + lags, m))
@@ -198,7 +223,8 @@ class ARIMA(Model):
             (*map(Parameter, coefficients), Parameter("variance", lower=0)),
             build,
             starts,
-            shortcut=lambda y: None if in_state else self._shortcut(y[:, 0], X, betas),
+            screen=lambda y, starts, fixed: further_starts(self._names, starts[0], fixed),
+            shortcut=lambda y: Shortcut.of(Terms(self._names, self._period, self._differences, known), y[:, 0], X),
             joints=joints + (orthogonal(known, self._design(X, len(X) - lags)) if betas else ()),
             scale=("variance",),
             components={"regression": Part(regressors, 0)} if in_state else {},
@@ -212,18 +238,6 @@ class ARIMA(Model):
             return lambda params: w
         design = self._design(X, len(w))
         return lambda params: w - design @ [params[name] for name in known]
-
-    def _shortcut(self, y: Floats, X: Floats, betas: list[str]) -> Callable[[Params], Likelihood] | None:
-        if np.isnan(y).any() or len(y) < len(self._differences):
-            return None
-        residuals, series = self._residuals(y, X, betas), Stationary(self._size)
-        pure, none = not self._names["ar"] + self._names["seasonal_ar"], np.empty(0)
-
-        def likelihood(params: Params) -> Likelihood:
-            phi = none if pure else -self._polynomial(params, "ar")[1:]
-            return series.of_arma(residuals(params), phi, self._polynomial(params, "ma"), params["variance"])
-
-        return likelihood
 
     def _design(self, X: Floats, rows: int) -> Floats:
         """The constant, if there is a mean, and the differenced regressors."""
@@ -243,49 +257,6 @@ class ARIMA(Model):
         units = np.maximum(np.abs(design).max(axis=0), 1e-300)
         coefficients = np.linalg.lstsq(design[seen] / units, w[seen])[0] / units
         return coefficients.tolist(), np.nan_to_num(w - design @ coefficients)
-
-    def _arma_starts(self, w: Floats, fixed: Params) -> list[Params]:
-        """Hannan and Rissanen's regression. A mixed model has local optima where a root of one polynomial
-        nearly cancels one of the other, so it also starts from such pairs, around the unit circle."""
-        names = self._names
-        zero = {name: 0.0 for group in names.values() for name in group}
-        starts = [zero] if fixed.keys() & zero.keys() else [zero | self._hannan_rissanen(w)]
-        p, q = len(names["ar"]), len(names["ma"])
-        if (p + len(names["seasonal_ar"]) and q + len(names["seasonal_ma"])) or q > 1:
-            starts.append(zero)
-        for prefix in "", "seasonal_":
-            ar, ma = names[f"{prefix}ar"], names[f"{prefix}ma"]
-            # The second kind of pair leads to a unit root in the moving average, where optima pile up.
-            real = [(0.9, 0.8), (0.95, 0.995)] if ar and ma else []
-            pairs = [([pole * sign], [root * sign]) for pole, root in real for sign in (1, -1)]
-            if len(ar) > 1 and len(ma) > 1:
-                pairs += [([math.cos(angle), -0.8], [math.cos(angle), -0.7]) for angle in (0.4, 0.9, 1.6, 2.2, 2.7)]
-            for poles, zeros in pairs:
-                start = zero | dict(zip(ar, from_partials(poles), strict=False))
-                start |= {name: -value for name, value in zip(ma, from_partials(zeros), strict=False)}
-                starts += [] if fixed.keys() & {*ar, *ma} else [start]
-        return starts
-
-    def _hannan_rissanen(self, w: Floats) -> Params:
-        """Regress w on its own lags, and on lags of the residuals of a long autoregression."""
-        long = min(self._size + 8, len(w) // 4)
-        if long < 1 or len(w) < 4 * self._size or not any(self._names.values()):
-            return {}
-        covariances = np.correlate(np.concatenate([w, np.zeros(long)]), w)
-        toeplitz = covariances[np.abs(np.subtract.outer(np.arange(long), np.arange(long)))]
-        if not covariances[0] > 0:
-            return {}
-        shocks = np.convolve(w, lag_polynomial(-np.linalg.solve(toeplitz, covariances[1:])))[: len(w)]
-        columns = []
-        for group, names in self._names.items():
-            source, spacing = (w if group.endswith("ar") else shocks, self._period if "seasonal" in group else 1)
-            columns += [source[self._size - lag * spacing : len(w) - lag * spacing] for lag in range(1, len(names) + 1)]
-        estimates, start = np.linalg.lstsq(np.column_stack(columns), w[self._size :])[0], dict[str, float]()
-        for group, names in self._names.items():
-            sign = 1 if group.endswith("ar") else -1
-            mine, estimates = estimates[: len(names)], estimates[len(names) :]
-            start |= {name: sign * value for name, value in zip(names, shrunk(sign * mine), strict=True)}
-        return start
 
 
 def _orders(name: str, given: Any, meaning: str) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssm._inference.likelihood.maximise import Optimum
+from ssm._models.polynomials import filtered
 from ssm_kernels.compile import Flags, Floats
 
 _LEFT = 2e-5  # Less than this share of a regressor is what rounding to a few decimals leaves of it.
@@ -15,6 +16,8 @@ def differenced_away(differences: Floats, X: Floats, observed: Flags) -> list[in
     takes to zero, as (1 - L)^2 does a line and 1 - L^12 a yearly wave."""
     lags, n = len(differences) - 1, len(observed)
     if not lags or not X.shape[1] or observed.sum() <= lags + X.shape[1]:
+        return []
+    if _clearly_kept(differences, X, observed):
         return []
     from scipy.linalg import orth
 
@@ -34,6 +37,16 @@ def differenced_away(differences: Floats, X: Floats, observed: Flags) -> list[in
         elif X[:, j].any():
             lost.append(j)
     return lost
+
+
+def _clearly_kept(differences: Floats, X: Floats, observed: Flags) -> bool:
+    """A quick look, which spares most fits the full one: no combination of the columns has small differences."""
+    sizes = np.sqrt(np.square(X[observed]).sum(axis=0))
+    if not sizes.all():
+        return False
+    complete = filtered(np.abs(differences), 1.0 * ~observed) == 0
+    W = np.array([filtered(differences, x)[complete] for x in (X / sizes).T])
+    return bool(np.linalg.eigvalsh(W @ W.T)[0] > (10 * _LEFT * np.abs(differences).sum()) ** 2)
 
 
 def _solutions(differences: Floats, n: int) -> Floats:

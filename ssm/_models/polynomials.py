@@ -62,6 +62,16 @@ def shrunk(coefficients: Floats) -> list[float]:
     return list(phi.tolist())
 
 
+def invertible(theta: list[float]) -> list[float]:
+    """The coefficients of the moving average with the same autocorrelations, and its roots outside the unit circle."""
+    if to_partials([-value for value in theta]) is not None:
+        return theta
+    inverses = np.roots([1, *theta]) if len(theta) > 1 else -np.array(theta)
+    size = np.abs(inverses)
+    inverses = inverses * np.where(size > 1, 1 / np.maximum(size, 1) ** 2, 1) * (1 - 1e-7)
+    return list(np.poly(inverses).real[1:].tolist())
+
+
 def lag_polynomial(coefficients: Sequence[float] | Floats, spacing: int = 1) -> Floats:
     """1 + sum_j coefficients[j] L^(spacing (j + 1)), lowest power first."""
     out = np.zeros(spacing * len(coefficients) + 1)

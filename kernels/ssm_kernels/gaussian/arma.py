@@ -1,4 +1,4 @@
-"""The likelihood of a stationary ARMA series with no gaps, at a cost per step linear in its order."""
+"""The likelihood of a moving average with no gaps, at a cost per step linear in its order."""
 
 import math
 
@@ -12,7 +12,7 @@ _LARGEST_LOG = 6.0  # Of the ratios on the grid of `best_ratio`.
 
 
 @kernel
-def chandrasekhar(w: Floats, phi: Floats, gamma: Floats, rows: Floats) -> tuple[float, float]:
+def chandrasekhar(w: Floats, gamma: Floats, rows: Floats) -> tuple[float, float]:
     """From a stationary start P_{t+1} - P_t has rank one, M L L', so only L need be carried (Morf, Sidhu
     and Kailath 1974). The state is the next m values' forecasts, and T shifts them. With l = L[0],
 
@@ -20,8 +20,7 @@ def chandrasekhar(w: Floats, phi: Floats, gamma: Floats, rows: Floats) -> tuple[
 
     from K = L = gamma[1:], F = gamma[0] and M = -1 / F; and v = w - a[0], a = T a + K v / F.
 
-    w : (n,).  phi : the autoregressive coefficients.  gamma : the autocovariances at lags 0 to m, where m
-    is at least both orders.  rows : (3, m + 1 + 8, padded), scratch.
+    w : (n,).  gamma : the autocovariances at lags 0 to m.  rows : (3, m + 1 + 8, padded), scratch.
     Returns the log-likelihood, -inf if rounding has made an F negative, and the sum of v^2 / F.
     """
     m, a, K, L = gamma.size - 1, rows[0], rows[1], rows[2]
@@ -35,11 +34,6 @@ def chandrasekhar(w: Floats, phi: Floats, gamma: Floats, rows: Floats) -> tuple[
         v, first = w[t] - a[0], L[0]
         product, logs = multiply(product, logs, F)
         squares += v * v / F
-        if phi.size:
-            next_a = next_L = 0.0
-            for j in range(phi.size):
-                next_a, next_L = next_a + phi[j] * a[m - 1 - j], next_L + phi[j] * L[m - 1 - j]
-            a[m], L[m] = next_a, next_L
         for j in range(0, whole(m), LANES):
             gain, shifted = load(K, j), load(L, j + 1)
             store(a, j, load(a, j + 1) + v / F * gain)
@@ -54,7 +48,7 @@ def chandrasekhar(w: Floats, phi: Floats, gamma: Floats, rows: Floats) -> tuple[
 def _profile(w: Floats, design: Floats, x: float, gamma: Floats, rows: Floats) -> float:
     for k in range(gamma.size):
         gamma[k] = design[k, 0] + math.exp(x) * design[k, 1]
-    loglik, squares = chandrasekhar(w, gamma[:0], gamma, rows)
+    loglik, squares = chandrasekhar(w, gamma, rows)
     return loglik + 0.5 * (squares - w.size * math.log(squares)) if squares > 0.0 else -math.inf
 
 
@@ -94,47 +88,3 @@ def best_ratio(w: Floats, design: Floats, least: float, gamma: Floats, rows: Flo
         before, here, last = here, after, x
         x += 1.0 if x < 2.0 else 2.0
     return math.exp(best)
-
-
-@kernel
-def autocovariances(phi: Floats, theta: Floats, variance: float, gamma: Floats, rows: Floats) -> bool:
-    """gamma[k] at lags 0 to m of (1 - sum phi_j L^j) w = theta(L) eta; False if w is not stationary.
-
-    Levinson's recursion, down to the partial autocorrelations and up again, gives those of the pure
-    autoregression, and theta filters them. theta[0] is 1. rows : (3, 2 m + 2), scratch.
-    """
-    p, q, m = phi.size, theta.size - 1, gamma.size - 1
-    order, spare, pure = rows[0], rows[1], rows[2]
-    for j in range(p):
-        order[j] = phi[j]
-    pure[0] = variance
-    for k in range(p - 1, -1, -1):
-        if not abs(order[k]) < 1.0:
-            return False
-        shrink = 1.0 / ((1.0 - order[k]) * (1.0 + order[k]))
-        pure[0] *= shrink
-        for j in range(k):
-            spare[j] = (order[j] + order[k] * order[k - 1 - j]) * shrink
-        for j in range(k):
-            order[j] = spare[j]
-    for k in range(m + q):
-        if k < p:
-            for j in range(k):
-                spare[j] = order[j] - order[k] * order[k - 1 - j]
-            for j in range(k):
-                order[j] = spare[j]
-        value = 0.0
-        for j in range(min(k + 1, p)):
-            value += order[j] * pure[k - j]
-        pure[k + 1] = value
-    for lag in range(q + 1):
-        value = 0.0
-        for j in range(q + 1 - lag):
-            value += theta[j] * theta[j + lag]
-        spare[lag] = value
-    for k in range(m + 1):
-        value = spare[0] * pure[k]
-        for lag in range(1, q + 1):
-            value += spare[lag] * (pure[k + lag] + pure[abs(k - lag)])
-        gamma[k] = value
-    return True

@@ -1,4 +1,4 @@
-"""The fast likelihood of a series that is ARMA once it is differenced."""
+"""The fast likelihood of a series that is a moving average once it is differenced."""
 
 import numpy as np
 
@@ -6,9 +6,7 @@ from ssm._core.buffers import padded
 from ssm._core.errors import NumericalError
 from ssm._engines.kalman.outcome import Likelihood
 from ssm_kernels.compile import Floats
-from ssm_kernels.gaussian.arma import autocovariances, best_ratio, chandrasekhar
-
-_NO_AR = np.empty(0)
+from ssm_kernels.gaussian.arma import best_ratio, chandrasekhar
 
 
 class Stationary:
@@ -17,9 +15,9 @@ class Stationary:
     def __init__(self, m: int) -> None:
         self._gamma, self._rows = np.empty(m + 1), np.empty((3, padded(2 * m + 9)))
 
-    def likelihood(self, w: Floats, gamma: Floats, phi: Floats = _NO_AR) -> Likelihood:
+    def likelihood(self, w: Floats, gamma: Floats) -> Likelihood:
         """From the autocovariances at lags 0 to m."""
-        value, squares = chandrasekhar(w, phi, gamma, self._rows)
+        value, squares = chandrasekhar(w, gamma, self._rows)
         if not value > -np.inf:
             raise NumericalError("the autocovariances are singular")
         return Likelihood(value, squares, len(w))
@@ -27,8 +25,3 @@ class Stationary:
     def best_ratio(self, w: Floats, design: Floats, least: float) -> float:
         """Of the second of two variances to the first, where the autocovariances are `design` times them."""
         return best_ratio(w, design, least, self._gamma, self._rows)
-
-    def of_arma(self, w: Floats, phi: Floats, theta: Floats, variance: float) -> Likelihood:
-        if not autocovariances(phi, theta, variance, self._gamma, self._rows):
-            raise NumericalError("the autoregression is not stationary")
-        return self.likelihood(w, self._gamma, phi)

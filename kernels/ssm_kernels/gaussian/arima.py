@@ -1,0 +1,170 @@
+"""The likelihood of a regression with seasonal ARMA errors, for eight trials at once as the lanes of a vector.
+
+A missing value is a pulse regressor with a flat prior (Gómez, Maravall and Peña 1999), so the recursions see no gaps.
+Each row of eight numbers below is one quantity in the eight trials.
+"""
+
+import math
+
+from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.simd.elementary import log
+from ssm_kernels.simd.memory import load, store
+from ssm_kernels.simd.vector import Vec, absolute, splat, where
+
+# The entries of `orders`. The coefficients come in the order of the first four.
+AR, MA, SEASONAL_AR, SEASONAL_MA, PERIOD, INTEGRATED = range(6)
+# The rows of `work`, each (2 m + 2, 8), for m as large as the order of either polynomial.
+PHI, THETA, GAMMA, ORDER, SPARE, PURE, GAIN, CHANGE, MEANS = range(9)
+_FACTORS = 8  # How many F are multiplied together before a logarithm is taken.
+
+
+@inline
+def _clear(rows: Floats) -> None:
+    for j in range(rows.shape[0]):
+        store(rows[j], 0, splat(0.0))
+
+
+@inline
+def _product(out: Floats, sign: float, short: Floats, long: Floats, period: int) -> None:
+    """(1 + sign short(L)) (1 + sign long(L^period)), lowest power first."""
+    _clear(out)
+    for j in range(long.shape[0] + 1):
+        outer = sign * load(long[j - 1], 0) if j else splat(1.0)
+        for i in range(short.shape[0] + 1):
+            inner = sign * load(short[i - 1], 0) if i else splat(1.0)
+            store(out[period * j + i], 0, load(out[period * j + i], 0) + outer * inner)
+
+
+@inline
+def _reflect(order: Floats, spare: Floats, k: int, sign: float, factor: Vec) -> None:
+    """One step of Levinson's recursion on the first k coefficients, up or down."""
+    partial = sign * load(order[k], 0)
+    for j in range(k):
+        store(spare[j], 0, (load(order[j], 0) + partial * load(order[k - 1 - j], 0)) * factor)
+    for j in range(k):
+        store(order[j], 0, load(spare[j], 0))
+
+
+@inline
+def _autocovariances(work: Floats, p: int, q: int, m: int) -> None:
+    """Those at lags 0 to m of phi(L) w = theta(L) eta, with unit shocks; NaN if w is not stationary.
+
+    Levinson's recursion, down to the partial autocorrelations and up again, gives those of the pure
+    autoregression, and theta filters them.
+    """
+    theta, order, spare, pure = work[THETA], work[ORDER], work[SPARE], work[PURE]
+    for j in range(p):
+        store(order[j], 0, 0.0 - load(work[PHI, j + 1], 0))
+    variance = splat(1.0)
+    for k in range(p - 1, -1, -1):
+        partial = load(order[k], 0)
+        shrink = where(absolute(partial) < 1.0, 1.0 / ((1.0 - partial) * (1.0 + partial)), math.nan)
+        variance *= shrink
+        _reflect(order, spare, k, 1.0, shrink)
+    store(pure[0], 0, variance)
+    for k in range(m + q):
+        if k < p:
+            _reflect(order, spare, k, -1.0, splat(1.0))
+        value = splat(0.0)
+        for j in range(min(k + 1, p)):
+            value += load(order[j], 0) * load(pure[k - j], 0)
+        store(pure[k + 1], 0, value)
+    for lag in range(q + 1):
+        value = splat(0.0)
+        for j in range(q + 1 - lag):
+            value += load(theta[j], 0) * load(theta[j + lag], 0)
+        store(spare[lag], 0, value)
+    for k in range(m + 1):
+        value = load(spare[0], 0) * load(pure[k], 0)
+        for lag in range(1, q + 1):
+            value += load(spare[lag], 0) * (load(pure[k + lag], 0) + load(pure[abs(k - lag)], 0))
+        store(work[GAMMA, k], 0, value)
+
+
+@inline
+def _extend(x: Floats, phi: Floats, lags: Ints, m: int) -> None:
+    """x[m], by the autoregression from the m before it."""
+    value = splat(0.0)
+    for lag in lags:
+        value -= load(phi[lag], 0) * load(x[m - lag], 0)
+    store(x[m], 0, value)
+
+
+@inline
+def _whiten(W: Floats, begun: Ints, lags: Ints, m: int, work: Floats, S: Floats) -> Vec:
+    """S = sum v v' / F over the innovations v of the columns of W. Returns the sum of log F.
+
+    These are the recursions of `arma.chandrasekhar`, with a T that also extends the forecasts by the autoregression.
+    """
+    phi, K, L, v = work[PHI], work[GAIN], work[CHANGE], S[-1]
+    for j in range(m):
+        store(K[j], 0, load(work[GAMMA, j + 1], 0))
+        store(L[j], 0, load(K[j], 0))
+    for c in range(W.shape[1]):
+        _clear(work[MEANS + c][: m + 1])
+        _clear(S[c])
+    F = load(work[GAMMA, 0], 0)
+    precision = 1.0 / F
+    M, product, logs = 0.0 - precision, splat(1.0), splat(0.0)
+    for t in range(W.shape[0]):
+        for c in range(begun[t]):
+            a = work[MEANS + c]
+            store(v[c], 0, W[t, c] - load(a[0], 0))
+            scaled = load(v[c], 0) * precision
+            _extend(a, phi, lags, m)
+            for j in range(m):
+                store(a[j], 0, load(a[j + 1], 0) + scaled * load(K[j], 0))
+            for other in range(c + 1):
+                store(S[c, other], 0, load(S[c, other], 0) + scaled * load(v[other], 0))
+        product *= F
+        if t % _FACTORS == 0 or t == W.shape[0] - 1:
+            product, logs = splat(1.0), logs + log(product)
+        lead = load(L[0], 0)
+        _extend(L, phi, lags, m)
+        for j in range(m):
+            gain, shifted = load(K[j], 0), load(L[j + 1], 0)
+            store(K[j], 0, gain + M * lead * shifted)
+            store(L[j], 0, shifted - lead * precision * gain)
+        F += M * lead * lead
+        precision = where(F > 0.0, 1.0 / F, math.nan)
+        M -= M * lead * M * lead * precision
+    return logs
+
+
+@inline
+def _regress(S: Floats, integrated: int) -> Vec:
+    """Sweep every column but the first out of S, from the last back, which leaves the residual sum of squares in
+    S[0, 0]. Returns the log determinant of the last `integrated` columns' part."""
+    columns, logs = S.shape[1], splat(0.0)
+    for c in range(columns - 1, 0, -1):
+        pivot = load(S[c, c], 0)
+        if c >= columns - integrated:
+            logs += log(pivot)
+        for i in range(c):
+            slope = load(S[c, i], 0) / pivot
+            for j in range(i + 1):
+                store(S[i, j], 0, load(S[i, j], 0) - slope * load(S[c, j], 0))
+    return logs
+
+
+@kernel
+def arima_trials(
+    trials: Floats, orders: Ints, lags: Ints, W: Floats, begun: Ints, work: Floats, S: Floats
+) -> tuple[float, float]:
+    """The two parts of minus twice the log-likelihood of W[:, 0], at shocks of unit variance, given the best
+    coefficients on the other columns. The last orders[INTEGRATED] of those have a flat prior instead.
+
+    trials : (k, 8), the ARMA coefficients.  lags : those at which phi is not zero.
+    W : (n, c), differenced.  begun : (n,), how many of its columns have been other than zero by each time.
+    work : (9 + c, 2 m + 2, 8).  S : (c + 1, c, 8), which gets the sums of squares in S[0, 0] and the sums of log F,
+    with the determinant, in S[c, 0]. Returns those two for the first trial; either is NaN if it cannot be evaluated.
+    """
+    ar, ma, seasonal_ar, period = orders[AR], orders[MA], orders[SEASONAL_AR], orders[PERIOD]
+    p, q, long = ar + period * seasonal_ar, ma + period * orders[SEASONAL_MA], trials[ar + ma :]
+    m = work.shape[1] // 2 - 1
+    _product(work[PHI][: p + 1], -1.0, trials[:ar], long[:seasonal_ar], period)
+    _product(work[THETA][: q + 1], 1.0, trials[ar : ar + ma], long[seasonal_ar:], period)
+    _autocovariances(work, p, q, m)
+    logs = _whiten(W, begun, lags, m, work, S)
+    store(S[-1, 0], 0, logs + _regress(S, orders[INTEGRATED]))
+    return S[0, 0, 0], S[-1, 0, 0]

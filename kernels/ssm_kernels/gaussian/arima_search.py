@@ -1,0 +1,167 @@
+"""Climbing an ARMA likelihood from many starts by BFGS, with the variance and any regression concentrated out.
+
+A point x holds the moving average's coefficients as they are, since reflecting a root in the unit circle leaves the
+likelihood as it was, and the autoregressions as the inverse tanh of their partial autocorrelations.
+"""
+
+import math
+
+from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.gaussian.arima import AR, INTEGRATED, MA, SEASONAL_AR, arima_trials
+from ssm_kernels.simd.memory import load, store
+from ssm_kernels.simd.vector import LANES, splat
+
+Series = tuple[Floats, Ints, Ints, Floats, Ints, Floats, Floats]  # The arguments of `arima_trials`.
+
+FARTHEST = 7.2  # Of x for an autoregression, whose autocovariances lose their digits beyond it.
+PERSISTENT = 3.0  # An x that puts a root within 0.005 of the unit circle.
+_FORWARD, _CENTRAL = 1e-7, 1e-5  # The steps of differences.
+_AR_STRETCH = 10.0  # An autoregression's are longer, as tanh shortens them.
+_LONGEST_STEP = 0.3  # In any one coordinate, so that a climb stays on its own hill.
+_NEGLIGIBLE = 1e-9  # A gain in log-likelihood.
+_SAME = 0.01  # A climb that comes this near to an earlier one's end would end there too.
+_MOST_TRIALS = 300
+
+
+@inline
+def _is_autoregressive(orders: Ints, i: int) -> bool:
+    seasonal = orders[AR] + orders[MA]
+    return i < orders[AR] or seasonal <= i < seasonal + orders[SEASONAL_AR]
+
+
+@inline
+def _from_partials(rows: Floats) -> None:
+    """Partial autocorrelations become coefficients, in place (Durbin and Levinson)."""
+    for k in range(1, rows.shape[0]):
+        partial = load(rows[k], 0)
+        for j in range((k + 1) // 2):
+            low, high = load(rows[j], 0), load(rows[k - 1 - j], 0)
+            store(rows[j], 0, low - partial * high)
+            store(rows[k - 1 - j], 0, high - partial * low)
+
+
+@inline
+def _spread(trials: Floats, x: Floats, first: int, h: float, orders: Ints) -> None:
+    """The coefficients of eight trials from `first` on. Trial 0 is x, trial 1 + i is h further along axis i, and
+    trial 1 + k + i is h back."""
+    for i in range(x.size):
+        value, step = x[i], h
+        if _is_autoregressive(orders, i):
+            value = math.tanh(value)
+            step = _AR_STRETCH * h * (1.0 - value * value)
+        store(trials[i], 0, splat(value))
+        ahead, behind = 1 + i - first, 1 + x.size + i - first
+        if 0 <= ahead < LANES:
+            trials[i, ahead] += step
+        if 0 <= behind < LANES:
+            trials[i, behind] -= step
+    _from_partials(trials[: orders[AR]])
+    _from_partials(trials[orders[AR] + orders[MA] :][: orders[SEASONAL_AR]])
+
+
+@inline
+def _direction(step: Floats, H: Floats, g: Floats) -> float:
+    """step = -H g, shortened if it is long. Returns the gain that the slope promises along it."""
+    longest, gain = 0.0, 0.0
+    for i in range(g.size):
+        step[i] = 0.0
+        for j in range(g.size):
+            step[i] -= H[i, j] * g[j]
+        longest = max(longest, abs(step[i]))
+    for i in range(g.size):
+        step[i] *= min(1.0, _LONGEST_STEP / longest)
+        gain -= step[i] * g[i]
+    return gain
+
+
+@inline
+def _update(H: Floats, s: Floats, y: Floats, Hy: Floats) -> None:
+    """BFGS: the inverse Hessian H learns that the step s changed the gradient by y."""
+    sy, yHy = 0.0, 0.0
+    for i in range(s.size):
+        Hy[i] = 0.0
+        for j in range(s.size):
+            Hy[i] += H[i, j] * y[j]
+        sy, yHy = sy + s[i] * y[i], yHy + y[i] * Hy[i]
+    if sy > 0.0:
+        for i in range(s.size):
+            for j in range(s.size):
+                H[i, j] += ((1.0 + yHy / sy) * s[i] * s[j] - Hy[i] * s[j] - s[i] * Hy[j]) / sy
+
+
+@inline
+def _evaluate(x: Floats, slopes: Floats, series: Series) -> float:
+    """Minus the log-likelihood at x, up to a constant. `slopes` gets its gradient, by differences. Near a unit root
+    rounding errors are larger, so the differences are then longer, and central."""
+    trials, orders, lags, W, begun, work, S = series
+    k, terms, sides, h = x.size, W.shape[0] - orders[INTEGRATED], 1, _FORWARD
+    for i in range(k):
+        if _is_autoregressive(orders, i) and abs(x[i]) > PERSISTENT:
+            sides, h = 2, _CENTRAL
+    squares, logs = 0.0, 0.0
+    for first in range(0, sides * k + 1, LANES):
+        _spread(trials, x, first, h, orders)
+        arima_trials(trials, orders, lags, W, begun, work, S)
+        if first == 0:
+            squares, logs = S[0, 0, 0], S[-1, 0, 0]
+        for trial in range(max(first, 1), min(first + LANES, sides * k + 1)):
+            lane, i = trial - first, (trial - 1) % k
+            change = 0.5 * (S[-1, 0, lane] - logs + terms * math.log(S[0, 0, lane] / squares))
+            slope = change / (sides * h * (_AR_STRETCH if _is_autoregressive(orders, i) else 1.0))
+            slopes[i] = slope if trial <= k else slopes[i] - slope
+    return 0.5 * (logs + terms * math.log(squares))
+
+
+@inline
+def _joins(x: Floats, value: float, ends: Floats, values: Floats) -> float:
+    """If an earlier climb ended beside x and no lower, move x there and return its value; otherwise NaN."""
+    for earlier in range(ends.shape[0]):
+        distance = 0.0
+        for i in range(x.size):
+            distance = max(distance, abs(ends[earlier, i] - x[i]))
+        if distance < _SAME and values[earlier] <= value:
+            for i in range(x.size):
+                x[i] = ends[earlier, i]
+            return float(values[earlier])
+    return math.nan
+
+
+@inline
+def _climb(x: Floats, ends: Floats, values: Floats, rows: Floats, series: Series) -> float:
+    """Move x to a peak, and return the value there. A step that does not gain enough is shortened."""
+    g, step, trial, slopes, spare, H = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5:]
+    orders, n, value, gain = series[1], series[3].shape[0], math.inf, 0.0
+    for i in range(x.size):
+        step[i] = g[i] = 0.0
+        for j in range(x.size):
+            H[i, j] = 1.0 / n if i == j else 0.0
+    for _ in range(_MOST_TRIALS):
+        for i in range(x.size):
+            trial[i] = x[i] + step[i]
+            if _is_autoregressive(orders, i):
+                trial[i] = min(max(trial[i], -FARTHEST), FARTHEST)
+        tried = _evaluate(trial, slopes, series)
+        if tried < value - 1e-4 * gain:
+            for i in range(x.size):
+                step[i], g[i], x[i] = trial[i] - x[i], slopes[i] - g[i], trial[i]
+            _update(H, step, g, spare)
+            for i in range(x.size):
+                g[i] = slopes[i]
+            value, gain, known = tried, _direction(step, H, g), _joins(x, tried, ends, values)
+            if not math.isnan(known):
+                return known
+        else:
+            for i in range(x.size):
+                step[i] *= 0.3
+            gain *= 0.3
+        if not gain > _NEGLIGIBLE:
+            break
+    return value
+
+
+@kernel
+def climb_arima(points: Floats, values: Floats, rows: Floats, series: Series) -> None:
+    """Move each row of `points`, (starts, k), to a peak. `values` gets minus the log-likelihood there, up to a
+    constant, or inf. rows : (k + 5, k), scratch."""
+    for start in range(points.shape[0]):
+        values[start] = _climb(points[start], points[:start], values, rows, series)
