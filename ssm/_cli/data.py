@@ -84,7 +84,7 @@ def calendar(options: Namespace) -> Any:
 def prepared(options: Namespace, y: Any, exog: Any) -> Data:
     steps, note = [f"{', '.join(y.columns)} from {Path(options.file).name}"], ""
     axis = time_axis(y.index, calendar(options))
-    if options.fill and axis is not None and len(absent := axis.absent()):
+    if options.fill and not commands()[options.model].any_times and axis is not None and len(absent := axis.absent()):
         whole, filled = y.index.union(absent).rename(y.index.name), plural(len(absent), "absent period")
         y, exog = y.reindex(whole), None if exog is None else exog.reindex(whole)
         steps.append(f"with {filled} as missing")

@@ -52,7 +52,7 @@ def forecast(options: Namespace, result: ssm.Fit, exog: Any) -> tuple[ssm.Foreca
             note = "the times have no regular step, so forecasts are numbered from 1"
             if known:
                 note += "; --calendar auto dates them"
-    if exog is not None and (note or exog.index.name is None):
+    if exog is not None and (note or exog.index.name is None or axis is None or not axis.are_times(exog.index)):
         exog = exog.to_numpy()
     return result.forecast(options.steps, exog, index=index), note
 

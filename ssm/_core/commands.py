@@ -43,4 +43,5 @@ class Command(NamedTuple):
     make: Callable[[Any], Any]
     options: tuple[Option, ...] = ()
     all_columns: bool = False  # Whether the data is by default every column of the file, rather than its only one.
+    any_times: bool = False  # Whether the model reads distances from the times, so that no period need be filled.
     returns: bool = False  # Whether the data must be returns, which are by default demeaned.

@@ -31,6 +31,10 @@ class Matrices(NamedTuple):
     def scalar(self) -> bool:
         return self.Z.shape[1:] == (1, 1) and self.G is None
 
+    @property
+    def equal_steps(self) -> bool:
+        return len(self.T) == len(self.Q) == 1
+
     def lengths(self) -> dict[str, int]:
         """How many times each time-varying array covers."""
         arrays = ((name, getattr(self, name)) for name in TIME_VARYING)

@@ -1,6 +1,6 @@
 """The user's data as the engines see it: one array, with its labels kept aside."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -34,9 +34,9 @@ class Observations:
         """The values, followed by `steps` missing ones."""
         return np.concatenate([self.values, np.full((steps, self.values.shape[1]), np.nan)])
 
-    def future_index(self, steps: int, given: Any, fallback: Any = None) -> Any:
+    def future_index(self, steps: int, given: Any, fallback: Any = None, equal_steps: bool = True) -> Any:
         """The labels of the next `steps` times: those given; the data's own, continued; or `fallback`."""
-        return future_labels(time_axis(self.index), steps, given, fallback)
+        return future_labels(time_axis(self.index), steps, given, fallback, lambda labels: equal_steps)
 
 
 def time_axis(index: Any, calendar: Any = None) -> "TimeAxis | None":
@@ -49,9 +49,11 @@ def time_axis(index: Any, calendar: Any = None) -> "TimeAxis | None":
     return TimeAxis(index, calendar)
 
 
-def future_labels(axis: "TimeAxis | None", steps: int, given: Any, fallback: Any = None) -> Any:
+def future_labels(
+    axis: "TimeAxis | None", steps: int, given: Any, fallback: Any, equal_steps: Callable[[Any], bool]
+) -> Any:
     if axis is not None:
-        return axis.future(steps, given, fallback)
+        return axis.future(steps, given, fallback, equal_steps)
     if given is None:
         return None
     from ssm._core.time.axis import listed

@@ -117,7 +117,7 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
 
     @property
     def equal_steps(self) -> bool:
-        return len(self.matrices.T) == len(self.matrices.Q) == 1
+        return self.matrices.equal_steps
 
     def __repr__(self) -> str:
         m, r = self.matrices.R.shape[1:]

@@ -28,7 +28,7 @@ class Spline(Model):
         they come from the index of y, with dates in days, and without one they are 0, 1, 2, ...
     """
 
-    commands = (Command("spline", "a cubic smoothing spline", lambda flags: Spline()),)
+    commands = (Command("spline", "a cubic smoothing spline", lambda flags: Spline(), any_times=True),)
 
     def __init__(self, times: ArrayLike | Labels | None = None, *, penalty: float | None = None) -> None:
         self._times = None if times is None else _as_times("times", times)

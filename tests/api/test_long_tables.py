@@ -84,3 +84,56 @@ def test_the_dates_of_a_wide_table_label_it_and_are_not_fitted():
     )
     panel = ssm.fit_panel(LEVEL, wide)
     assert list(panel.fits) == list(SERIES) and panel.forecast(1)["north"].obs.index[0] == MONTHS[31]
+
+
+VALUES = np.random.default_rng(1).normal(size=(36, 2)).cumsum(axis=0) + np.random.default_rng(2).normal(size=(36, 2))
+WIDE, MONTH_NAMES = pd.DataFrame(VALUES, columns=["a", "b"]), list(MONTHS[:12].strftime("%b"))
+
+
+@pytest.mark.filterwarnings("ignore::ssm.SSMWarning")
+@pytest.mark.parametrize(
+    "table",
+    [
+        WIDE.set_axis(pd.MultiIndex.from_product([range(2020, 2023), range(1, 13)])),
+        WIDE.set_axis(pd.MultiIndex.from_product([range(2020, 2023), MONTH_NAMES]))[["a"]],
+        WIDE.assign(unit="kg"),
+        WIDE.assign(unit="kg").set_axis(MONTHS[:36]),
+        WIDE.assign(season=["wet", "dry"] * 18),
+        WIDE.set_axis(MONTHS[:18].repeat(2)),
+    ],
+)
+def test_a_wide_table_is_not_taken_for_a_long_one(table):
+    fits = ssm.fit_panel(LEVEL, table).fits
+    assert list(fits) == [name for name in "ab" if name in table]
+    assert fits["a"].params == approx(LEVEL.fit(VALUES[:, 0]).params)
+
+
+@pytest.mark.parametrize("times", [range(1990, 2026), pd.period_range("2001Q1", periods=36, freq="Q").astype(str)])
+def test_the_times_are_found_in_any_column(times):
+    table = pd.DataFrame({"id": np.repeat(["a", "b"], 36), "v": VALUES.T.ravel(), "when": [*times, *times]})
+    assert ssm.fit_panel(LEVEL, table).fits["b"].params == approx(LEVEL.fit(VALUES[:, 1]).params)
+
+
+def test_a_long_table_of_numbers_alone_is_doubted_until_by_is_given():
+    table = pd.DataFrame({"id": np.repeat([1, 2], 36), "month": [*range(36), *range(36)], "v": VALUES.T.ravel()})
+    with pytest.warns(ssm.SSMWarning) as caught:
+        ssm.fit_panel(LEVEL, table)
+    assert "give by=" in str(caught[0].message)
+    assert ssm.fit_panel(LEVEL, table, by="id").fits[2].params == approx(LEVEL.fit(VALUES[:, 1]).params)
+    with pytest.raises(ssm.InputError, match="no rows"):
+        ssm.fit_panel(LEVEL, table[:0], by="id")
+
+
+def test_a_categorical_regressor_is_no_key():
+    table = LONG.assign(kind=pd.Categorical(np.where(WHOLE["x"] > 0, "high", "low")))
+    foreign = polars(LONG).with_columns(kind=pl.Series(list(table["kind"]), dtype=pl.Enum(["high", "low"])))
+    ours, theirs = (ssm.fit_panel(REGRESSION, each, ["kind"]).fits["north"] for each in (table, foreign))
+    assert list(ours.coefficients.index) == ["kind_low"] and theirs.loglik == approx(ours.loglik)
+
+
+def test_a_subclass_whose_fit_takes_no_seed():
+    class Own(ssm.Structural):
+        def fit(self, y, exog=None):
+            return super().fit(y, exog)
+
+    assert list(ssm.fit_panel(Own(ssm.Level()), WIDE).fits) == ["a", "b"]

@@ -117,3 +117,16 @@ def test_a_code_for_missing_values(run):
     assert run("fit coded.csv --model level --format csv --missing -99.99") == run(
         "fit blank.csv --model level --format csv"
     )
+
+
+def test_a_spline_needs_no_filling(run):
+    SALES.drop(SALES.index[[9, 10]]).to_csv("short.csv")
+    out, err = run("smooth short.csv --column y --model spline --format csv")
+    assert len(table(out)) == 40 and "filled" not in err
+
+
+def test_future_regressors_may_number_their_rows(run):
+    SALES[:40].drop(SALES.index[9]).to_csv("short.csv")
+    SALES[40:].set_axis(pd.RangeIndex(1, 3, name="step")).to_csv("x.csv")
+    out, _ = run("forecast short.csv --column y --model level --exog x --future x.csv --steps 2 --format csv")
+    assert list(table(out).index) == ["2023-05", "2023-06"]

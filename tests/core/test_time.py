@@ -28,6 +28,7 @@ def on_day(day, months, n=50):
 
 
 REGULAR = {
+    "third Fridays": dates("2019-01-01", "WOM-3FRI"),
     "years": pd.Index(range(1950, 2000)).take(np.arange(50)),
     "every fifth": pd.Index(np.arange(50) * 5 + 1700),
     "decimal years": pd.Index(1949 + np.arange(50) / 12),
@@ -183,6 +184,8 @@ def test_a_given_calendar_is_saved_with_the_fit(tmp_path):
     [
         (REGULAR["days"], "fortnightly", "expected a pandas offset"),
         (REGULAR["days"], "MS", "do not lie on it"),
+        (REGULAR["days"], "B", "do not lie on it"),
+        (REGULAR["month starts"], "B", "do not lie on it"),
         (REGULAR["years"], "B", "labelled by rising dates"),
         (None, "B", "y has no labels"),
     ],
@@ -194,6 +197,7 @@ def test_a_calendar_that_does_not_suit(labels, calendar, message):
 
 MARKET = pd.DatetimeIndex([t for day in dates("2024-03-04 09:30", "B", 8) for t in dates(day, "30min", 13)])
 IRREGULAR = {
+    "yyyy.mm": pd.Index(REGULAR["month starts"].strftime("%Y.%m").astype(float)),
     "own business hours": dates("2021-01-04 08:00", offsets.BusinessHour(start="08:00", end="16:00"), 80),
     "market sessions": MARKET,
     "two sessions": MARKET[:26],
@@ -201,6 +205,8 @@ IRREGULAR = {
     "a rare Saturday": dates("2020-01-06", "B", 400).union([pd.Timestamp("2020-11-14")]),
     "events": pd.Timestamp("2020") + pd.to_timedelta(np.random.default_rng(0).integers(1, 30, 60).cumsum(), "D"),
     "yyyymm": pd.Index(REGULAR["month starts"].strftime("%Y%m").astype(int)),
+    "yyyyww": pd.Index([100 * year + week for year in (2018, 2019) for week in range(1, 53)]),
+    "some Fridays": pd.Timestamp("2021-01-01") + pd.to_timedelta(7 * np.resize([2, 3, 7], 20).cumsum(), "D"),
     "names": pd.Index([f"w{i}" for i in range(30)]),
 }
 
@@ -245,3 +251,35 @@ def test_a_chunk_that_skips_is_warned_with_advice_that_works():
             online.update(chunk)
         other.update(eval(advice(caught[0]), {"chunk": chunk, "pd": pd}))
         assert other.loglik == pytest.approx(SYSTEM.loglik(y.where(y.index.isin([*y.index[:40], *chunk.index]))))
+
+
+def test_a_spline_forecasts_at_any_later_times():
+    fit = ssm.Spline().fit(ssm.datasets.load("nile"))
+    chosen, every = fit.forecast(2, index=[1980, 1990]).obs, fit.forecast(20).obs
+    pd.testing.assert_frame_equal(chosen.to_frame(), every.to_frame().loc[[1980, 1990]], check_names=False)
+    with pytest.raises(ssm.InputError, match="does not rise"):
+        fit.forecast(2, index=[1950, 1990])
+
+
+@pytest.mark.parametrize(
+    ("labels", "index"),
+    [
+        (dates("2020-01-01", "MS", 24), dates("2022-01-01", "ME", 3)),
+        (dates("2020-01-01", "QE", 24), dates("2026-01-01", "QS", 3)),
+        (pd.RangeIndex(100), pd.Index([1971, 1972, 1973])),
+    ],
+)
+def test_the_next_times_may_go_by_other_names(labels, index):
+    assert LEVEL.fit(series(labels), fixed=FIXED).forecast(3, index=index).obs.mean.index.equals(index)
+
+
+def test_one_long_gap_is_named():
+    with pytest.warns(ssm.SSMWarning, match="skips 1914 and 35 later periods"):
+        SYSTEM.loglik(series([*range(1900, 1914), *range(1950, 1967)]))
+
+
+def test_a_vast_gap_before_a_chunk_is_counted_and_not_built():
+    live = SYSTEM.online()
+    live.update(series(dates("2020-01-01", "us", 20)))
+    with pytest.warns(ssm.SSMWarning, match="chunk begins at 2021-01-01"):
+        live.update(series(dates("2021-01-01", "us", 1)))

@@ -170,8 +170,7 @@ class TestForecasts:
             labelled = model.fit(NILE.set_axis(index[:100])).forecast(2).obs.mean
             assert labelled.index.equals(index[100:]) and np.array_equal(labelled, plain)
         gaps = model.fit(NILE.set_axis(days.delete([5, 17])))
-        with pytest.raises(InputError, match="expected index="):
-            gaps.forecast(2)
+        assert np.array_equal(gaps.forecast(2).obs.mean, plain)
         assert np.array_equal(gaps.forecast(2, index=["a", "b"]).obs.mean, plain)
 
 

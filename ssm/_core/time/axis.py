@@ -1,5 +1,6 @@
 """`TimeAxis`: some labels, and their calendar."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,10 @@ from ssm._core.checks import label_text
 from ssm._core.errors import InputError
 from ssm._core.time import faults
 from ssm._core.time.calendars import Calendar, Dates, Even, WorkingDays, is_text, like, of_offset, plain, wall_clock
-from ssm._core.time.guess import guess, inferred
+from ssm._core.time.guess import guess, inferred, same_periods
 
 _LATEST = 64  # Enough labels to tell a working week by.
+_NAMES = "'B' for weekdays, 'MS' for the starts of months or 'ME' for their ends"
 _TRUSTED = 8  # A calendar guessed from fewer labels is no ground for doubting the next.
 
 
@@ -59,10 +61,10 @@ class TimeAxis:
         try:
             calendar = of_offset(to_offset(given))
         except (ValueError, TypeError):
-            raise InputError(f"calendar is {given!r}; expected a pandas offset or its name, such as 'B'") from None
+            raise InputError(f"calendar is {given!r}; expected a pandas offset or its name, such as {_NAMES}") from None
         if not isinstance(self.times, pd.DatetimeIndex) or not self.forward or calendar.offset.n < 1:
             raise InputError("a calendar was given; expected one that runs forward, and y labelled by rising dates")
-        if not isinstance(calendar, WorkingDays) and calendar.positions(self.times) is None:
+        if not calendar.suits(self.times):
             raise InputError(f"calendar is {given!r}, but the labels of y do not lie on it; expected one that they do")
         return calendar
 
@@ -80,19 +82,26 @@ class TimeAxis:
         return isinstance(self.calendar, Even)
 
     @cached_property
-    def _whole_and_absent(self) -> tuple[Any, Any] | None:
-        """Every plain time from the first to the last, and those that are absent, if any are. Holidays are not."""
+    def _before_gaps(self) -> Any:
+        """The rows after which periods are absent. Holidays do not count."""
         if self._positions is None or self.calendar is None:
+            return np.zeros(0, int)
+        return np.flatnonzero(np.diff(self._positions) - 1 > self.calendar.holidays)
+
+    def _gaps(self) -> faults.Gaps | None:
+        if not len(rows := self._before_gaps) or self.calendar is None:
             return None
-        positions, gaps = self._positions, np.diff(self._positions) - 1
-        if not (wide := np.flatnonzero(gaps > self.calendar.holidays)).size:
-            return None
-        whole = self.calendar.whole(self.times, int(positions[-1]))
-        return whole, whole[np.concatenate([np.arange(positions[i] + 1, positions[i + 1]) for i in wide])]
+        first = self.calendar.whole(self.times[rows[0] :], 1)[1:]
+        count = int((np.diff(self._positions)[rows] - 1).sum())
+        return faults.Gaps(self.calendar, self.times[[0, -1]], int(self._positions[-1]) + 1, first, count)
 
     def absent(self) -> Any:
         """The labels of the periods that are skipped."""
-        return self.labels[:0] if self._whole_and_absent is None else like(self._whole_and_absent[1], self.labels)
+        if not len(self._before_gaps) or self.calendar is None:
+            return self.labels[:0]
+        positions = self._positions
+        skipped = np.concatenate([np.arange(positions[i] + 1, positions[i + 1]) for i in self._before_gaps])
+        return like(self.calendar.whole(self.times, int(positions[-1]))[skipped], self.labels)
 
     def fault(self, name: str = "y", equal_steps: bool = True) -> str:
         """Why the rows may not be steps forward, if there is a reason. Without `equal_steps`, only order counts."""
@@ -100,9 +109,9 @@ class TimeAxis:
             return ""
         if not self.forward:
             return faults.disorder(self.labels, self.times, name, ties=not equal_steps)
-        if not equal_steps or self._whole_and_absent is None or self.calendar is None:
+        if not equal_steps or (gaps := self._gaps()) is None:
             return ""
-        return faults.absence(self.labels, *self._whole_and_absent, self.calendar, name)
+        return faults.absence(self.labels, gaps, name)
 
     def following(self, steps: int) -> Any:
         """The next labels, or None if they cannot be told."""
@@ -111,13 +120,16 @@ class TimeAxis:
         times = self.calendar.after(self.times, steps)
         return None if times is None else like(times, self.labels)
 
-    def future(self, steps: int, given: Any, fallback: Any = None) -> Any:
-        """The labels of forecasts: `given` ones or a given calendar's; else those of their regressors, or the next."""
+    def future(self, steps: int, given: Any, fallback: Any, equal_steps: Callable[[Any], bool]) -> Any:
+        """The labels of forecasts: `given` ones or a given calendar's; else those of their regressors, or the next.
+
+        `equal_steps` says whether the model takes rows with given labels as one step apart. If not, they may skip.
+        """
         if isinstance(given, pd.offsets.BaseOffset | str):
-            return TimeAxis(self.labels, given).future(steps, None)
+            return TimeAxis(self.labels, given).future(steps, None, None, equal_steps)
         if given is not None:
             labels = listed(given, steps)
-            if problem := self._mismatch(labels):
+            if (problem := self._mismatch(labels)) and equal_steps(labels):
                 raise InputError(
                     f"index {problem}. Forecasts are for the next {steps} times: expected their labels, or no index. "
                     "For later times, forecast more steps and select them"
@@ -153,13 +165,20 @@ class TimeAxis:
             return times if times.tz is None else times.tz_convert(self.times.tz)
         return times if {times.dtype.kind, self.times.dtype.kind} in ({"i"}, {"f"}, {"i", "f"}, {"m"}) else None
 
+    def are_times(self, labels: Any) -> bool:
+        """Whether other labels are times like these, rather than numbers for the steps."""
+        if labels.dtype.kind in "iu":
+            if labels[0] in (0, 1) and (np.diff(labels) == 1).all():
+                return False
+            counted = isinstance(self.labels, pd.RangeIndex) and self.labels.name is None
+            if counted and labels[0] > 5 * (self.labels[-1] + len(labels)):  # Years, say, after rows that had none.
+                return False
+        return self._on_this_axis(labels) is not None
+
     def _mismatch(self, labels: Any) -> str:
         """Why these are not the labels of the next times, if they plainly are not."""
-        times = self._on_this_axis(labels)
-        if times is None or times.hasnans or not self.forward:
+        if not (self.forward and self.are_times(labels)) or (times := self._on_this_axis(labels)).hasnans:
             return ""
-        if labels.dtype.kind in "iu" and labels[0] in (0, 1) and (np.diff(labels) == 1).all():
-            return ""  # They number the steps.
         both = self.times[-1:].append(times)
         if not both.is_monotonic_increasing or (self.calendar is not None and not both.is_unique):
             return (
@@ -168,8 +187,9 @@ class TimeAxis:
         if self.calendar is None or (expected := self.calendar.after(self.times, len(times))) is None:
             return ""
         # A label within half a step is the same time by another convention, such as the last working day.
-        far = np.flatnonzero(abs(times - expected) >= (expected - self.times[-1:].append(expected[:-1])) / 2)
-        if not far.size or self._skips_only_holidays(both):
+        steps = expected - self.times[-1:].append(expected[:-1])
+        far = np.flatnonzero(abs(times - expected) >= steps / 2)
+        if not far.size or same_periods(times, expected, steps[0]) or self._skips_only_holidays(both):
             return ""
         return f"has {label_text(labels[far[0]])} where y leads to {label_text(like(expected, self.labels)[far[0]])}"
 
@@ -201,14 +221,15 @@ class TimeAxis:
 
     def _skipped(self, chunk: Any) -> str:
         """For an axis of the last label seen and those of a chunk."""
-        if self._whole_and_absent is None or self.calendar is None:
+        if (gaps := self._gaps()) is None:
             return ""
-        whole, absent = self._whole_and_absent
-        if absent[0] != whole[1]:
-            return faults.absence(chunk, whole[1:], absent, self.calendar, "chunk")
-        call = faults.filling(chunk, whole[1:], self.calendar, "chunk")
+        following = gaps.calendar.whole(self.times, 1)[1:]
+        gaps = gaps._replace(ends=following.append(self.times[-1:]), size=gaps.size - 1)
+        if self._before_gaps[0] > 0:
+            return faults.absence(chunk, gaps, "chunk")
+        call = faults.filling(chunk, gaps, "chunk")
         return (
-            f"chunk begins at {label_text(chunk[0])}, not {label_text(like(whole[1:2], chunk)[0])}, and is taken as "
+            f"chunk begins at {label_text(chunk[0])}, not {label_text(like(following, chunk)[0])}, and is taken as "
             f"the very next time; give what is absent a row of NaN with {call}"
         )
 

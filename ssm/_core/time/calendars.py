@@ -70,6 +70,9 @@ class Calendar(ABC):
     def after(self, times: Any, steps: int) -> Any:
         """The times that follow the last of these; None if they cannot be told."""
 
+    def suits(self, times: Any) -> bool:
+        return self.positions(times) is not None
+
     def whole(self, times: Any, steps: int) -> Any:
         """The first of `times`, and the `steps` that follow it."""
         return times[:1].append(self.after(times[:1], steps))
@@ -126,6 +129,13 @@ class WorkingDays(Dates):
     """Business days. The past may lack some, as no list of holidays is complete."""
 
     holidays = _LONGEST_HOLIDAY
+
+    def suits(self, times: Any) -> bool:
+        """Whether most times are one working day apart. A market may have opened on the odd Saturday."""
+        week = getattr(self.offset, "calendar", None) or np.busdaycalendar()
+        days = np.asarray(wall_clock(times), "datetime64[D]")
+        steps = np.busday_count(days[:-1], days[1:], busdaycal=week)
+        return bool(np.is_busday(days, week.weekmask).mean() > 0.9 and 3 * (steps == 1).sum() >= len(steps))
 
     def positions(self, times: Any) -> Ints | None:
         week = getattr(self.offset, "calendar", None) or np.busdaycalendar()

@@ -1,6 +1,6 @@
 """Labels that contradict equal steps forward: where they first do, and the call that mends it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,16 @@ from pandas.tseries.frequencies import to_offset
 
 from ssm._core.checks import label_text, plural
 from ssm._core.time.calendars import Calendar, Dates, Even, OneEach, is_text, like
+
+
+class Gaps(NamedTuple):
+    """The periods that some labels lack. They are counted and not listed, as there may be billions."""
+
+    calendar: Calendar
+    ends: Any  # The first and the last time, plain.
+    size: int  # How many times the calendar has from the one to the other.
+    first: Any  # An index of the first that is absent.
+    absent: int
 
 
 def disorder(labels: Any, times: Any, name: str, ties: bool) -> str:
@@ -26,18 +36,18 @@ def disorder(labels: Any, times: Any, name: str, ties: bool) -> str:
     )
 
 
-def absence(labels: Any, whole: Any, absent: Any, calendar: Calendar, name: str) -> str:
-    """`whole` has every time from the first to the last, and `absent` those that the labels lack."""
-    more = f" and {plural(len(absent) - 1, 'later period')}" if len(absent) > 1 else ""
+def absence(labels: Any, gaps: Gaps, name: str) -> str:
+    more = f" and {plural(gaps.absent - 1, 'later period')}" if gaps.absent > 1 else ""
     return (
-        f"{name} skips {label_text(like(absent[:1], labels)[0])}{more}, and the rows on either side are taken as one "
-        f"step apart; give what is absent a row of NaN with {filling(labels, whole, calendar, name)}"
+        f"{name} skips {label_text(like(gaps.first, labels)[0])}{more}, and the rows on either side are taken as one "
+        f"step apart; give what is absent a row of NaN with {filling(labels, gaps, name)}"
     )
 
 
-def filling(labels: Any, whole: Any, calendar: Calendar, name: str) -> str:
-    """The call that gives the data a row at each time of `whole`."""
-    first, last = (label_text(label) for label in like(whole[[0, -1]], labels))
+def filling(labels: Any, gaps: Gaps, name: str) -> str:
+    """The call that gives the data a row at each time from end to end."""
+    calendar, ends = gaps.calendar, gaps.ends
+    first, last = (label_text(label) for label in like(ends, labels))
     if is_text(labels) or (isinstance(calendar, OneEach) and labels.dtype.kind != "M"):
         name = f"{name}.set_axis(pd.to_datetime({name}.index))"
     if isinstance(calendar, OneEach):
@@ -54,18 +64,18 @@ def filling(labels: Any, whole: Any, calendar: Calendar, name: str) -> str:
     if isinstance(calendar, Dates):
         if labels.dtype.kind != "M" and labels.inferred_type == "date":
             return f"{name}.reindex(pd.date_range({first!r}, {last!r}, freq={_spelt(calendar.offset)}).date)"
-        if labels[0] == like(whole[:1], labels)[0] or is_text(labels):
+        if labels[0] == like(ends[:1], labels)[0] or is_text(labels):
             return f"{name}.asfreq({_spelt(calendar.offset)})"
-        zone = f", tz={name}.index.tz" if whole.tz is not None else ""
-        first, last = (label_text(label.tz_localize(None)) for label in whole[[0, -1]])
+        zone = f", tz={name}.index.tz" if ends.tz is not None else ""
+        first, last = (label_text(label.tz_localize(None)) for label in ends)
         return f"{name}.reindex(pd.date_range({first!r}, {last!r}, freq={_spelt(calendar.offset)}{zone}))"
     assert isinstance(calendar, Even)
-    if whole.dtype.kind == "m":
-        return f"{name}.reindex(pd.timedelta_range({first!r}, {last!r}, periods={len(whole)}))"
-    if whole.dtype.kind == "f":
-        grid = f"np.linspace({first}, {last}, {len(whole)})"
+    if ends.dtype.kind == "m":
+        return f"{name}.reindex(pd.timedelta_range({first!r}, {last!r}, periods={gaps.size}))"
+    if ends.dtype.kind == "f":
+        grid = f"np.linspace({first}, {last}, {gaps.size})"
         return f"{name}.reindex({grid}, method='nearest', tolerance={calendar.step / 10:.1g})"
-    return f"{name}.reindex(range({first}, {whole[-1] + 1}{'' if calendar.step == 1 else f', {calendar.step}'}))"
+    return f"{name}.reindex(range({first}, {ends[-1] + 1}{'' if calendar.step == 1 else f', {calendar.step}'}))"
 
 
 def _spelt(offset: Any) -> str:

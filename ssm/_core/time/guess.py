@@ -55,7 +55,25 @@ def _numbers(times: Any, counted: bool) -> Calendar | None:
     if times.dtype.kind == "f":  # The whole span gives the step to more digits.
         calendar = Even(float(times[-1] - times[0]) / (gaps / gaps.min()).round().sum())
     positions = calendar.positions(times)
-    return calendar if positions is not None and _mostly_present(positions) else None
+    if positions is None or (positions[-1] >= len(times) and _are_codes(times)):
+        return None
+    return calendar if _mostly_present(positions) or _in_long_runs(positions) else None
+
+
+def _are_codes(numbers: Any) -> bool:
+    """Whether the last two digits count months, weeks or days, so that 201901 follows 201852, or 2019.01 2018.12."""
+    if numbers.dtype.kind == "m":
+        return False
+    digits = np.asarray(numbers)
+    if not (digits == digits.round()).all():
+        digits = (100 * digits).round()
+    hundreds, rest = np.divmod(digits, 100)
+    return bool(0 < hundreds[0] < hundreds[-1] and 0 < rest.min() <= rest.max() <= 53)
+
+
+def _in_long_runs(positions: Ints) -> bool:
+    """Whether the gaps are few, though they may be long."""
+    return bool(np.mean(np.diff(positions) == 1) >= 0.9 and positions[-1] <= 100 * len(positions))
 
 
 def _mostly_present(positions: Ints) -> bool:
@@ -73,6 +91,8 @@ def _candidates(times: Any) -> Iterator[Calendar]:
     if apart:
         for kind in offsets.MonthBegin, offsets.MonthEnd, offsets.BusinessMonthBegin, offsets.BusinessMonthEnd:
             yield Dates(kind(apart))
+        yield Dates(offsets.LastWeekOfMonth(apart, weekday=wall[0].day_of_week))
+        yield Dates(offsets.WeekOfMonth(apart, week=min((wall[0].day - 1) // 7, 3), weekday=wall[0].day_of_week))
     if days.min() >= 13 and not apart:
         yield Dates(offsets.SemiMonthEnd())
         yield from (Dates(offsets.SemiMonthBegin(day_of_month=day)) for day in (15, 16))
@@ -101,12 +121,15 @@ def _working_days(wall: Any, days: Ints) -> Iterator[Calendar]:
 def _evident(calendar: Calendar, times: Any, positions: Ints) -> bool:
     """Whether the times are this calendar's with some absent, rather than irregular ones that happen to lie on it."""
     assert isinstance(calendar, Dates)
-    nearly_all = np.mean(np.diff(positions) == 1) >= 0.9
+    dense = _mostly_present(positions) or _in_long_runs(positions)
     if isinstance(calendar, WorkingDays):
-        return _mostly_present(positions) or bool(nearly_all)
-    if (times[-1] - times[0]) / positions[-1] > pd.Timedelta(days=6):  # No chance puts dates on one day of the month.
-        return len(times) > 3 and 10 * len(times) > positions[-1]
-    if not (_mostly_present(positions) or nearly_all) or positions[-1] > 100 * len(times):
+        return dense
+    step = (times[-1] - times[0]) / positions[-1]
+    if step > pd.Timedelta(days=6):  # No chance puts dates on one day of the week or of the month,
+        weekly = isinstance(calendar.offset, offsets.Day)  # but a rule that is not known here may put them on Fridays.
+        sparse = 10 * len(times) > positions[-1] and (not weekly or np.mean(np.diff(positions) == 1) >= 0.25)
+        return len(times) > 3 and bool(dense or sparse)
+    if not dense:
         return False
     return not _has_closing_times(calendar, times, positions)
 
@@ -136,3 +159,12 @@ def _one_each(times: Any) -> Calendar | None:
 def _keeps_its_place(times: Any, positions: Ints, days: int) -> bool:
     """Dates near the turn of a period can skip one by moving a day, and that is no absence."""
     return bool((np.abs(np.asarray((times[1:] - times[:-1]).days) / days - np.diff(positions)) < 0.45).all())
+
+
+def same_periods(times: Any, others: Any, step: Any) -> bool:
+    """Whether two lists of dates, about `step` apart, fall in the same weeks, months, quarters or years."""
+    if isinstance(times, pd.DatetimeIndex):
+        for period, days in _DAYS.items():
+            if abs(step.days - days) <= 0.1 * days:
+                return bool(wall_clock(times).to_period(period).equals(wall_clock(others).to_period(period)))
+    return False

@@ -37,7 +37,7 @@ def smooth(system: Matrices, data: Observations) -> SmoothResult:
 def forecast(system: Matrices, data: Observations, steps: int, index: Any) -> Forecast:
     n, (p, m) = len(data.values), system.Z.shape[1:]
     require_memory(2 * steps * (m * m + p * p + 4), f"steps={steps:,}")
-    index = data.future_index(steps, index)
+    index = data.future_index(steps, index, equal_steps=system.equal_steps)
     whole, future, y = system.window(0, n + steps), system.window(n, n + steps), data.extended(steps)
     out = engine.filter_(whole, y, first=n)
     identification = out.identification.excusing_idle(whole, y)

@@ -1,10 +1,12 @@
 """Checks that a file agrees with itself and with its model, before any kernel sees its arrays."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, held_warnings
 from ssm._core.parameters import checked_values
 from ssm._core.systems import System
 from ssm._inference.live.fixed import Fixed
@@ -25,7 +27,7 @@ def check_rows(tail: Tail) -> None:
     _require(isinstance(inputs.start, int) and 0 <= inputs.start < 2**53, "first")
     _require(inputs.names is None or len(inputs.names) == p, "names")
     _require(inputs.index is None or len(inputs.index) == n, "index")
-    _require(tail.labels is None or (inputs.index is not None and len(tail.labels)), "labels")
+    _require(tail.labels is None if inputs.index is None else tail.labels is not None and len(tail.labels), "labels")
     _require(all(isinstance(place, int) for place in inputs.anchors.values()), "anchors")
     _require(all(np.shape(values) == (n, p) for values in tail.known.values()), "known")
     _require(np.isfinite([*tail.params.values(), tail.loglik]).all(), "params or loglik")
@@ -69,13 +71,24 @@ def _difference(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -
     ):
         return f"the method {tail.method.name!r} does not apply to it"
     if saved is not None:
-        now = fingerprint(tail.system())
+        now = fingerprint(tail)
         if changed := [name for name in saved if name in now and not _agree(saved[name], now[name])]:
             return f"it differs in {', '.join(changed)}"
     return ""
 
 
-def fingerprint(system: System) -> Fingerprint:
+def fingerprint(tail: Tail) -> Fingerprint:
+    """Of the system over the rows. A regressor may be zero in them all, so other values are tried too."""
+    sums = _sums(tail.system())
+    if (exog := tail.inputs.exog) is not None:
+        other = replace(exog, values=exog.values + 1 / np.arange(2, 2 + exog.values.shape[1]))
+        with suppress(Exception), held_warnings(), np.errstate(all="ignore"):  # A user's model may refuse them.
+            system = replace(tail, inputs=replace(tail.inputs, exog=other)).system()
+            sums |= {f"{name} at other regressors": value for name, value in _sums(system).items()}
+    return sums
+
+
+def _sums(system: System) -> Fingerprint:
     """A few weighted sums of each of a system's defining numbers. Unlike a hash, they allow for rounding."""
     sums = {}
     for name, values in system.defining_numbers().items():

@@ -58,7 +58,7 @@ def _fingerprint(record: dict[str, Any], given: object) -> Fingerprint | None:
     if "fingerprint" in record or given is None or record["model"] is None:
         return record.get("fingerprint")
     check_rows(own := _tail(record, None))
-    return fingerprint(own.system())
+    return fingerprint(own)
 
 
 @contextmanager
@@ -101,7 +101,7 @@ def _tail_record(tail: Tail) -> dict[str, Any]:
         "loglik": tail.loglik,
     }
     model = {"description": repr(tail.model), "model": _model_record(tail), "params": tail.params}
-    return model | {"fingerprint": fingerprint(tail.system()), "method": tail.method._asdict(), "tail": rows}
+    return model | {"fingerprint": fingerprint(tail), "method": tail.method._asdict(), "tail": rows}
 
 
 def _tail(record: dict[str, Any], given: Any) -> Tail:

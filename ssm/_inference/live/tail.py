@@ -151,9 +151,19 @@ class Tail:
         require_memory(16 * steps, f"steps={steps:,}")
         if len(self.y) == 0:
             raise InputError("there is no data to forecast from; expected a call of update() first")
-        index = future_labels(self.axis, steps, index, exog.index if is_pandas(exog) else None)
         tail = self._with_known({name: options.pop(name) for name in ("exposure", "trials") if name in options}, steps)
-        return replace(tail, y=self.data.extended(steps), inputs=self.inputs.extended(steps, index, exog)), index
+
+        def extended(labels: Any) -> Tail:
+            return replace(tail, y=self.data.extended(steps), inputs=self.inputs.extended(steps, labels, exog))
+
+        def equal_steps(labels: Any) -> bool:
+            try:
+                return extended(labels).system().equal_steps
+            except InputError:  # The labels are the likelier cause.
+                return True
+
+        index = future_labels(self.axis, steps, index, exog.index if is_pandas(exog) else None, equal_steps)
+        return extended(index), index
 
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         future, index = self.ahead(steps, exog, index, options)
