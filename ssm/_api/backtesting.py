@@ -88,11 +88,16 @@ def _run(
     model: Model, data: Observations, exog: Regressors | None, origins: range, window: int, options: dict[str, Any]
 ) -> tuple[list[Estimate], list[Params]]:
     n, forecasts, estimates = len(data.values), list[Estimate](), list[Params]()
+    earlier = None
     for origin in origins:
         # Old data is blanked rather than cut, so that whatever a model places by position stays in place.
         known = replace(data, values=np.where(np.arange(n)[:, None] < origin - window, np.nan, data.values))
-        earlier = estimates[-1] if estimates else None
         fit, stop = _refit(model, *_head(known, exog, origin), earlier, options), min(origin + origins.step, n)
+        if math.isfinite(fit.loglik):
+            earlier = fit.params
+        else:  # With no noise the state is known, and later data could only contradict it.
+            warn("the training data follows the model exactly, so the first forecasts claim to have no error")
+            known.values[origin:, list(fitted_of(fit).optimum.exact)] = np.nan
         if fit.system.family is None:
             forecasts.append(_filtered(fit, *_head(known, exog, stop), origin))
         else:
@@ -116,9 +121,10 @@ def _refit(model: Model, y: Any, exog: Any, earlier: Params | None, options: dic
         if earlier is None:
             raise
         problem = str(error)
-    if earlier is None or not problem:
+    if not problem:
         for doubt in doubts:
             warn(doubt)
+    if earlier is None or not problem:
         return fit
     when = len(y.values) if y.index is None else label_text(y.later[len(y.values)])
     warn(f"the data before {when} gave no estimates, so the earlier ones were kept: {problem}")

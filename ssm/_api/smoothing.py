@@ -17,6 +17,7 @@ from ssm._core.systems import linear, system_of
 from ssm._core.threads import run_all, thread_count
 from ssm._core.types import Table
 from ssm._engines.kalman import engine, scalar
+from ssm._engines.kalman.undetermined import Loadings, add_infinite
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.panel import smooth_columns
 
@@ -63,6 +64,7 @@ def smooth_panel(system: StateSpace, y: ArrayLike, *, threads: int | None = None
         except InputError as error:
             raise type(error)(f"series {data.names[j] if data.names else j}: {error}") from None
         signal = engine.signal_of(matrices, smoothed.state.part(0, len(matrices.a1)))
+        add_infinite(signal.cov, Loadings.of(matrices, smoothed.undetermined, 0, n).signal)
         mean[:, j], sd[:, j], rows[0, j] = signal.mean[:, 0], np.sqrt(signal.cov[:, 0, 0]), smoothed.loglik
 
     # What the fast path did not do, or could not: the general one does it, or says why not.

@@ -15,6 +15,7 @@ from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothR
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.types import Labels, Seed
 from ssm._engines.kalman import engine, ffbs, labelled, sampling
+from ssm._engines.kalman.undetermined import warn_held
 from ssm_kernels.compile import Flags, Floats
 
 
@@ -135,4 +136,6 @@ class StateSpace(RunsOnline):
         system, data, draws = self._system.kalman("sample"), self._system.data(y), count("draws", draws)
         per_time = sum(system.R.shape[1:]) + system.Q.shape[1] + 2 * system.Z.shape[1]
         require_memory(draws * len(data.values) * per_time, f"draws={draws:,}")
-        return Draws(*sample(system, data.values, draws, generator(seed)))
+        paths = sample(system, data.values, draws, generator(seed))
+        warn_held(system, data.values)
+        return Draws(*paths)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ssm._cli.options import parser
 from ssm._core.errors import InputError, SSMWarning
-from ssm_kernels.compile import on_first_compile
+from ssm_kernels.compile import JitDisabledError, on_first_compile
 
 _COMPILING = "ssm: compiling the kernels that this needs; later runs read them from a cache"
 
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (InputError, OSError, MemoryError) as error:
+    except (InputError, OSError, MemoryError, JitDisabledError) as error:
         print(f"ssm: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -11,7 +11,8 @@ from ssm._core.checks import choice
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate, undetermined_at
 from ssm._core.parameters import Params, checked_values
-from ssm._core.systems import linear
+from ssm._core.systems import System, linear
+from ssm._engines.kalman.identification import idle_regressors, listed, positions
 from ssm._inference import parts
 from ssm._inference.gaps import AResult, undetermined, with_gaps
 from ssm._inference.likelihood.maximise import Optimum, Search
@@ -55,6 +56,8 @@ class Fitted:
             self.doubts.append(exact_fit_warning(method.data, optimum.exact))
         if loose:
             self.doubts.append(f"the likelihood does not determine {', '.join(loose)}: it is flat along them")
+        if method.blueprint.coefficients and (idle := _idle(self.system)):
+            self.doubts.append(f"the data says nothing of the effect of {idle}, which is zero throughout")
         if self.system.gaussian and not optimum.exact and not self.report.fixed and is_constant(method.data.values):
             self.doubts = [CONSTANT_WARNING]  # It is the cause of any other.
 
@@ -150,6 +153,11 @@ class Loaded(Fitted):
         if kind != self.covariance_kind:
             raise InputError(_NO_DATA)
         return self.optimum.inverse
+
+
+def _idle(system: System) -> str:
+    matrices = linear(system).matrices
+    return listed(matrices, positions(idle_regressors(matrices) & matrices.diffuse))
 
 
 def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None) -> Fitted:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -65,3 +66,37 @@ def test_each_forecast_is_that_of_a_fit_that_ends_before_it(model, y, options):
 def test_bad_input(options, message):
     with pytest.raises(ssm.InputError, match=message):
         ssm.backtest(WALK, NILE, **options)
+
+
+def test_intervals_are_the_forecasts_own():
+    y, model = np.random.default_rng(0).poisson(1.5, 103), ssm.Structural(ssm.Level(), family=ssm.Poisson())
+    lower, upper = ssm.backtest(model, y, train=100, refit=1, seed=1).forecast.interval(0.99)
+    expected = [np.ravel(model.fit(y[:t], seed=1).forecast(1).obs.interval(0.99)) for t in (100, 101, 102)]
+    np.testing.assert_array_equal(np.c_[lower, upper], expected)
+    assert (lower == 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::ssm.SSMWarning")
+@pytest.mark.parametrize("labels", [None, pd.period_range("2020-01", periods=60, freq="M")])
+@pytest.mark.parametrize("as_regressor", [False, True])
+def test_an_event_that_early_windows_lack(as_regressor, labels):
+    rng, step = np.random.default_rng(0), (np.arange(60) >= 47) * 1.0
+    y = rng.normal(size=60).cumsum() + 10 * step + rng.normal(size=60)
+    event = ssm.Regression() if as_regressor else ssm.Intervention(47 if labels is None else labels[47])
+    data = y if labels is None else pd.Series(y, labels), step if as_regressor else None
+    with pytest.warns(ssm.SSMWarning, match="the scores leave out 1 forecast that no earlier data determines"):
+        result = ssm.backtest(ssm.Structural(ssm.Level(), event), *data, train=30, refit=5)
+    plain = ssm.backtest(ssm.Structural(ssm.Level()), y[:47], train=30, refit=5)
+    np.testing.assert_allclose(result.forecast.values[:17], plain.forecast.mean, atol=1e-3)
+    assert np.isinf(result.forecast.cov[:, 0, 0]).nonzero()[0].tolist() == [17]
+    assert result.rmse == pytest.approx(np.sqrt(np.mean(np.delete(y[30:] - result.forecast.values[:, 0], 17) ** 2)))
+
+
+@pytest.mark.parametrize("zeros", [slice(30, 55), slice(0, 25)])
+def test_a_window_of_zeros_does_not_end_the_backtest(zeros):
+    y = np.random.default_rng(0).poisson(2, 75).astype(float)
+    y[zeros] = 0
+    with pytest.warns(ssm.SSMWarning, match="follows the model exactly") as caught:
+        result = ssm.backtest(ssm.Structural(ssm.Level()), y, train=20, refit=5, window=20)
+    assert len(caught) == 1 and np.isfinite(result.errors).all()
+    assert result.forecast.mean[zeros.stop - 20, 0] == pytest.approx(0, abs=0.2)

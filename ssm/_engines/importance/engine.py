@@ -25,7 +25,8 @@ from ssm._engines.importance.sampler import Sampler, Wanted
 from ssm._engines.importance.tallies import joined
 from ssm._engines.importance.weights import tail_index
 from ssm._engines.importance.windows import truncated
-from ssm._engines.kalman.engine import signal_of
+from ssm._engines.kalman.engine import signal_of, undetermined
+from ssm._engines.kalman.undetermined import freed, warn_held
 from ssm._engines.predictive import predictive
 from ssm_kernels.compile import Floats
 
@@ -77,7 +78,8 @@ def posterior_mode(system: LinearSystem, y: ArrayLike) -> ModeResult:
     found = problem.laplace(found) if converged else found
     state, loglik = found.state(), found.offset() + problem.log_density(found.mean)
     signal = Estimate(*signal_of(found.system, state), data.index, data.names)
-    return ModeResult(signal, Estimate(*state, data.index, system.state_names), loglik, converged)
+    result = ModeResult(signal, Estimate(*state, data.index, system.state_names), loglik, converged)
+    return freed(result, undetermined(system.matrices, data.values))
 
 
 def importance_sample(
@@ -126,15 +128,18 @@ def importance_sample(
             spread = type(spread)(*(array[:n] for array in spread))
         return Estimate(mean[:n], cov[:n], data.index if len(mean) == n + steps else None, names, spread)
 
-    forecast = None
+    forecast, hidden = None, undetermined(system.matrices, data.values, steps)
     if steps:
         centre = sums[-1].tallies["state"].target.centre[-steps:]
         forecast = _forecast(problem, sampler, centre, dataclasses.replace(data, index=future), rng)
+        forecast = freed(forecast, hidden.between(n, n + steps))
     log_weights = sampler.log_weights.ravel() + (found.offset() + problem.constant)
     signal, state = past("signal", data.names), past("state", system.state_names)
     custom = past("function", None) if function else None
+    if function:
+        warn_held(system.matrices, data.values)
     kind = ImportanceResult if edges is None else WindowedResult
-    return kind(*result[:3], 2 * pairs, log_weights, signal, state, custom, forecast)
+    return freed(kind(*result[:3], 2 * pairs, log_weights, signal, state, custom, forecast), hidden.between(0, n))
 
 
 def importance_density(problem: Problem, method: str, nodes: int, tolerance: float) -> Approximation:

@@ -10,7 +10,7 @@ from ssm._engines.kalman import general, scalar
 from ssm._engines.kalman.forward import Forward, undetermined_directions
 from ssm._engines.kalman.identification import Identification, moved_by, positions
 from ssm._engines.kalman.outcome import Filtered, Likelihood, Moments, Posterior, Smoothed
-from ssm._engines.kalman.undetermined import Loadings, add_infinite, warn_held
+from ssm._engines.kalman.undetermined import Loadings, add_infinite
 from ssm_kernels.compile import Flags, Floats
 
 
@@ -28,10 +28,7 @@ def innovations(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
 
 def backward(system: Matrices, y: Floats, states: bool) -> Smoothed:
     """What y does not determine is held at a1, so the states' variances are all finite."""
-    out: Smoothed = _path(system).smooth(system.without_G(), y, states)
-    if states:
-        warn_held(system, out.undetermined)
-    return out
+    return _path(system).smooth(system.without_G(), y, states)
 
 
 def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
@@ -52,7 +49,7 @@ def smooth(system: Matrices, y: Floats) -> Posterior:
     if system.G is None and (np.abs(J) * sd[:, None, :] > 30 * sd[:, :, None]).any():
         # J would magnify rounding errors, so the disturbances go into the state, as they do with G.
         system = system._replace(G=np.zeros((1, p, system.Q.shape[1])))
-    out: Smoothed = _path(system).smooth(system.without_G(), y, True)
+    out = backward(system, y, states=True)
     state, r, N = out.state.part(0, m), out.r[1:, :m], out.N[1:, :m, :m]
     signal = signal_of(system, state)
     if system.G is not None:
@@ -96,9 +93,13 @@ def undetermined(system: Matrices, y: Floats, steps: int = 0) -> Loadings:
     return Loadings.of(system, undetermined_directions(system.window(0, len(y)), y), 0, len(y) + steps)
 
 
-def diffuse_times(system: Matrices, y: Floats) -> int:
-    """How many times it takes the data to determine the diffuse states."""
+def diffuse_times(system: Matrices, y: Floats, final: bool) -> int:
+    """How many times it takes the data to determine the diffuse states.
+
+    final : whether no data will follow, so that what the gaps have hidden so far stays hidden.
+    """
     run = Forward(system.without_G(), y)
     run.identification.require(system)
-    Identification(positions(moved_by(run.undetermined))).require(system)
+    if not final:
+        Identification(positions(moved_by(run.undetermined))).require(system)
     return int(run.belief.reveals.max(initial=-1)) // y.shape[1] + 1

@@ -8,9 +8,8 @@ from ssm._core.buffers import aligned, require_memory, streams
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import Matrices, diagonal, square_root, times
 from ssm._engines.kalman import general
-from ssm._engines.kalman.forward import Forward, independent_errors, undetermined_directions
+from ssm._engines.kalman.forward import Forward, independent_errors
 from ssm._engines.kalman.sampling import Paths, completed
-from ssm._engines.kalman.undetermined import warn_held
 from ssm_kernels.bayes.ffbs import HELD, Equations, Record, filter_forwards, sample_many, take_roots
 from ssm_kernels.bayes.variates import POOL, Variates
 from ssm_kernels.compile import Floats
@@ -66,7 +65,6 @@ def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) ->
     n, (m, r), root_Q = len(y), plain.R.shape[1:], square_root(plain.Q)
     form = equations(plain, plain.R @ root_Q, np.ones((1, r)))
     anchor(form, plain, data)
-    warn_held(system, undetermined_directions(system, y))
     record, variates = new_record(form, n), new_variates(rng)
     if not math.isfinite(filter_forwards(data, form, record)):
         raise NumericalError("the diffuse states are too nearly collinear for 'ffbs'; expected method='smoother'")

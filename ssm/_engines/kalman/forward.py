@@ -9,6 +9,7 @@ from ssm._engines.kalman.identification import (
     INFLATED,
     Identification,
     active_regressors,
+    idle_regressors,
     moved_by,
     positions,
     variance_inflation,
@@ -113,7 +114,7 @@ def _start(system: Matrices, y: Floats, form: Form, unknown: Flags) -> tuple[Bel
 def undetermined_directions(system: Matrices, y: Floats) -> Floats:
     """Those of the first state, (m, u), on which no value of y depends. The variances play no part."""
     p, m = system.Z.shape[1:]
-    if not (system.diffuse.any() and np.isnan(y).any()):
+    if not (system.diffuse.any() and (np.isnan(y).any() or idle_regressors(system).any())):
         return np.empty((m, 0))
     plain = system._replace(H=np.eye(p)[None], G=None)
     return _start(plain, *_kernel_form(plain, y), _NO_FLAGS)[2]
@@ -192,7 +193,7 @@ class Forward:
         belief, work = _memory(m, u)
         belief.X[:, :u] = self.undetermined
         seen = prepare(filled, self.form, belief, work, _NO_FLAGS)
-        return moved_by(belief.X[:, seen:u])
+        return moved_by(belief.X[:, seen:u]) & ~idle_regressors(system)
 
     def fill_spared(self, stop: int) -> None:
         part, m = slice(self.spare_from, stop), len(self.belief.X)

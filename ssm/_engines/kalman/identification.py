@@ -1,8 +1,8 @@
 """Whether the data determines the diffuse states, and what to say if it does not.
 
-Gaps can hide a direction of the diffuse states for good, as closing on Sundays hides the Sunday effect. That is
-ordinary data: see `undetermined`. A direction that no data could show, as with collinear regressors, is a fault
-in the model. So is one that the data shows so faintly that float64 loses it.
+Gaps can hide a direction of the diffuse states for good, as closing on Sundays hides the Sunday effect. So can a
+regressor that is all zeros. That is ordinary data: see `undetermined`. A direction that no data could show, as with
+collinear regressors, is a fault in the model. So is one that the data shows so faintly that float64 loses it.
 """
 
 from typing import NamedTuple
@@ -69,6 +69,14 @@ def active_regressors(system: Matrices, y: Floats) -> Flags:
     if len(system.Z) == 1:
         return np.zeros(len(system.a1), bool)
     return np.ptp(system.Z, axis=0).any(axis=0) & _observed_loadings(system, y)
+
+
+def idle_regressors(system: Matrices) -> Flags:
+    """The constant coefficients on regressors that are zero throughout, such as that of an event still to come."""
+    m = len(system.a1)
+    if len(system.Z) == 1:
+        return np.zeros(m, bool)
+    return np.asarray(~system.Z.any(axis=(0, 1)) & (np.eye(m) == system.T).all(axis=(0, 1)))
 
 
 def variance_inflation(A: Floats, U: Floats, D: Floats) -> Floats:

@@ -5,17 +5,20 @@ nor anything that the data does determine. Afterwards, whatever depends on them 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ssm._core.buffers import aligned, padded, require_memory
 from ssm._core.errors import warn
-from ssm._core.estimate import AnEstimate, undetermined_at
+from ssm._core.estimate import AnEstimate, Estimate, undetermined_at
 from ssm._core.matrices import Matrices, sparse
+from ssm._engines.kalman.forward import undetermined_directions
 from ssm._engines.kalman.identification import listed, moved_by, positions
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.identify import propagate
+
+AResult = TypeVar("AResult", bound=Any)
 
 
 class Loadings(NamedTuple):
@@ -40,6 +43,9 @@ class Loadings(NamedTuple):
         return Loadings(self.state[first:stop], self.signal[first:stop])
 
 
+NOTHING_HIDDEN = Loadings(np.empty((0, 0, 0)), np.empty((0, 0, 0)))
+
+
 def add_infinite(cov: Floats, loadings: Floats) -> None:
     """cov += kappa L L' in place as kappa goes to infinity, for cov (n, k, k) and L (n, k, u)."""
     if not loadings.shape[2]:
@@ -53,8 +59,9 @@ def add_infinite(cov: Floats, loadings: Floats) -> None:
         np.copyto(cov[start : start + step], np.copysign(np.inf, cosines), where=np.abs(cosines) > 1e-10)
 
 
-def warn_held(system: Matrices, directions: Floats) -> None:
-    """For draws, which cannot have an infinite variance."""
+def warn_held(system: Matrices, y: Floats) -> None:
+    """For draws given y, which cannot have an infinite variance."""
+    directions = undetermined_directions(system.window(0, len(y)), y)
     if directions.size:
         warn(
             f"the gaps in y leave these states undetermined: {listed(system, positions(moved_by(directions)))}. "
@@ -70,3 +77,14 @@ def with_infinite(estimate: AnEstimate, loadings: Floats) -> AnEstimate:
     cov = estimate.cov.copy()
     add_infinite(cov, loadings)
     return undetermined_at(replace(estimate, cov=cov), np.count_nonzero(loadings, axis=2) > 0)
+
+
+def freed(result: AResult, hidden: Loadings) -> AResult:
+    """`with_infinite` on each estimate of the states, the signal or the observations that a result has."""
+    if not hidden.state.size:
+        return result
+    changes = {}
+    for name, value in vars(result).items():
+        if isinstance(value, Estimate) and name != "function":
+            changes[name] = with_infinite(value, hidden.signal if name in ("signal", "obs") else hidden.state)
+    return replace(result, **changes)

@@ -18,15 +18,16 @@ from ssm._core.matrices import diagonal
 from ssm._core.observations import Observations
 from ssm._core.quantiles import Histogram, Quantiles, Sample
 from ssm._core.results import Result
-from ssm._core.systems import System
+from ssm._core.systems import LinearSystem, System
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Column, Seed
 from ssm._engines.kalman.outcome import Moments
+from ssm._engines.kalman.undetermined import freed, warn_held
 from ssm._engines.particle import collapse
 from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
-from ssm._engines.particle.stages import Stage, plan
+from ssm._engines.particle.stages import Stage, hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
 from ssm_kernels.particle.types import Extras
 
@@ -123,7 +124,11 @@ def run(
         draws, weights = _smoothing_draws(extras, settings.size, steps.stages, rng)
         spread = Sample.of(draws, weights) if quantiles else None
         result = dataclasses.replace(result, smoothed=Estimate(*Moments.of(draws, weights), data.index, names, spread))
-    return result
+    if plain:
+        return result
+    if paths and isinstance(system, LinearSystem):
+        warn_held(system.matrices, data.values)
+    return freed(result, hidden_by_gaps(system, data.values))
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:

@@ -1,11 +1,12 @@
 """From a system and data to the stages that the kernel runs: what particles follow, and how they are weighed."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ssm._core.buffers import aligned, padded, require_memory
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, UnidentifiedError
 from ssm._core.families.continuous import Normal
 from ssm._core.matrices import sparse, square_root, times
 from ssm._core.nonlinear import NonlinearSystem
@@ -15,6 +16,7 @@ from ssm._engines.importance.engine import NODES
 from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.forward import independent_errors
 from ssm._engines.kalman.outcome import Moments
+from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings
 from ssm_kernels.compile import Floats
 from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
@@ -82,7 +84,7 @@ def plan(system: System, y: Floats, twisted: bool) -> Plan:
     matrices, n = system.matrices, len(y)
     if not twisted and not matrices.diffuse.any():
         return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)], past=Past(system, y))
-    problem = Problem(system, y if twisted else y[: proper_after(system, y)])
+    problem = Problem(system, y if twisted else y[: proper_after(system, y, final=True)])
     found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
     stages = [_twisted_stage(problem, found, state.mean)]
@@ -107,6 +109,13 @@ def filtered(system: LinearSystem, y: Floats, t: int) -> Moments:
     """The state at t given the rows up to it, under the normal approximation that suits all of y."""
     found = Problem(system, y).nais(NODES, 1e-3)
     return kalman.filter_(found.system.window(0, t + 1), found.y[: t + 1], first=t).filtered
+
+
+def hidden_by_gaps(system: System, y: Floats, steps: int = 0) -> Loadings:
+    """The loadings on what y never determines, which the particles hold at one value."""
+    if isinstance(system, LinearSystem):
+        return kalman.undetermined(system.matrices, y, steps)
+    return NOTHING_HIDDEN
 
 
 def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
@@ -146,20 +155,21 @@ def with_family(system: LinearSystem, y: Floats) -> tuple[LinearSystem, Floats]:
     return LinearSystem(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
 
 
-def proper_after(system: LinearSystem, y: Floats) -> int | None:
+def proper_after(system: LinearSystem, y: Floats, final: bool) -> int | None:
     """How many times it takes to make the posterior proper, or None if y is too short.
 
     A flat prior cannot be drawn from. Those first times are twisted towards their own data alone, so that
-    at the last of them the swarm is an ordinary filter's.
+    at the last of them the swarm is an ordinary filter's. `final` says that no data will follow y.
     """
     n, p = y.shape
     noisy = system.matrices.window(0, n)._replace(H=np.eye(p)[None])
-    ahead = kalman.diffuse_times(noisy, y)
+    ahead = kalman.diffuse_times(noisy, y, final)
     while ahead <= n:
         problem = Problem(system, y[:ahead])
-        found, converged = problem.mode(1e-6)
-        if converged and not problem.saturated(found):
-            return ahead
+        with suppress(UnidentifiedError):  # Too few times to show that only gaps hide a state.
+            found, converged = problem.mode(1e-6)
+            if converged and not problem.saturated(found):
+                return ahead
         ahead += 1 + ahead // 4
     return None
 

@@ -12,6 +12,8 @@ from ssm._core.results import Forecast, Summary
 from ssm._core.systems import linear
 from ssm._core.threads import progress_bar
 from ssm._core.types import Seed
+from ssm._engines.kalman import engine as kalman
+from ssm._engines.kalman.undetermined import freed
 from ssm._inference.bayes import report
 from ssm._inference.bayes.chain import Output, Path, Task
 from ssm._inference.bayes.diagnostics import statistics
@@ -63,21 +65,23 @@ class Draws:
         signal = np.array([signal_of(*pair) for pair in zip(systems, state, strict=True)])
         data, names = target.data, target.system(theta[0]).state_names
         params = dict(zip(target.names, theta.T.copy(), strict=True))
-        return PosteriorPaths(sampled(state, data.index, names), sampled(signal, data.index, data.names), params)
+        result = PosteriorPaths(sampled(state, data.index, names), sampled(signal, data.index, data.names), params)
+        return freed(result, kalman.undetermined(target.system(theta[0]).matrices, target.y))
 
     def forecast(self, steps: int, exog: Any, index: Any, seed: Seed) -> Forecast:
         steps, target = count("steps", steps), self.target
         rng = np.random.default_rng([self._seed, 1]) if seed is None else generator(seed)
         data, system = target.data, target.system(self._theta[:, 0, 0])
         require_memory(3 * self._paths_wanted * steps * sum(system.matrices.Z.shape[1:]), f"steps={steps:,}")
-        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None)
+        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None, system.equal_steps)
         future, ahead = target.model.blueprint(target.inputs.extended(steps, index, exog)), []
         for theta, path in zip(*self._paths, strict=True):
             system = linear(future.build(target.params(theta)))
             system.data(data, steps)
             with np.errstate(over="ignore", invalid="ignore"):
                 ahead.append(continued(system, path, steps, rng))
-        return forecast_of(ahead, system, index, data.names)
+        hidden = kalman.undetermined(system.matrices, target.y, steps).between(len(target.y), len(target.y) + steps)
+        return freed(forecast_of(ahead, system, index, data.names), hidden)
 
     @cached_property
     def _paths(self) -> tuple[Floats, list[Path]]:

@@ -11,11 +11,12 @@ from ssm._core.observations import Observations
 from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.threads import progress_bar, thread_count
+from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings, freed
 from ssm._engines.particle import checkpoint, collapse
 from ssm._engines.particle.engine import ParticleResult, checked_settings
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
-from ssm._engines.particle.stages import continuation, plan, proper_after, with_family
+from ssm._engines.particle.stages import continuation, hidden_by_gaps, plan, proper_after, with_family
 from ssm._engines.predictive import NO_ESTIMATE, from_draws, predictive
 from ssm._inference.live.filter import Live
 from ssm._inference.live.tail import Tail
@@ -42,12 +43,14 @@ class LiveParticles(Live):
         if len(tail.y):  # At its last time a twisted filter is an ordinary one, and it gets there in better shape.
             record = swarm.follow(plan(system, tail.y, twisted=True), None, thread_count(threads), lambda done: None)
             warn(collapse.doubt(record, settings, tail.inputs.start))
-            tail = _needed(tail, swarm)
+            tail = _needed(tail, swarm, system)
         return cls(tail, loglik, swarm, threads)
 
     def update(self, tail: Tail) -> ParticleResult | None:
         old, swarm, system = len(self.tail.y), self._swarm, tail.system()
         new = len(tail.y) - old
+        hidden = self._hidden(system, new)
+        _require_still_hidden(hidden, tail.y[old:])
         if swarm.time:
             steps = continuation(system, tail.y, old, swarm.time)
         elif _ready(system, tail.y):
@@ -65,11 +68,11 @@ class LiveParticles(Live):
             index = None if tail.labels is None else tail.inputs.index[old:]
             filtered = Estimate(mean[-new:], cov[-new:], index, system.state_names)
             result = ParticleResult(loglik, as_series(ess[-new:], index, "ess"), swarm.settings.size, filtered, level)
-            self.tail, self.loglik = _needed(tail, swarm), loglik
+            self.tail, self.loglik = _needed(tail, swarm, system), loglik
         except BaseException:
             swarm.restore(before)
             raise
-        return result
+        return freed(result, hidden)
 
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         future, index = self.tail.ahead(steps, exog, index, options)
@@ -90,7 +93,16 @@ class LiveParticles(Live):
             path = from_draws(state, weights, index, system.state_names)
             return Forecast(path, path, NO_ESTIMATE)
         labels = Observations(future.y[first - 1 :], index, future.inputs.names)
-        return predictive(system.window(first, first + steps), state, weights, labels, rng)
+        return freed(
+            predictive(system.window(first, first + steps), state, weights, labels, rng), self._hidden(system, steps)
+        )
+
+    def _hidden(self, system: System, steps: int) -> Loadings:
+        """How the next times depend on what gaps have hidden so far. The tail is only cut if that is nothing."""
+        rows = len(self.tail.y)
+        if rows == 0 or rows != self._swarm.time:
+            return NOTHING_HIDDEN
+        return hidden_by_gaps(system, self.tail.y, steps).between(rows, rows + steps)
 
     def record(self) -> dict[str, Any]:
         size, scheme, threshold = self._swarm.settings
@@ -106,10 +118,23 @@ class LiveParticles(Live):
         return cls(tail, number("loglik", record["loglik"]), swarm)
 
 
-def _needed(tail: Tail, swarm: Particles) -> Tail:
-    """The rows that the swarm may go through again, if they are all there, and otherwise the last."""
+def _needed(tail: Tail, swarm: Particles, system: System) -> Tail:
+    """The rows that the swarm may go through again, if they are all there, and otherwise the last.
+
+    All are kept while their gaps hide a state.
+    """
+    if len(tail.y) == swarm.time and hidden_by_gaps(system, tail.y).state.size:
+        return tail
     keep = swarm.rows_needed if 0 < swarm.rows_needed <= len(tail.y) else 1
     return tail if keep == len(tail.y) else tail.last(keep)
+
+
+def _require_still_hidden(hidden: Loadings, y: Floats) -> None:
+    if hidden.signal.size and hidden.signal[~np.isnan(y)].any():
+        raise InputError(
+            "chunk has the first value of a season, or of an effect, that was never observed before, and particles "
+            "cannot start a diffuse state midway; expected a new fit to all the data, and its online()"
+        )
 
 
 def _ready(system: System, y: Floats) -> bool:
@@ -119,6 +144,6 @@ def _ready(system: System, y: Floats) -> bool:
         system, y = with_family(linear(system), y)
         assert system.family
         system.family.check(y)
-        return proper_after(system, y) is not None
+        return proper_after(system, y, final=False) is not None
     except UnidentifiedError:
         return False
