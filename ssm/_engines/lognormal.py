@@ -74,12 +74,11 @@ def _log_mean_exp(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     v, third, fourth = squares @ weights, (squares * u) @ weights, (squares * squares) @ weights
     noise = np.sqrt((v + v**2 / 2 + v**3 / 6) * (weights @ weights))
     normal_error = np.abs(third) / 6 + np.abs(fourth - 3 * v**2) / 24 + noise
-    # An average that a few draws carry is too low by more than they show. If both are rough, the higher is the nearer.
+    # An average that a few draws carry is too low by more than they show. If it is a handful, the lognormal mean is
+    # the nearer however rough, unless x is plainly skewed.
     plain_error = error[doubtful] * (1 + 10 * error[doubtful])
-    both_rough = np.minimum(normal_error, plain_error) > _ROUGH_MEAN
-    normal = np.where(
-        both_rough & (third > -0.3 * v**1.5), centre + v / 2 > value[doubtful], normal_error < plain_error
-    )
+    handful = (error[doubtful] > _ROUGH_MEAN) & (np.abs(third) < 0.1 * v**1.5)
+    normal = handful | (normal_error < np.minimum(plain_error, _ROUGH_VARIANCE))
     value[doubtful] = np.where(normal, centre + v / 2, value[doubtful])
     error[doubtful] = np.where(normal, normal_error, plain_error)
     return np.where(nothing, -np.inf, value), error

@@ -17,8 +17,9 @@ from ssm._core.families.volatility import Volatility, log_square
 from ssm._core.observations import Observations
 from ssm_kernels.compile import Floats
 
-# In simulations, zeros begin to move the estimates by about a standard error at this share, or in a run this long.
-_SHARE, _RUN = 0.07, 10
+# In simulations, zeros begin to move the estimates by one or two standard errors at this share, or in a run
+# somewhat longer than this.
+_SHARE, _RUN = 0.06, 10
 _ABYSS = 15.0  # A fall in the log variance at a zero, since the start, from which no search comes back.
 _ADVICE = "If they are times without a new price, make them missing: y = np.where(y == 0, np.nan, y)"
 
@@ -56,8 +57,7 @@ class ZeroReturns:
             return
         lowest = float(signal[self._zero].min())
         if self._best == -math.inf:
-            moved = np.abs(self._y) > 0
-            typical = float(np.median(log_square(self._y[moved]))) if moved.any() else lowest
+            typical = float(np.median(log_square(self._y[np.abs(self._y) > 0])))
             self._floor = min(lowest, typical) - _ABYSS
         self._best = loglik
         if lowest < self._floor:
@@ -67,6 +67,8 @@ class ZeroReturns:
     def guard(self) -> Iterator[None]:
         """Around a search that calls `watch`."""
         try:
+            if self._count and not (np.abs(self._y) > 0).any():
+                raise _RunawayError
             yield
         except _RunawayError:
             raise NoMaximumError(

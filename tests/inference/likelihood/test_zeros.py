@@ -32,6 +32,11 @@ def test_a_flood_is_named_and_the_advice_works(model):
         assert abs(mended.params[name] - clean.params[name]) < 3 * mended.stderr[name]
 
 
+def test_nothing_but_zeros():
+    with pytest.raises(ssm.InputError, match=r"\(100%\) are exactly zero"):
+        ssm.Structural(ssm.Level(), family=ssm.Volatility()).fit(np.zeros(50), seed=1)
+
+
 def test_a_long_run_is_named_by_its_date():
     y = pd.Series(Y, pd.period_range("2000-01-01", periods=600))
     y["2000-07-01":"2000-08-29"] = 0
