@@ -114,7 +114,7 @@ def main() -> None:
     options = parser.parse_args()
     sweep = cases(DESIGNS[options.design])
     if options.estimates:
-        results = estimates(case for case in sweep if len(case.y) >= 1000 and case.sigma >= 0.5)
+        results = estimates(case for case in sweep if len(case.y) == 1000 and case.sigma >= 0.5)
         print(results.groupby("engine")["shift"].describe(percentiles=[0.5, 0.9]).round(2), end="\n\n")
     else:
         results = likelihoods(sweep, options.seeds)
