@@ -23,7 +23,8 @@ ENGINES = {
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(("engine", "T"), [*((name, 0.9) for name in ENGINES), ("importance", 1), ("twisted", 1)])
+@pytest.mark.parametrize("T", [0.9, 1])
+@pytest.mark.parametrize("engine", ENGINES)
 def test_it_equals_a_missing_value(engine, family, T):
     zero, gap = (ssm.StateSpace(Z=1, T=T, Q=0.1, family=family(each)) for each in (EXPOSURE, FILLED))
     assert ENGINES[engine](zero, Y) == pytest.approx(ENGINES[engine](gap, GAPS), abs=1e-9)
