@@ -12,14 +12,16 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.untyped_passes import GenericRewrites
 
 
+class _Pass(FunctionPass):
+    def __init__(self) -> None:  # Numba's own is abstract.
+        super().__init__()
+
+
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _RavelForFlat(FunctionPass):
+class _RavelForFlat(_Pass):
     """An index into `x.flat` is never checked, and one into `np.ravel(x)` is."""
 
     _name = "ssm_ravel_for_flat"
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def run_pass(self, state: Any) -> bool:
         for block in state.func_ir.blocks.values():
@@ -34,11 +36,8 @@ class _RavelForFlat(FunctionPass):
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
-class _ForgetConstantIndices(FunctionPass):
+class _ForgetConstantIndices(_Pass):
     _name = "ssm_forget_constant_indices"
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def run_pass(self, state: Any) -> bool:
         for block in state.func_ir.blocks.values():

@@ -7,7 +7,8 @@ descendants of a few particles take over.
 
 Twisted weights should be nearly equal. If they are far from it twice in a short while, the proposal is missing modes.
 
-A bootstrap filter's times are judged one by one, so the verdict does not depend on how the data is cut into chunks.
+A bootstrap filter's times are judged one by one, so that verdict does not depend on how the data is cut into chunks.
+Beyond that, a swarm that never fails may still be too small for the likelihood of all the times in one call.
 """
 
 import numpy as np
@@ -16,6 +17,7 @@ from ssm._engines.particle.run import Record, Settings
 from ssm_kernels.compile import Flags
 
 FEWEST_PARTICLES = 100  # Whoever asks for fewer wants a rough answer, and is not warned.
+_MOST_VARIANCE = 2.0
 
 
 def _beyond_the_edge(record: Record, size: int) -> Flags:
@@ -32,11 +34,24 @@ def collapsed(record: Record, size: int) -> Flags:
     return _beyond_the_edge(record, size) | (record.kinship > 0.25 + 75 / size)
 
 
+def _least_variance(record: Record, settings: Settings) -> float:
+    """Of the log-likelihood of these times, counting only what each observation does to the weights at once."""
+    earlier = np.where(record.ess[:-1] < settings.threshold * settings.size, settings.size, record.ess[:-1])
+    return float(np.sum(1 / record.ess[1:] - 1 / earlier))
+
+
 def doubt(record: Record, settings: Settings, origin: int = 0) -> str:
     """The text of the warning, if one is due. `origin` is the time of the record's first row."""
     size, resamples = settings.size, settings.threshold > 0  # Without resampling, a collapse is what is expected.
-    if size < FEWEST_PARTICLES or not resamples or not (times := collapsed(record, size)).any():
+    if size < FEWEST_PARTICLES or not resamples:
         return ""
+    if not (times := collapsed(record, size)).any():
+        if (variance := _least_variance(record, settings)) < _MOST_VARIANCE:
+            return ""
+        return (
+            f"the weights have collapsed little by little: {size:,} particles over {len(times):,} times leave the "
+            f"log-likelihood a standard deviation of at least {variance**0.5:.1f}. Use more particles"
+        )
     if (sudden := _beyond_the_edge(record, size)).any():
         t = int(np.where(sudden, record.ess, np.inf).argmin())
         sign = f"the effective sample size is {record.ess[t]:.2f} of {size:,} particles at time {origin + t}"

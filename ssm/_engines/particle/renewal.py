@@ -123,7 +123,7 @@ class RenewedParticles(Particles):
         sudden = record.ess[-1] < _SUDDEN * self.settings.size
         found = slow.directions(mean, V, T, S)
         any_slow = found.slow.any()
-        if sudden and not any_slow and past is not None:  # The few particles that are left say little of V.
+        if record.ess[-1] < 10 * len(mean) and not any_slow and past is not None:  # So few particles say little of V.
             any_slow = slow.directions(mean, V + past.system.matrices.P1, T, S).slow.any()
         self.swarm.wear[WEAR] = 0.0
         if not any_slow:

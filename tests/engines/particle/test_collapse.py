@@ -92,3 +92,12 @@ def test_twisted_particles_can_collapse_too():
     for action in lambda: fit.filter(method="twisted", particles=2000), lambda: fit.online(2000, seed=1):
         with pytest.warns(ssm.SSMWarning, match="the weights have collapsed"):
             action()
+
+
+def test_too_few_particles_for_a_long_series():
+    system = ssm.StateSpace(Z=1, T=0.5, Q=1, H=1)
+    y = np.clip(system.simulate(4000, seed=1).y, -3, 3)
+    with pytest.warns(ssm.SSMWarning, match="little by little.*Use more particles"):
+        errors = [ssm.particle_filter(system, y, 300, seed=seed).loglik - system.loglik(y) for seed in range(8)]
+    assert np.mean(errors) < -2
+    assert ssm.particle_filter(system, y, 10_000, seed=1).loglik == pytest.approx(system.loglik(y), abs=2.5)
