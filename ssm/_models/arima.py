@@ -24,12 +24,13 @@ from ssm._inference.likelihood.method import Asked, Case
 from ssm._inference.likelihood.search import Surface
 from ssm._models.arima_fitting import Shortcut, Terms
 from ssm._models.arima_starts import arma_starts, further_starts
-from ssm._models.differencing import differenced_away, with_flat
+from ssm._models.differencing import differenced_away, stand_for_mean, with_flat
 from ssm._models.polynomials import ar_variance, companion, constraint, filtered, lag_polynomial
 from ssm_kernels.compile import Floats
 
 _NO_REGRESSORS = np.zeros((1, 0))
 _AGREEMENT = 1e-5  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.
+_MISLED = 0.01  # Beyond this the shortcut may have chosen the wrong peak.
 
 
 class _Differenced(Kalman):
@@ -55,11 +56,16 @@ class _Differenced(Kalman):
     def maximise(self, search: Search) -> Optimum:
         """A coefficient that differencing hides would be fitted to rounding error, so it stays at 0."""
         model, exog = cast(ARIMA, self.model), self.inputs.exog
-        if exog is not None and not self.blueprint.coefficients:
+        held: Params = {}
+        if exog is not None:
             free = [j for j, name in enumerate(exog.titles) if f"beta_{name}" not in search.fixed]
-            lost = differenced_away(model._differences, exog.values[:, free], ~self.data.gaps)
-            self._lost = [exog.titles[free[j]] for j in lost]
-        held = {f"beta_{name}": 0.0 for name in self._lost}
+            X, drift = exog.values[:, free], model._mean and "mean" not in search.fixed
+            if not self.blueprint.coefficients:
+                lost = differenced_away(model._differences, X, ~self.data.gaps, drift)
+                self._lost = [exog.titles[free[j]] for j in lost]
+                held = {f"beta_{name}": 0.0 for name in self._lost}
+            elif drift and stand_for_mean(model._differences, X, ~self.data.gaps):
+                held = {"mean": 0.0}
         starts, screened = ([start | held for start in each] for each in (search.starts, search.screened))
         search = search._replace(starts=starts, screened=screened, fixed=search.fixed | held)
         return with_flat(super().maximise(search), list(held))
@@ -75,11 +81,13 @@ class _Differenced(Kalman):
             return shortcut(params).value
 
         # With one start at its peak there is no scale left to concentrate out.
-        search = search._replace(starts=[top], screened=())
-        found = maximise(search, loglik, lambda space, start: Surface(space, loglik, noisy=persistent))
+        last = search._replace(starts=[top], screened=())
+        found = maximise(last, loglik, lambda space, start: Surface(space, loglik, noisy=persistent))
         disagreement = abs(shortcut(found.params).squares - self.likelihood(found.params).squares)
+        if disagreement > _MISLED:
+            return maximise(search._replace(starts=[top, *search.starts]), self.loglik, self.surface, self.likelihood)
         if found.problem or disagreement > _AGREEMENT:
-            found = maximise(search, self.loglik, self.surface, self.likelihood)
+            found = maximise(last, self.loglik, self.surface, self.likelihood)
         return replace(found, peaks=peaks)
 
     def assess(self, params: Params) -> tuple[float, float, str]:
@@ -87,8 +95,8 @@ class _Differenced(Kalman):
         if self._applies and self._diffuse_terms:
             self.notes.append(f"The log-likelihood of the differenced series is {loglik - self._diffuse_terms:.3f}.")
         doubt = (
-            f"differencing removes {', '.join(self._lost)}, alone or with other regressors, so the fit takes no "
-            "account of them; leave them out of exog, or difference less"
+            f"differencing removes {', '.join(self._lost)}, alone or with other regressors or the mean, so the fit "
+            "takes no account of them; leave them out of exog, or difference less"
         )
         return loglik, 0.0, doubt if self._lost else ""
 
@@ -211,7 +219,7 @@ class ARIMA(Model):
         joints = tuple(constraint(names, group.endswith("ma")) for group, names in self._names.items() if names)
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
-            linear, w = self._least_squares(y[:, 0], X)
+            linear, w = self._least_squares(y[:, 0], X, self._mean and "mean" not in fixed)
             base = dict(zip(known, linear, strict=False)) | {"variance": step_variance(w[:, None])}
             return admissible(
                 [base | start for start in arma_starts(self._names, self._period, w, fixed)], joints, fixed
@@ -245,7 +253,7 @@ class ARIMA(Model):
             [*(np.ones(max(rows, 0)) for _ in self._intercept), *(filtered(self._differences, x) for x in X.T)]
         )
 
-    def _least_squares(self, y: Floats, X: Floats) -> tuple[list[float], Floats]:
+    def _least_squares(self, y: Floats, X: Floats, drift: bool) -> tuple[list[float], Floats]:
         """The mean and coefficients of the differenced series, and its residuals, with gaps as zeros."""
         w = filtered(self._differences, y)
         seen = ~np.isnan(w)
@@ -253,7 +261,7 @@ class ARIMA(Model):
         if not columns or not seen.any():
             return [0.0] * columns, np.where(seen, w, 0) if seen.any() else np.nan_to_num(y)
         design = self._design(X, len(w))
-        design[:, [self._mean + j for j in differenced_away(self._differences, X, ~np.isnan(y))]] = 0
+        design[:, [self._mean + j for j in differenced_away(self._differences, X, ~np.isnan(y), drift)]] = 0
         units = np.maximum(np.abs(design).max(axis=0), 1e-300)
         coefficients = np.linalg.lstsq(design[seen] / units, w[seen])[0] / units
         return coefficients.tolist(), np.nan_to_num(w - design @ coefficients)

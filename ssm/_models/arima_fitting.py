@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm._core.parameters import Params
-from ssm._engines.kalman.arima import DifferencedSeries, differenced
+from ssm._engines.kalman.arima import DifferencedSeries, differenced, first_dependent, independent
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._models.arima_starts import Names
 from ssm._models.polynomials import from_partials, invertible, to_partials
@@ -40,9 +40,9 @@ class Shortcut:
         self._autoregressive = [i for i, name in enumerate(self._names) if "ar_" in name]
         constant = np.ones((len(w), terms.linear.count("mean")))
         if len(terms.linear) == constant.shape[1]:  # Any coefficients are diffuse states.
-            self._design, self._integrated = constant, np.hstack([X, pulses])
+            self._design, self._integrated = constant, independent(np.hstack([X, pulses]))
         else:
-            self._design, self._integrated = np.hstack([constant, X]), pulses
+            self._design, self._integrated = np.hstack([constant, X]), independent(pulses)
         self._series = DifferencedSeries(self._orders, w, X[:, :0], self._integrated)
 
     @staticmethod
@@ -69,6 +69,8 @@ class Shortcut:
         if free:  # Orthogonal columns keep the digits that sums of squares would lose.
             basis, root = np.linalg.qr(self._design[:, free])
             if not (np.abs(root.diagonal()) > 1e-10 * np.linalg.norm(root, axis=0)).all():
+                return None
+            if self._integrated.size and first_dependent(np.hstack([self._integrated, basis])) is not None:
                 return None
             series = DifferencedSeries(self._orders, series.W[:, 0], basis, self._integrated)
         heights = series.climb(points)

@@ -11,9 +11,12 @@ from ssm_kernels.compile import Flags, Floats
 _LEFT = 2e-5  # Less than this share of a regressor is what rounding to a few decimals leaves of it.
 
 
-def differenced_away(differences: Floats, X: Floats, observed: Flags) -> list[int]:
+def differenced_away(differences: Floats, X: Floats, observed: Flags, drift: bool = False) -> list[int]:
     """The columns of X that, with earlier ones, make at the observed times a series that the lag polynomial
-    takes to zero, as (1 - L)^2 does a line and 1 - L^12 a yearly wave."""
+    takes to zero, as (1 - L)^2 does a line and 1 - L^12 a yearly wave. With a `drift` to estimate, a series
+    that it takes to a constant is lost too."""
+    if drift and len(differences) > 1:
+        differences = np.convolve(differences, [1, -1])
     lags, n = len(differences) - 1, len(observed)
     if not lags or not X.shape[1] or observed.sum() <= lags + X.shape[1]:
         return []
@@ -37,6 +40,12 @@ def differenced_away(differences: Floats, X: Floats, observed: Flags) -> list[in
         elif X[:, j].any():
             lost.append(j)
     return lost
+
+
+def stand_for_mean(differences: Floats, X: Floats, observed: Flags) -> bool:
+    """Whether the lag polynomial takes some combination of the columns to a constant other than zero."""
+    lost = differenced_away(np.convolve(differences, [1, -1]), X, observed)
+    return bool(lost) and len(lost) > len(differenced_away(differences, X, observed))
 
 
 def _clearly_kept(differences: Floats, X: Floats, observed: Flags) -> bool:

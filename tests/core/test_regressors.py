@@ -159,3 +159,20 @@ def test_regressors_whose_difference_is_removed_and_ones_that_only_look_it():
     assert fit.loglik == approx(AIRLINE.fit(Y, X[:144]).loglik, abs=1e-6)
     assert AIRLINE.fit(Y, 1e6 + X[:144]).loglik == approx(fit.loglik, abs=1e-5)
     assert np.isfinite(AIRLINE.fit(Y, (1949 + T[:144] / 12) ** 2).stderr["beta_x1"])
+
+
+@pytest.mark.parametrize("regression", ["parameters", "state"])
+@pytest.mark.parametrize("gaps", [[], [5, 70, 71]])
+def test_a_line_beside_a_drift_is_not_fitted_to_rounding(gaps, regression):
+    y, year = Y.to_numpy().copy(), 1949 + T / 12
+    y[gaps] = np.nan
+    with pytest.warns(ssm.SSMWarning, match="differencing removes x1|does not determine (beta_x1|mean)"):
+        fit = ssm.ARIMA((0, 1, 1), mean=True, regression=regression).fit(y, year[:144])
+    plain = ssm.ARIMA((0, 1, 1), regression=regression).fit(y, T[:144] / 12)
+    assert fit.loglik == approx(plain.loglik, abs=1e-5)
+    assert fit.forecast(3, year[144:]).obs.mean == approx(plain.forecast(3, T[144:] / 12).obs.mean, abs=1e-5)
+
+
+def test_a_long_list_of_unidentified_states_names_the_regressor():
+    with pytest.raises(ssm.InputError, match="states: x1, "):
+        ssm.ARIMA((0, 1, 1), (0, 1, 1, 12), regression="state").fit(Y, T[:144] / 12)

@@ -78,3 +78,15 @@ def test_reflecting_roots_keeps_the_autocorrelations(theta):
     reflected = invertible(theta)
     assert np.abs(np.roots([1, *reflected])).max() < 1
     assert autocorrelations(reflected) == pytest.approx(autocorrelations(theta), abs=1e-6)
+
+
+@pytest.mark.parametrize("gaps", [np.s_[3::12], np.s_[0::12], np.s_[5::6], np.s_[11::12]], ids=str)
+def test_a_season_that_is_never_observed_does_not_mislead_the_climbs(gaps):
+    y, model = AIRLINE.copy(), ssm.ARIMA((0, 1, 1), (0, 1, 1, 12))
+    y[gaps] = np.nan
+    fit = model.fit(y)
+
+    def loss(x):
+        return -model.system({"ma_1": x[0], "seasonal_ma_1": x[1], "variance": np.exp(x[2])}).loglik(y)
+
+    assert fit.loglik == pytest.approx(-minimize(loss, [-0.4, -0.5, -6.6], method="Nelder-Mead").fun, abs=1e-4)

@@ -15,6 +15,7 @@ from ssm_kernels.gaussian.likelihood import LOG_2PI
 from ssm_kernels.simd.vector import LANES
 
 _MOST_GAPS = 60  # Their cost grows as their square. With more, the ordinary filter is about as fast.
+_DISTINCT = 1e-6  # Sums of squares lose a column if the others explain all but this share of it.
 
 
 class DifferencedSeries:
@@ -60,6 +61,23 @@ class DifferencedSeries:
         values, k = np.empty(len(points)), points.shape[1]
         climb_arima(points, values, np.zeros((k + 5, k)), self._arguments)
         return -values
+
+
+def first_dependent(columns: Floats) -> int | None:
+    """The first column that those before it explain. Sweeping it out would divide by rounding error."""
+    if columns.shape[1] < 2:
+        return None if columns.any(axis=0).all() else 0
+    left = np.zeros(columns.shape[1])
+    left[: len(columns)] = np.abs(np.asarray(np.linalg.qr(columns, mode="r")).diagonal())
+    dependent = left <= _DISTINCT * np.linalg.norm(columns, axis=0)
+    return int(dependent.argmax()) if dependent.any() else None
+
+
+def independent(columns: Floats) -> Floats:
+    """Without the columns that add nothing, as the last pulse of a season that is never observed does not."""
+    while (j := first_dependent(columns)) is not None:
+        columns = np.delete(columns, j, axis=1)
+    return columns
 
 
 def differenced(differences: Floats, y: Floats, X: Floats) -> tuple[Floats, Floats, Floats] | None:

@@ -93,5 +93,9 @@ def _observed_loadings(system: Matrices, y: Floats) -> Flags:
 
 
 def listed(system: Matrices, states: tuple[int, ...]) -> str:
+    """Their names. A list too long to show begins with the regressors, as those are what a user can leave out."""
+    if len(states) > 12:
+        varies = np.ptp(system.Z, axis=0).any(axis=0)
+        states = tuple(sorted(states, key=lambda j: not varies[j]))
     names = ", ".join(system.state_names[j] for j in states[:12])
     return f"{names} and {len(states) - 12} more" if len(states) > 12 else names
