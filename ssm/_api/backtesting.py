@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ssm._api.fit import Fit
 from ssm._api.model import Model
 from ssm._core.checks import count, given, label_text, plural
-from ssm._core.errors import InputError, held_warnings, warn
+from ssm._core.errors import InputError, UnidentifiedError, held_warnings, warn
 from ssm._core.estimate import Estimate, joined, labelled, undetermined_at
 from ssm._core.observations import Observations, label_fault
 from ssm._core.parameters import Params
@@ -26,6 +26,8 @@ from ssm._inference.fitted import fitted_of
 from ssm._inference.gaps import require_harmless_gaps, undetermined
 from ssm._inference.likelihood.method import Asked, choose_method
 from ssm_kernels.compile import Floats
+
+Cut = Callable[[Observations, Regressors | None, int], tuple[Any, Any]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,14 +94,22 @@ def _run(
     for origin in origins:
         # Old data is blanked rather than cut, so that whatever a model places by position stays in place.
         known = replace(data, values=np.where(np.arange(n)[:, None] < origin - window, np.nan, data.values))
-        fit, stop = _refit(model, *_head(known, exog, origin), earlier, options), min(origin + origins.step, n)
+        try:
+            fit, cut = _identified_fit(model, known, exog, origin, earlier, options)
+        except UnidentifiedError:
+            if earlier is None or origin <= window:
+                raise
+            warn("some windows do not identify the states, so their forecasts use all the earlier data")
+            known = replace(data, values=data.values.copy())
+            fit, cut = _held(model, *_head(known, exog, origin), earlier, options), _head
+        stop = min(origin + origins.step, n)
         if math.isfinite(fit.loglik):
             earlier = fit.params
         else:  # With no noise the state is known, and later data could only contradict it.
             warn("the training data follows the model exactly, so the first forecasts claim to have no error")
             known.values[origin:, list(fitted_of(fit).optimum.exact)] = np.nan
         if fit.system.family is None:
-            forecasts.append(_filtered(fit, *_head(known, exog, stop), origin))
+            forecasts.append(_filtered(fit, *cut(known, exog, stop), origin, stop))
         else:
             forecasts += [_stepped(fit, known, exog, t, options) for t in range(origin, stop)]
         estimates.append(fit.params)
@@ -111,7 +121,34 @@ def _head(data: Observations, exog: Regressors | None, stop: int) -> tuple[Any, 
     return Observations(data.values[:stop], index, data.names, later), None if exog is None else exog.rows(0, stop)
 
 
-def _refit(model: Model, y: Any, exog: Any, earlier: Params | None, options: dict[str, Any]) -> Fit[Model]:
+def _blanked(data: Observations, exog: Regressors | None, stop: int) -> tuple[Any, Any]:
+    """As `_head`, but with the later times kept as gaps."""
+    values = data.values.copy()
+    values[stop:] = np.nan
+    return _head(replace(data, values=values), exog, len(values))
+
+
+def _identified_fit(
+    model: Model,
+    data: Observations,
+    exog: Regressors | None,
+    origin: int,
+    earlier: Params | None,
+    options: dict[str, Any],
+) -> tuple[Fit[Model], Cut]:
+    """The fit before `origin`, and how its data was cut. A regressor that has yet to change is collinear with a
+    level; its later rows show that the model is sound, and that only y is lacking."""
+    when = str(origin) if data.index is None else label_text(data.index[origin])
+    try:
+        return _refit(model, *_head(data, exog, origin), when, earlier, options), _head
+    except UnidentifiedError:
+        fit = _refit(model, *_blanked(data, exog, origin), when, earlier, options)
+        if fit.system.family is not None:  # Its forecasts go on from the end of its data.
+            raise
+        return fit, _blanked
+
+
+def _refit(model: Model, y: Any, exog: Any, when: str, earlier: Params | None, options: dict[str, Any]) -> Fit[Model]:
     """A window that cannot give estimates keeps the earlier ones."""
     try:
         with held_warnings() as doubts:
@@ -126,9 +163,9 @@ def _refit(model: Model, y: Any, exog: Any, earlier: Params | None, options: dic
             warn(doubt)
     if earlier is None or not problem:
         return fit
-    when = len(y.values) if y.index is None else label_text(y.later[len(y.values)])
+    fit = _held(model, y, exog, earlier, options)
     warn(f"the data before {when} gave no estimates, so the earlier ones were kept: {problem}")
-    return _held(model, y, exog, earlier, options)
+    return fit
 
 
 def _held(model: Model, y: Any, exog: Any, params: Params, options: dict[str, Any]) -> Fit[Model]:
@@ -136,14 +173,15 @@ def _held(model: Model, y: Any, exog: Any, params: Params, options: dict[str, An
     return model.fit(y, exog, **held)
 
 
-def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int) -> Estimate:
+def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int, stop: int) -> Estimate:
     """One run of the Kalman filter gives all the forecasts until the next fit."""
     case = fit.model._case(y, exog)
     require_harmless_gaps(case.model, case.inputs, fit.params)
     system = linear(choose_method(case, fit.params, Asked(fit.method)).system(fit.params))
-    forecast = Estimate(*engine.filter_(system.matrices, y.values, origin).response)
+    mean, cov = engine.filter_(system.matrices, y.values, origin).response
+    forecast = Estimate(mean[: stop - origin], cov[: stop - origin])
     unknown = undetermined(case.model, case.inputs, fit.params)
-    return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:])
+    return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:stop])
 
 
 def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Estimate:

@@ -63,7 +63,8 @@ class _Differenced(Kalman):
             if not self.blueprint.coefficients:
                 lost = differenced_away(model._differences, X, ~self.data.gaps, drift)
                 self._lost = [exog.titles[free[j]] for j in lost]
-                held = {f"beta_{name}": 0.0 for name in self._lost}
+                unseen = [exog.titles[j] for j in free if not exog.values[~self.data.gaps, j].any()]
+                held = {f"beta_{name}": 0.0 for name in self._lost + unseen}
             elif drift and stand_for_mean(model._differences, X, ~self.data.gaps):
                 held = {"mean": 0.0}
         starts, screened = ([start | held for start in each] for each in (search.starts, search.screened))

@@ -100,3 +100,27 @@ def test_a_window_of_zeros_does_not_end_the_backtest(zeros):
         result = ssm.backtest(ssm.Structural(ssm.Level()), y, train=20, refit=5, window=20)
     assert len(caught) == 1 and np.isfinite(result.errors).all()
     assert result.forecast.mean[zeros.stop - 20, 0] == pytest.approx(0, abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::ssm.SSMWarning")
+@pytest.mark.parametrize(("before", "after"), [(0, 1), (0, 1e-8), (1, 0), (1.99, 2.5)])
+def test_windows_in_which_a_regressor_is_constant(before, after):
+    rng, x = np.random.default_rng(0), np.where(np.arange(80) < 45, before, after)
+    y = rng.normal(size=80).cumsum() + 10 * (np.arange(80) >= 45) + rng.normal(size=80)
+    options = {"train": 30, "refit": 4, "window": 16}
+    result = ssm.backtest(ssm.Structural(ssm.Level(), ssm.Regression()), y, x, **options).forecast
+    plain = ssm.backtest(ssm.Structural(ssm.Level()), y, **options).forecast
+    constant = np.r_[:15, 32:50]
+    assert result.values[constant] == approx(plain.values[constant], abs=1e-3)
+    assert result.cov[constant] == approx(plain.cov[constant], rel=1e-3)
+    assert np.isinf(result.cov[:, 0, 0]).nonzero()[0].tolist() == [15]
+
+
+@pytest.mark.filterwarnings("ignore::ssm.SSMWarning")
+def test_a_window_that_cannot_identify_the_states_borrows_earlier_data():
+    y = np.random.default_rng(0).normal(size=80).cumsum()
+    model, fixed = ssm.Structural(ssm.Trend(), ssm.Intervention(45, "slope")), {"var_level": 1, "var_slope": 0.1}
+    options = {"train": 30, "refit": 10, "fixed": fixed | {"var_irregular": 1}}
+    with pytest.warns(ssm.SSMWarning, match="their forecasts use all the earlier data"):
+        result = ssm.backtest(model, y, window=16, **options)
+    assert result.errors[40:] == approx(ssm.backtest(model, y, **options).errors[40:])

@@ -9,6 +9,7 @@ from ssm._engines.kalman.identification import (
     INFLATED,
     Identification,
     active_regressors,
+    graded_regressors,
     idle_regressors,
     moved_by,
     positions,
@@ -107,7 +108,8 @@ def _start(system: Matrices, y: Floats, form: Form, unknown: Flags) -> tuple[Bel
         others = _start(system._replace(diffuse=system.diffuse & ~regressors), y, form, _NO_FLAGS)[2]
         if others.shape == directions.shape:
             return kept, work, others
-        return kept, work, directions
+        effects = np.abs(directions) * np.where(regressors, np.abs(system.Z).max(axis=(0, 1)), 1)[:, None]
+        return kept, work, np.where(effects > _ROUNDING * effects.max(axis=0), directions, 0.0)
     return kept, work, np.where(np.abs(directions) > _ROUNDING, directions, 0.0)
 
 
@@ -185,7 +187,7 @@ class Forward:
     def _at_fault(self, system: Matrices, y: Floats) -> Flags:
         """The undetermined states for which more than the gaps in y is to blame."""
         involved, (m, u) = moved_by(self.undetermined), self.undetermined.shape
-        if self.likelihood.terms == 0 or (involved & active_regressors(system, y)).any():
+        if self.likelihood.terms == 0 or (involved & graded_regressors(system, y)).any():
             return involved
         filled = np.where(
             np.isnan(y).all(axis=0), np.nan, np.zeros(y.shape)

@@ -71,6 +71,17 @@ def active_regressors(system: Matrices, y: Floats) -> Flags:
     return np.ptp(system.Z, axis=0).any(axis=0) & _observed_loadings(system, y)
 
 
+def graded_regressors(system: Matrices, y: Floats) -> Flags:
+    """The active regressors that are more than on or off where y is observed. Gaps often leave a step or a set of
+    dummies collinear with the level, and exactly so; they do that to other regressors only by accident."""
+    active = active_regressors(system, y)
+    if active.any():
+        loadings = system.Z[~np.isnan(y)]
+        sizes = np.abs(loadings)
+        active &= ((sizes != 0) & (sizes != sizes.max(axis=0))).any(axis=0)
+    return active
+
+
 def idle_regressors(system: Matrices) -> Flags:
     """The constant coefficients on regressors that are zero throughout, such as that of an event still to come."""
     m = len(system.a1)
