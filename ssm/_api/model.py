@@ -97,7 +97,8 @@ class Model(Registered):
         start : starting values for some or all parameters, or a list of such to try in turn.
         fixed : values of parameters that are not to be estimated.
         method : "kalman" for a Gaussian model; "nais" (the default) or "spdk" for one with a family.
-        draws, seed : of the simulated likelihood. `draws` is 200 unless given.
+        draws, seed : of the simulated likelihood. By default it starts from 200 draws, and does more if they are
+            too few; `draws` holds it to that many.
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
         calendar : a pandas offset, or its name, on which the dates of y continue. By default it is found from them.
         """

@@ -9,6 +9,7 @@ from ssm import Model, __version__
 from ssm._cli import commands, setup
 from ssm._core.commands import COUNT
 from ssm._core.registry import registered
+from ssm._inference.likelihood.simulated import AtLeast
 
 _EXAMPLES = {
     "fit": """\
@@ -147,7 +148,13 @@ def _add_model(add: Callable[..., Any]) -> None:
     add("--start", type=_VALUE, action="append", metavar="NAME=X", help="start the search at X; repeat for more")
     methods = {method.name: method for kind in registered(Model) for method in kind.fit_methods}
     add("--method", choices=methods, help="for non-normal data (default nais)")
-    add("--draws", type=_COUNT, default=1000, metavar="N", help="of the simulated likelihood (default 1000)")
+    add(
+        "--draws",
+        type=_COUNT,
+        default=AtLeast(1000),
+        metavar="N",
+        help="of the simulated likelihood (default 1000, or more if those are too few)",
+    )
     add("--seed", type=int, default=1, metavar="N", help="fixes every simulated result (default 1)")
 
 

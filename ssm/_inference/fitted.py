@@ -32,6 +32,8 @@ class Fitted:
         self._jacobian = optimum.jacobian(optimum.vector)
         loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
         nobs = int(np.count_nonzero(~np.isnan(method.data.values)))
+        if (family := self.system.family) is not None and family.known == "exposure":  # It may be zero.
+            nobs = int(np.count_nonzero(family.evidence(method.data.values)[0].observed))
         size = len(optimum.free) + int(self.system.diffuse.sum())
         stderr = dict(zip(params, self.errors(self._jacobian).tolist(), strict=True))
         stderr |= dict.fromkeys(optimum.at_bound, math.nan)

@@ -35,7 +35,7 @@ def test_fits_forecasts_and_updates(family):
     zero, gap = (
         ssm.Structural(ssm.Level(), family=family(each)).fit(y, seed=1) for each, y in ((EXPOSURE, Y), (FILLED, GAPS))
     )
-    assert (zero.params, zero.loglik) == (gap.params, gap.loglik)
+    assert (zero.params, zero.loglik, zero.bic) == (gap.params, gap.loglik, gap.bic)
     obs = zero.forecast(3, exposure=[2, 0, 4]).obs
     assert obs.mean[1] == obs.std[1] == obs.quantile(0.999)[1] == 0 < obs.mean[0]
     with pytest.raises(ssm.InputError, match=r"exposure\[1\] is nan"):
