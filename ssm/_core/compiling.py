@@ -1,12 +1,12 @@
 """Compiling the functions that users write."""
 
-import pickle
 import random
 import re
 import sys
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -51,19 +51,20 @@ class UserFunction:
                     _COMPILED.popitem(last=False)
         return int(self._compiled[use][0].address)
 
-    def tried(self, *arguments: object) -> Floats | None:
-        """Its value in plain Python; None if it fails there, or draws random numbers."""
+    def tried(self, calls: Iterable[tuple[object, ...]]) -> Floats:
+        """Its values in plain Python for each set of arguments, end to end, leaving out those at which it fails."""
+        function, values = self._settled().rebuilt(lambda function, locals: function), [np.zeros(0)]
         before = np.random.get_state(), random.getstate()  # noqa: NPY002
+        np.random.seed(0)  # noqa: NPY002
+        random.seed(0)
         try:
-            with np.errstate(all="ignore"):
-                value = np.array(self._settled().rebuilt(lambda function: function)(*arguments), float)
-        except Exception:  # The arguments are arbitrary, and it may refuse them in any way.
-            value = None
-        if pickle.dumps(before) == pickle.dumps((np.random.get_state(), random.getstate())):  # noqa: NPY002
-            return value
-        np.random.set_state(before[0])  # noqa: NPY002
-        random.setstate(before[1])
-        return None
+            for arguments in calls:
+                with suppress(Exception), np.errstate(all="ignore"):  # It may refuse arbitrary arguments in any way.
+                    values.append(np.array(function(*arguments), float).ravel())
+        finally:
+            np.random.set_state(before[0])  # noqa: NPY002
+            random.setstate(before[1])
+        return np.concatenate(values)
 
     def _settled(self) -> Snapshot:
         """A function may name a helper or a value that is defined only after the system is made."""

@@ -32,13 +32,15 @@ class NonlinearSystem(System):
         return np.zeros(len(self.a1), bool)
 
     def defining_numbers(self) -> dict[str, Any]:
-        state, params = tuple((self.a1 + 0.3).tolist()), tuple(self.params.tolist())
-        values = {
-            "transition": self.transition.tried(state, (0.4,) * self.shocks, 0, params),
-            "log_density": self.log_density.tried(1.0, state, 0, params),
-        }
-        known = {name: value for name, value in values.items() if value is not None}
-        return known | {"a1": self.a1, "P1": self.P1, "params": self.params, "its kind": 2.0}
+        params, moves, densities = tuple(self.params.tolist()), [], []
+        for point, t in enumerate((0, 1, 5, self.origin, self.origin + 1, self.origin + 100), 1):
+            # Arbitrary numbers that differ for each state and shock.
+            spread = np.sin(point * np.arange(1, 1 + len(self.a1) + self.shocks))
+            state, shocks = tuple((self.a1 + spread[: len(self.a1)]).tolist()), tuple(spread[len(self.a1) :].tolist())
+            moves.append((state, shocks, t, params))
+            densities += [(y, state, t, params) for y in (0.0, 1.0, 7.0, (1.0, 2.0), (1.0, 2.0, 3.0))]
+        values = {"transition": self.transition.tried(moves), "log_density": self.log_density.tried(densities)}
+        return values | {"a1": self.a1, "P1": self.P1, "params": self.params, "its kind": 2.0}
 
     def rows(self, start: int, stop: int) -> Self:
         return replace(self, origin=start)

@@ -35,7 +35,8 @@ class Function(NamedTuple):
     globals: dict[str, Any]
     closure: dict[str, Any]
     defaults: tuple[Any, ...]
-    signatures: tuple[Any, ...]  # Any that were declared to `njit`.
+    signatures: tuple[Any, ...]  # Any that were declared to `njit`,
+    locals: dict[str, Any]  # and the types that it was given for local variables.
 
 
 class _Helper(NamedTuple):
@@ -88,7 +89,7 @@ class Snapshot:
         _describe(self.functions, digest.update)
         return digest.digest()
 
-    def rebuilt(self, decorate: Callable[[FunctionType], Any]) -> Any:
+    def rebuilt(self, decorate: Callable[..., Any]) -> Any:
         """The function anew. It and its helpers go through `decorate`, and see the frozen values."""
         plain: dict[int, FunctionType] = {}
 
@@ -98,7 +99,7 @@ class Snapshot:
             defaults = tuple(_thawed(value, helper) for value in self.functions[number].defaults)
             cells = tuple(CellType() for _ in code.co_freevars)
             plain[number] = FunctionType(code, {"__name__": __name__}, None, defaults or None, cells)
-            return decorate(plain[number])
+            return decorate(plain[number], locals=self.functions[number].locals)
 
         # Helpers may call each other, so all must exist before any is given its names.
         helpers = [helper(number) for number in range(len(self.functions))]
@@ -138,7 +139,8 @@ class Snapshot:
                 closure[name] = self._frozen(cell.cell_contents, attributes)
         defaults = tuple(self._frozen(value, attributes) for value in _defaults(given))
         declared = tuple(given.nopython_signatures) if is_jitted(given) and not given._can_compile else ()
-        self.functions[number] = Function(code, outside, closure, defaults, declared)
+        typed = dict(given.locals) if is_jitted(given) else {}
+        self.functions[number] = Function(code, outside, closure, defaults, declared, typed)
         return _Helper(number)
 
     def _frozen(self, value: Any, attributes: tuple[str, ...], home: tuple[str, str] | None = None) -> Any:

@@ -176,12 +176,13 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
 
 
 def _some_log_densities(family: Family, p: int) -> list[float]:
-    """At the values that the family allows, of 0, 1 and 2.5, and at two signals."""
+    """At the values that the family allows, of a few from -3 to 1,000, and at two signals."""
     values = []
-    for y, signal in itertools.product((0.0, 1.0, 2.5), (-0.4, 0.7)):
+    for y, signal in itertools.product((-3.0, 0.0, 1.0, 2.5, 7.0, 40.0, 1000.0), (-0.4, 0.7)):
         with suppress(Exception), np.errstate(all="ignore"):  # A user's own may refuse a value in any way.
             evidence, constant = family.between(0, 1).evidence(np.full((1, p), y))
-            values.append(constant + total_density(evidence, np.full((1, p), signal), aligned(2, LANES)))
+            value = constant + total_density(evidence, np.full((1, p), signal), aligned(2, LANES))
+            values.append(np.arcsinh(value))  # So that no one value swamps the others.
     return values
 
 

@@ -243,3 +243,34 @@ def test_what_cannot_be_compiled_is_refused_with_the_cause():
         ssm.posterior_mode(ssm.StateSpace(Z=1, T=0.5, Q=1, family=family), Y)
     with pytest.raises(ssm.InputError, match="transition is a ufunc; expected a plain function"):
         system_of(np.add)
+
+
+def test_integers_do_not_silently_give_zero():
+    with pytest.raises(ValueError, match="negative integer power"):
+        path(system_of(lambda state, shock, t, params: state[0] + 2 ** (-t)))
+    with pytest.raises(ZeroDivisionError):
+        path(system_of(lambda state, shock, t, params: state[0] + 5 % t))
+    halving = path(system_of(lambda state, shock, t, params: state[0] + 2.0 ** (-t) + t**2 % 1))
+    np.testing.assert_allclose(halving, 2 - 2.0 ** (1 - np.arange(6)))
+
+
+def test_a_helper_keeps_the_types_of_its_locals():
+    @numba.njit(locals={"whole": numba.int64})
+    def truncated(x):
+        whole = x
+        return whole
+
+    assert path(system_of(lambda state, shock, t, params: truncated(t + 0.5)))[1:].tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_fit_goes_on_with_the_values_that_it_was_fitted_with():
+    shift = np.zeros(1)
+
+    def density(y, signal, params):
+        return y * (signal + shift[0]) - math.exp(signal + shift[0])
+
+    model = ssm.Structural(ssm.Level(), family=ssm.CustomFamily(density))
+    fits = [model.fit([4, 6, 3, 5, 7, 4], fixed={"var_level": 0.01}, seed=1) for _ in range(2)]
+    before = fits[0].forecast(1).signal.mean
+    shift[0] = 1
+    assert fits[1].forecast(1).signal.mean == before

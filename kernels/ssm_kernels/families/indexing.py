@@ -1,15 +1,18 @@
-"""Compilers for users' functions, under which an index out of range fails as it does in Python.
+"""Compilers for users' functions, under which an index out of range or an integer's misuse is an error.
 
 Numba's `boundscheck` sees to most of that. These passes over its intermediate code see to the rest.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from numba.core import ir
+from numba.core import ir, types
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.untyped_passes import GenericRewrites
+from numba.extending import overload
 
 
 class _Pass(FunctionPass):
@@ -48,8 +51,57 @@ class _ForgetConstantIndices(_Pass):
         return True
 
 
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _CheckIntegers(_Pass):
+    """Numba gives 0 for an integer to a negative power, and for an integer divided by zero."""
+
+    _name = "ssm_check_integers"
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for statement in list(block.find_insts(ir.Assign)):
+                operation = statement.value
+                if not (isinstance(operation, ir.Expr) and operation.op in ("binop", "inplace_binop")):
+                    continue
+                check = _CHECKS.get(operation.fn if operation.op == "binop" else operation.immutable_fn)
+                if check is not None:
+                    loc, place = operation.loc, block.body.index(statement)
+                    function, unused = block.scope.make_temp(loc), block.scope.make_temp(loc)
+                    block.body[place:place] = [
+                        ir.Assign(ir.Global(check.__name__, check, loc), function, loc),
+                        ir.Assign(ir.Expr.call(function, [operation.lhs, operation.rhs], (), loc), unused, loc),
+                    ]
+        return True
+
+
+def _check_power(base: Any, exponent: Any) -> None:
+    if exponent < 0:
+        raise ValueError("an integer has a negative integer power; expected a float as the base, such as 2.0")
+
+
+def _check_divisor(dividend: Any, divisor: Any) -> None:
+    if divisor == 0:
+        raise ZeroDivisionError("integer division or modulo by zero")
+
+
+def _for_integers(check: Callable[[Any, Any], None]) -> Callable[[Any, Any], None]:
+    """Make a check callable from compiled code, where it does nothing unless both its arguments are integers."""
+
+    @overload(check, strict=False)
+    def choose(left: Any, right: Any) -> Any:
+        if isinstance(left, types.Integer) and isinstance(right, types.Integer):
+            return check
+        return lambda left, right: None
+
+    return check
+
+
+_CHECKS = dict.fromkeys((operator.floordiv, operator.mod), _for_integers(_check_divisor))
+_CHECKS[operator.pow] = _for_integers(_check_power)
+
+
 class CheckedIndexing(CompilerBase):
-    added: ClassVar[tuple[type, ...]] = (_RavelForFlat,)
+    added: ClassVar[tuple[type, ...]] = (_RavelForFlat, _CheckIntegers)
 
     def define_pipelines(self) -> list[Any]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
@@ -62,4 +114,4 @@ class CheckedIndexing(CompilerBase):
 class LateIndexing(CheckedIndexing):
     """A constant index past the end of a tuple fails when it is reached, and does not stop the compiling."""
 
-    added = (_RavelForFlat, _ForgetConstantIndices)
+    added = (_RavelForFlat, _CheckIntegers, _ForgetConstantIndices)

@@ -6,6 +6,7 @@ Each is compiled for eight draws at a time if it can be, and otherwise for one. 
 import contextlib
 import dis
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numba
@@ -22,7 +23,7 @@ from ssm_kernels.families.interface import DENSITY, OF_STATE, Pointer
 from ssm_kernels.simd.vector import FLOATS, LANES
 
 # Makes the user's function afresh, with a decorator applied to it and to its helpers.
-Source: TypeAlias = Callable[[Callable[[Any], Any]], Any]
+Source: TypeAlias = Callable[[Callable[..., Any]], Any]
 
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _REAL = types.Integer, types.Float, types.Boolean
@@ -79,7 +80,7 @@ def _writer(function: Any, kind: Any, count: int) -> Any:
 
 def _fastest(source: Source, loop: Callable[[Any, Any, int], Any]) -> Any:
     def attempt(kind: Any, step: int, compiler: type = CheckedIndexing) -> Any:
-        function = source(numba.njit(pipeline_class=compiler, **_INLINED))
+        function = source(partial(numba.njit, pipeline_class=compiler, **_INLINED))
         block = numba.njit(**_INLINED)(loop(function, kind, step))
         block.compile(DENSITY)
         return block

@@ -53,6 +53,10 @@ class Family(Registered):
         function = self._user_function() if self._function is None else self._function.current()
         return copy.copy(self)._holding(function, 0)
 
+    def reading_as(self, other: "Family") -> "Family":
+        """This family, with a `log_density` that reads the values that `other`'s does."""
+        return copy.copy(self)._holding(other._function, self._origin)
+
     def _user_function(self) -> UserFunction:
         return self._function or UserFunction("log_density", self.log_density)
 

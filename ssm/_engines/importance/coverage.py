@@ -4,24 +4,31 @@ If a log density is not concave, an observation may be explained in two ways: by
 The draws cover one, and their weights look healthy however much the other matters.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ssm._core.buffers import aligned
 from ssm._engines.importance.approximation import Approximation, Problem
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.importance.hermite import expand
 
 _POINTS, _REACH = np.linspace(-6, 6, 32), 5.0
+_USUAL_REACH = 3.5
 
 
-def missed(problem: Problem, found: Approximation) -> float:
-    """Roughly how much log-likelihood lies where the draws do not go.
+class Missed(NamedTuple):
+    """Roughly how much log-likelihood lies where the draws do not go."""
 
-    Each signal's posterior is taken as its own density times the normal one given all other observations,
-    and is integrated on grids around the three places where it can have mass.
-    """
+    never: float
+    seldom: float  # With the tails that a sample of ordinary size lacks, as far as they are heavier than the normal's.
+
+
+def missed(problem: Problem, found: Approximation) -> Missed:
+    """Each signal's posterior is taken as its own density times the normal one given all other observations,
+    and is integrated on grids around the three places where it can have mass."""
     if problem.family.concave:
-        return 0.0
+        return Missed(0.0, 0.0)
     used = problem.evidence.observed & (found.smoothed.D * found.h > 1e-9)
     precision, variance = np.where(used, found.smoothed.D, 1), found.variance()
     used &= variance > 1e-12 * found.h
@@ -37,8 +44,15 @@ def missed(problem: Problem, found: Approximation) -> float:
     order = x.argsort(axis=1)
     x, logs = np.take_along_axis(x, order, 1), np.take_along_axis(logs, order, 1)
     mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * np.gradient(x, axis=1)
-    near = np.abs(x - found.mean[used, None]) < _REACH * sd[used, None]
-    return float(np.log(mass.sum(axis=1) / np.maximum((mass * near).sum(axis=1), 1e-30)).sum())
+    z = np.abs(x - found.mean[used, None]) / sd[used, None]
+    normal, usual = np.exp(-0.5 * z * z) * np.gradient(x, axis=1), 0.5 + 0.5 * np.tanh(3 * (_USUAL_REACH - z))
+    never, excess = float(_loss(mass, z < _REACH).sum()), _loss(mass, usual) - _loss(normal, usual)
+    return Missed(never, max(never, float(excess.sum())))
+
+
+def _loss(mass: Floats, reached: Floats | Flags) -> Floats:
+    """For each row, minus the log of the share of its mass that is reached."""
+    return np.asarray(np.log(mass.sum(axis=1) / np.maximum((mass * reached).sum(axis=1), 1e-30)))
 
 
 def poor_coverage(loss: float, error: float) -> str:

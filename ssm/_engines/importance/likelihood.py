@@ -60,8 +60,8 @@ def judged(
         logs, known = parts[0], with_covariances(problem, found, expansion(problem, found))
         result = estimate(offset, known, logs, control_variates)
     loss = missed(problem, found)
-    doubt = collapse(logs, result.ess, result.spread, method) or poor_coverage(loss, result.loglik_se)
-    return result._replace(loglik_se=math.hypot(result.loglik_se, loss)), doubt
+    doubt = collapse(logs, result.ess, result.spread, method) or poor_coverage(loss.never, result.loglik_se)
+    return result._replace(loglik_se=math.hypot(result.loglik_se, loss.seldom / 2, loss.never)), doubt
 
 
 def _effective_size(log_weights: Floats) -> float:

@@ -126,7 +126,7 @@ class Simulated(Method):
         if self._filtered is None or self._filtered[0] != params:
             problem = Problem(self.system(params), self.data.values)
             found = problem.nais(importance.NODES, 1e-3)
-            spread, loss = log_weight_spread(problem, found), missed(problem, found)
+            spread, loss = log_weight_spread(problem, found), missed(problem, found).never
             self._filtered = params, replicated_likelihood(self.system(params), self.data, spread, loss, self.seed)
         return self._filtered[1]
 

@@ -3,6 +3,7 @@
 The density of a zero is proportional to exp(-h / 2), which has no bound as the log variance h falls. So with any zero
 the likelihood is unbounded at some huge variance of h. A few zeros, or those that rounding explains, leave the ordinary
 maximum as it is. Zeros that stand for days without a price drag it that way, and enough of them remove it.
+Once the mean is taken off they are no longer zero, and the likelihood has a bound, but they drag it just the same.
 """
 
 import math
@@ -21,7 +22,6 @@ from ssm_kernels.compile import Floats
 # somewhat longer than this.
 _SHARE, _RUN = 0.06, 10
 _ABYSS = 15.0  # A fall in the log variance at a zero, since the start, from which no search comes back.
-_ADVICE = "If they are times without a new price, make them missing: y = np.where(y == 0, np.nan, y)"
 
 
 class NoMaximumError(InputError):
@@ -36,8 +36,12 @@ class ZeroReturns:
     """The zeros of the data, and a watch on what they do to a search. With any other family there are none."""
 
     def __init__(self, family: Family | None, data: Observations) -> None:
-        self._data, self._y = data, data.values
-        self._zero = self._y == 0 if isinstance(family, Volatility) else np.zeros((0, 0), bool)
+        self._data, self._y, self._zero = data, data.values, np.zeros((0, 0), bool)
+        self._shifts = [0.0]
+        if isinstance(family, Volatility):
+            self._shifts = [_former_zero(series) for series in data.values.T]
+            self._y = data.values - self._shifts
+            self._zero = self._y == 0
         self._count = int(self._zero.sum())
         self._best, self._floor = -math.inf, -math.inf
 
@@ -49,11 +53,13 @@ class ZeroReturns:
         unexplained = np.array([_beyond_rounding(series) for series in self._y.T])
         if self._longest_run()[0] < _RUN and not (unexplained > _SHARE * observed).any():
             return ""
-        return f"{self._described()}. These zeros pass for a fall in volatility, and bias the estimates. {_ADVICE}"
+        return (
+            f"{self._described()}. These zeros pass for a fall in volatility, and bias the estimates. {self._advice()}"
+        )
 
     def watch(self, loglik: float, signal: Floats) -> None:
         """Take note of a trial, and end the search if it gains by sinking the volatility at the zeros."""
-        if not self._count or not loglik > self._best:
+        if not self._count or any(self._shifts) or not loglik > self._best:
             return
         lowest = float(signal[self._zero].min())
         if self._best == -math.inf:
@@ -73,12 +79,18 @@ class ZeroReturns:
         except _RunawayError:
             raise NoMaximumError(
                 f"{self._described()}. These zeros leave the likelihood no maximum: it grows without limit as the "
-                f"volatility at them sinks to nothing. {_ADVICE}"
+                f"volatility at them sinks to nothing. {self._advice()}"
             ) from None
+
+    def _advice(self) -> str:
+        zero = (self._shifts if len(self._shifts) > 1 else self._shifts[0]) if any(self._shifts) else 0
+        return f"If they are times without a new price, make them missing: y = np.where(y == {zero!r}, np.nan, y)"
 
     def _described(self) -> str:
         observed, (length, start) = np.count_nonzero(~np.isnan(self._y)), self._longest_run()
         text = f"{self._count:,} of the {observed:,} returns ({self._count / observed:.0%}) are exactly zero"
+        if any(self._shifts):
+            text += " but for the mean that was taken off"
         if length < _RUN:
             return text
         index = self._data.index
@@ -94,6 +106,15 @@ class ZeroReturns:
                 which = np.argmax(stops - starts)
                 longest = max(longest, (int(stops[which] - starts[which]), int(times[starts[which]])))
         return longest
+
+
+def _former_zero(y: Floats) -> float:
+    """The small value that many returns share, which is what zeros become when a mean is taken off; or else 0."""
+    values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+    if counts.max(initial=0) < _RUN or 0 in values:
+        return 0.0
+    commonest = float(values[counts.argmax()])
+    return commonest if abs(commonest) < 0.5 * np.nanstd(y) else 0.0
 
 
 def _beyond_rounding(y: Floats) -> float:

@@ -9,12 +9,13 @@ import numpy as np
 from ssm._core.buffers import require_memory
 from ssm._core.checks import as_floats, count, is_pandas
 from ssm._core.errors import InputError, warn
+from ssm._core.families.base import Family
 from ssm._core.families.counts import per_time
 from ssm._core.matrices import Matrices, diagonal
 from ssm._core.observations import Observations, future_labels, label_fault, observations, time_axis
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
-from ssm._core.systems import Start, System
+from ssm._core.systems import LinearSystem, Start, System, linear
 from ssm._engines.kalman import engine
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.gaps import require_harmless_gaps
@@ -44,12 +45,15 @@ class Tail:
     start: Start | None = None  # None while the rows go back to the first time.
     loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
+    family: Family | None = None  # The fit's own, whose density keeps the globals that it was fitted with.
 
     @staticmethod
     def of(method: Method, params: Params) -> "Tail":
         inputs = replace(method.inputs, anchors=method.blueprint.anchors)
         axis = _latest(time_axis(inputs.index, inputs.calendar))
         tail = Tail(method.model, params, method.settings, method.data.values, inputs, axis)
+        if method.noisy and hasattr(family := method.system(params).family, "log_density"):
+            tail = replace(tail, family=family)
         compression = method.compression(params)
         return tail if compression is None else tail.shortened(*compression)
 
@@ -66,7 +70,14 @@ class Tail:
         """The model over these rows."""
         whole, first = self.model.blueprint(self.inputs), self.inputs.start
         place = self.start, first, first + len(self.y), self.known
-        return replace(whole, build=lambda params: whole.build(params).resumed(*place))
+
+        def build(params: Params) -> System:
+            system = whole.build(params).resumed(*place)
+            if self.family is None or system.family is None:
+                return system
+            return LinearSystem(linear(system).matrices, system.family.reading_as(self.family))
+
+        return replace(whole, build=build)
 
     def system(self) -> System:
         return self.blueprint().build(self.params)

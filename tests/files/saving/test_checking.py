@@ -145,3 +145,24 @@ def test_a_model_that_differs_only_where_a_dummy_is_one(tmp_path):
     ssm.load(tmp_path / "fit.ssm", model(1))
     with pytest.raises(ssm.InputError, match="d at other regressors"):
         ssm.load(tmp_path / "fit.ssm", model(10))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"log_density": lambda y, state, t, params: -((y - state[1]) ** 2)},
+        {"transition": lambda state, shock, t, params: (shock[1], shock[0] + np.random.random())},  # noqa: NPY002
+        {"transition": lambda state, shock, t, params: (shock[0] + (t > 3), shock[1] + np.random.random())},  # noqa: NPY002
+    ],
+)
+def test_functions_that_differ_in_a_state_a_shock_or_a_time(change, tmp_path):
+    own = {
+        "transition": lambda state, shock, t, params: (shock[0], shock[1] + np.random.random()),  # noqa: NPY002
+        "log_density": lambda y, state, t, params: -((y - state[0]) ** 2),
+        "a1": [0, 0],
+        "P1": np.eye(2),
+    }
+    ssm.Nonlinear(**own).online(particles=16).save(tmp_path / "live.ssm")
+    ssm.load(tmp_path / "live.ssm", ssm.Nonlinear(**own))
+    with pytest.raises(ssm.InputError, match=f"differs in {next(iter(change))}"):
+        ssm.load(tmp_path / "live.ssm", ssm.Nonlinear(**(own | change)))

@@ -216,3 +216,13 @@ def test_version_1_fit_with_a_calendar_and_categories():
     ahead = fit.forecast(2, days[-2:]).obs.mean
     assert list(ahead.index) == list(pd.to_datetime(["2014-12-24", "2014-12-26"]))
     np.testing.assert_allclose(ahead, expected)
+
+
+def test_a_version_1_swarm_that_renews_a_noiseless_state():
+    y = ssm.datasets.load("nile")["flow"].to_numpy()
+    start = {"a1": [1100, 0], "P1": np.diag([1e4, 25])}
+    exact = ssm.StateSpace(Z=[[1, 0]], T=[[1, 1], [0, 1]], Q=np.diag([1469, 0]), H=15099, **start).filter(y).filtered
+    found = ssm.load(FIXTURES / "v1_renewed_particles.ssm").update(y[90:]).filtered
+    # Of its 512 particles about 100 are effective, so a mean has an error of 0.1 sd, and an sd one of 7%.
+    assert (np.abs(found.mean[-1] - exact.mean[-1]) < 0.3 * exact.std[-1]).all()
+    np.testing.assert_allclose(found.std[-1], exact.std[-1], rtol=0.21)

@@ -65,3 +65,13 @@ def test_a_few_or_those_that_rounding_explains_are_taken_as_they_are(y):
     assert fit.nobs == 600 > np.count_nonzero(y) + 10
     for name, value in clean.params.items():
         assert abs(fit.params[name] - value) < clean.stderr[name]
+
+
+def test_zeros_are_found_after_the_mean_is_taken_off():
+    y = stale(0.13)
+    names = {"np": np, "y": y - y.mean()}
+    with pytest.warns(ssm.SSMWarning, match="exactly zero but for the mean") as caught:
+        MODEL.fit(names["y"], seed=1)
+    exec(str(caught[0].message).split("missing: ")[1], names)
+    np.testing.assert_array_equal(np.isnan(names["y"]), y == 0)
+    assert MODEL.fit(names["y"], seed=1).converged
