@@ -3,8 +3,8 @@
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import lru_cache
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
@@ -61,21 +61,21 @@ def _report(messages: dict[Hashable, str], what: str) -> None:
         warn(f"{len(messages)} series {what}; the first is {name!r}: {message}")
 
 
-def _fit_of(model: Model) -> Callable[..., Fit[Model]]:
-    """The model's `fit`; or the one that it inherits, if a subclass has replaced it by one that takes no seed."""
-    for kind in type(model).__mro__:
-        if "fit" in vars(kind):
-            arguments = inspect.getfullargspec(vars(kind)["fit"])
-            if arguments.varkw or "seed" in arguments.args + arguments.kwonlyargs:
-                return partial(vars(kind)["fit"], model)
-    return model.fit
+@lru_cache(maxsize=8)
+def _fit_of(kind: type) -> Callable[..., Fit[Model]]:
+    """A model's `fit`; or the one that it inherits, if its class has replaced that by one that takes no seed."""
+    for fit in (vars(base)["fit"] for base in kind.__mro__ if "fit" in vars(base)):
+        arguments = inspect.getfullargspec(fit)
+        if arguments.varkw or "seed" in arguments.args + arguments.kwonlyargs:
+            return cast(Callable[..., Fit[Model]], fit)
+    return Model.fit
 
 
 def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> tuple[Fit[Model] | None, str]:
     """The fit and its warnings, or None and the reason."""
     try:
         with held_warnings() as doubts:
-            return _fit_of(model)(y, exog, **options), "; ".join(doubts)
+            return _fit_of(type(model))(model, y, exog, **options), "; ".join(doubts)
     except Exception as error:  # Also whatever a user's own model raises.
         return None, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 

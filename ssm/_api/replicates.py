@@ -19,6 +19,7 @@ from ssm._core.results import Result
 from ssm._core.systems import system_of
 from ssm._core.types import Executor, Seed
 from ssm._engines.importance.engine import ImportanceResult
+from ssm._engines.importance.weights import NO_OWN_ERROR
 from ssm._engines.particle.engine import ParticleResult
 from ssm_kernels.compile import Floats
 
@@ -37,7 +38,8 @@ class Replicates(Result):
 def _replicate_one(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[Any, list[str]]:
     """With its warnings, which on a worker would be lost."""
     with held_warnings() as doubts:
-        return _outcome(engine, system, y, options), doubts
+        outcome = _outcome(engine, system, y, options)
+    return outcome, [doubt for doubt in doubts if NO_OWN_ERROR not in doubt]  # The pool has its error from the spread.
 
 
 def _outcome(engine: Callable[..., Any], system: Any, y: Any, options: dict[str, Any]) -> tuple[float, Any, Any]:

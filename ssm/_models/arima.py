@@ -83,7 +83,9 @@ class _Differenced(Kalman):
 
         # With one start at its peak there is no scale left to concentrate out.
         last = search._replace(starts=[top], screened=())
-        found = maximise(last, loglik, lambda space, start: Surface(space, loglik, noisy=persistent))
+        found = maximise(
+            last._replace(climbed=not persistent), loglik, lambda space, start: Surface(space, loglik, noisy=persistent)
+        )
         disagreement = abs(shortcut(found.params).squares - self.likelihood(found.params).squares)
         if disagreement > _MISLED:
             return maximise(search._replace(starts=[top, *search.starts]), self.loglik, self.surface, self.likelihood)

@@ -28,10 +28,11 @@ def test_a_panel_of_unequal_lengths_loses_only_what_fails():
         {name: pd.Series(y, 2000 + i + np.arange(len(y))) for i, (name, y) in enumerate(series(4).items())}
     )
     frame["flat"], frame["empty"], frame["text"] = 1.0, np.nan, "x"
-    with pytest.warns(ssm.SSMWarning, match="3 series could not be fitted.*'flat'"):
+    with pytest.warns(ssm.SSMWarning, match="series") as caught:
         panel = ssm.fit_panel(LEVEL, frame)
-    assert list(panel.failures) == ["flat", "empty", "text"]
-    assert "constant" in panel.failures["flat"]
+    assert "2 series could not be fitted (see .failures); the first is 'empty'" in str(caught[0].message)
+    assert list(panel.failures) == ["empty", "text"]
+    assert "exactly" in panel.warnings["flat"]
     forecasts = panel.forecast(2)
     for i, (name, y) in enumerate(series(4).items()):
         alone = LEVEL.fit(y)

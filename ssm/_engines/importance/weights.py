@@ -13,6 +13,7 @@ import numpy as np
 from ssm._engines.importance.expansion import Expansion
 from ssm_kernels.compile import Floats
 
+NO_OWN_ERROR = "cannot show their own error"
 _FEWEST_PAIRS = 10  # With fewer there is no telling the error, nor gain from fitting the control's coefficient.
 _PAIRS_PER_VARIANCE = 30  # Of the weights over their mean. With fewer, no standard error holds.
 _ROUNDING = 1e-12  # Of the log density of one observation.
@@ -131,7 +132,7 @@ def collapse(log_weights: Floats, ess: float, spread: float, method: str) -> str
     """A warning, if the draws are too few for weights that vary so much, or their tail is clearly too heavy."""
     draws = log_weights.size
     if draws < 2 * _FEWEST_PAIRS:
-        return f"the importance weights of {draws} draws cannot show their own error. Use at least {2 * _FEWEST_PAIRS}"
+        return f"the importance weights of {draws} draws {NO_OWN_ERROR}. Use at least {2 * _FEWEST_PAIRS}"
     tail = tail_index(log_weights) if draws >= 100 and ess < draws / 4 else 0
     heavy = tail > 0.7 + 1.7 / math.sqrt(_tail_size(draws))
     if ess >= min(0.05 * draws, 50) and spread <= widest_spread(draws) and not heavy:

@@ -73,6 +73,7 @@ class Search(NamedTuple):
     typical: Params  # The model's own first start.
     fixed: Params
     screened: Sequence[Params] = ()  # Further starts, each at a peak along the variances.
+    climbed: bool = False  # Whether the starts are at peaks already.
 
 
 def maximise(
@@ -86,7 +87,7 @@ def maximise(
     surface_of : makes `loglik` a function of the free coordinates, for a climb from some start.
     likelihood : the same with its sum of squares, if a common scale of the variances can be concentrated out.
     """
-    blueprint, starts, climbs, typical, fixed, screened = search
+    blueprint, starts, climbs, typical, fixed, screened, climbed = search
     scalable = not any(fixed.get(name) for name in blueprint.scale)
     scale = [name for name in blueprint.scale if likelihood and scalable and name not in fixed]
 
@@ -124,7 +125,8 @@ def maximise(
         surface = surface_at(start, concentrate=len(scale) == 1)
         point = begin(surface)
         if math.isfinite(point.value):
-            climb(surface, point, 1e-3)
+            if not climbed:
+                climb(surface, point, 1e-3)
             tops.append((surface, point))
     if not tops:
         raise failures[0] if failures else InputError(f"the likelihood cannot be evaluated near {starts[0]}")
