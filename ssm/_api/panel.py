@@ -75,7 +75,7 @@ def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> tuple[
     """The fit and its warnings, or None and the reason."""
     try:
         with held_warnings() as doubts:
-            return _fit_of(type(model))(model, y, exog, **options), "; ".join(doubts)
+            return _fit_of(cast(type, type(model)))(model, y, exog, **options), "; ".join(doubts)
     except Exception as error:  # Also whatever a user's own model raises.
         return None, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
