@@ -1,5 +1,6 @@
 """Finding a maximum with scipy, and then checking that it is one."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,8 +27,8 @@ class Surface:
     """Minus the log-likelihood over a `Space`; inf wherever the model cannot be evaluated.
 
     `score`, if there is one, takes a point and nearby ones, and returns the value at the first and the
-    changes in it to the others, to first order. The search uses only `__call__` and `with_slopes`, so a subclass
-    may replace them by compiled calls.
+    changes in it to the others, to first order. The search uses only `__call__`, `many` and `with_slopes`, so a
+    subclass may replace them by compiled calls.
     """
 
     def __init__(self, space: Space, loglik: Loglik, noisy: bool = False, score: Score | None = None) -> None:
@@ -44,6 +45,10 @@ class Surface:
             return math.inf
         return -value if math.isfinite(value) else math.inf
 
+    def many(self, points: Floats) -> Floats:
+        """The value at each row."""
+        return np.array([self(x) for x in points])
+
     def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
         """The value, and its changes along the rows of `steps`."""
         if self._score is not None:
@@ -53,26 +58,14 @@ class Surface:
                     return -value, -changes
             except (ValueError, ArithmeticError):
                 pass
-        value, changes = self(x), np.zeros(len(steps))
-        for i, step in enumerate(steps if math.isfinite(value) else ()):
-            changes[i] = self(x + step) - value
-            if math.isinf(changes[i]):
-                changes[i] = value - self(x - step)
+        values = self.many(np.concatenate([x[None], x + steps]))
+        value = float(values[0])
+        if math.isinf(value):
+            return value, np.zeros(len(steps))
+        changes = values[1:] - value
+        if (blocked := np.isinf(changes)).any():
+            changes[blocked] = value - self.many(x - steps[blocked])
         return value, np.where(np.isfinite(changes), changes, 0)
-
-    def probe(self, x: Floats, value: float, i: int, unit: float) -> tuple[float, float, float]:
-        """Find the standard error along axis i, from a guess. Returns it, and the values `far` of it away."""
-        longest = 1.0 if self.space.axes[i].bounds else math.inf
-        centre = float(x[i])
-        for _ in range(20):
-            step = self.far * unit
-            ahead, behind = self(_moved(x, i, centre + step)), self(_moved(x, i, centre - step))
-            bend = abs(ahead + behind - 2 * value) / self.far**2
-            better = min(unit / math.sqrt(min(max(bend, 1e-4), 1e4)), longest)
-            if 0.25 < better / unit < 4:
-                break
-            unit = better
-        return step / self.far, ahead, behind
 
 
 @dataclass
@@ -120,6 +113,30 @@ def begin(surface: Surface) -> Summit:
     return Summit(x, surface(x), units, list(range(size)), np.zeros(size), np.ones(size), np.eye(size))
 
 
+def _probes(surface: Surface, point: Summit) -> dict[int, tuple[float, float, float]]:
+    """For each moving axis: its standard error, found from the guess in `units`, and the values `far` of it away."""
+    probes, units, unsettled = {}, point.units.tolist(), point.moving
+    for _ in range(20):
+        if not unsettled:
+            break
+        points = point.x[None].repeat(2 * len(unsettled), axis=0)
+        for row, i in enumerate(unsettled):
+            points[2 * row, i] += surface.far * units[i]
+            points[2 * row + 1, i] -= surface.far * units[i]
+        values, again = surface.many(points).tolist(), []
+        for i, ahead, behind in zip(unsettled, values[::2], values[1::2], strict=True):
+            probes[i] = units[i], ahead, behind
+            bend = abs(ahead + behind - 2 * point.value) / surface.far**2
+            better = units[i] / math.sqrt(min(max(bend, 1e-4), 1e4))
+            if surface.space.axes[i].bounds:
+                better = min(better, 1.0)
+            if not 0.25 < better / units[i] < 4:
+                units[i] = better
+                again.append(i)
+        unsettled = again
+    return probes
+
+
 def _settles(surface: Surface, point: Summit, tolerance: float) -> bool:
     """Measure the units, and say whether the slopes are below `tolerance`.
 
@@ -129,8 +146,7 @@ def _settles(surface: Surface, point: Summit, tolerance: float) -> bool:
     before = math.inf
     while True:
         steepest, target = 0.0, point.x.copy()
-        for i in point.moving:
-            unit, ahead, behind = surface.probe(point.x, point.value, i, float(point.units[i]))
+        for i, (unit, ahead, behind) in _probes(surface, point).items():
             slope, bend = (ahead - behind) / (2 * surface.far), (ahead + behind - 2 * point.value) / surface.far**2
             point.units[i], steepest = unit, steepest + abs(slope)
             target[i] -= unit * slope / bend if abs(slope) < _NEAR * bend else math.nan
@@ -213,7 +229,7 @@ def _release(surface: Surface, point: Summit) -> bool:
     """Free a pinned parameter that gains by leaving its bound. The map is flat there, so slopes cannot tell."""
     for i in set(range(len(point.x))) - set(point.moving):
         trials = [_moved(point.x, i, inside) for inside in surface.space.axes[i].inside(point.x[i])]
-        values = [surface(x) for x in trials]
+        values = surface.many(np.array(trials)).tolist()
         if min(values) < point.value - 10 * surface.negligible:
             point.x, point.value = trials[int(np.argmin(values))], min(values)
             point.moving = sorted([*point.moving, i])
@@ -223,16 +239,17 @@ def _release(surface: Surface, point: Summit) -> bool:
 
 def _measure(surface: Surface, point: Summit) -> None:
     """The gradient and Hessian by central differences. An axis that runs into a wall is at a bound."""
-    probes = {i: surface.probe(point.x, point.value, i, point.units[i]) for i in point.moving}
+    probes = _probes(surface, point)
     point.moving = [i for i, probe in probes.items() if math.isfinite(sum(probe))]
     units, ahead, behind = np.array([probes[i] for i in point.moving]).reshape(-1, 3).T
     point.units[point.moving] = units
     steps, bends = point.steps(surface.far), ahead + behind - 2 * point.value
     hessian = np.diag(bends)
-    for i in range(len(steps)):
-        for j in range(i):
-            both = steps[i] + steps[j]
-            bend = surface(point.x + both) + surface(point.x - both) - 2 * point.value
+    if pairs := list(itertools.combinations(range(len(steps)), 2)):
+        both = np.array([steps[i] + steps[j] for i, j in pairs])
+        values = surface.many(np.concatenate([point.x + both, point.x - both])).tolist()
+        for (i, j), one, other in zip(pairs, values, values[len(pairs) :], strict=False):
+            bend = one + other - 2 * point.value
             hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2 if math.isfinite(bend) else 0
     point.gradient = (ahead - behind) / (2 * surface.far)
     point.curvatures, point.axes = np.linalg.eigh(hessian / surface.far**2)
