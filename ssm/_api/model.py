@@ -152,8 +152,7 @@ class Model(Registered):
     def score(self, params: Values, y: ArrayLike, exog: ArrayLike | None = None) -> dict[str, float]:
         """The slope of a Gaussian model's log-likelihood in each parameter.
 
-        One smoothing pass gives it for all that enter diagonal variances, intercepts or the start. Each
-        parameter of Z, T or R costs two runs of the filter.
+        One backward pass gives it for all of them, so that each costs only two calls of `build`.
         """
         case = self._case(y, exog)
         point = checked_values("params", params, case.blueprint.parameters, complete=True)

@@ -3,6 +3,7 @@
 import numbers
 import sys
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ssm._core.types import Seed
 from ssm_kernels.compile import Flags, Floats
 
 _NOT_FOREIGN = ("builtins", "pandas", "ssm")
+_PLAIN = (np.ndarray, list, int, float, np.float64)
 
 
 def is_pandas(value: object) -> bool:
@@ -82,6 +84,13 @@ def first_position(flags: Flags) -> str:
 
 def finite(name: str, value: Any) -> Floats:
     """A private copy of an array of finite numbers."""
+    if type(value) in _PLAIN:  # A fit builds thousands of systems, so the usual case goes first.
+        with suppress(ValueError):
+            array = np.array(value, order="C")
+            if array.dtype.kind in "fib" and array.size:
+                array = array.astype(np.float64, copy=False)
+                if np.count_nonzero(np.isfinite(array)) == array.size:
+                    return array
     array = as_floats(name, value)
     bad = ~np.isfinite(array)
     if bad.any():
@@ -130,9 +139,10 @@ def covariance(name: str, S: Floats) -> Floats:
                 f"{name}{when} {problem}; expected a covariance matrix (symmetric, positive semi-definite)"
             )
 
-    variances = np.diagonal(S, axis1=1, axis2=2)
-    refuse(variances < 0, f"has the negative variance {variances.min():g}")
-    if is_diagonal(S):
+    variances = S.diagonal(0, 1, 2)
+    if (least := variances.min()) < 0:
+        refuse(variances < 0, f"has the negative variance {least:g}")
+    if is_diagonal(S) or _is_definite(S):
         return S
     sd = np.sqrt(variances)
     scale = sd[:, :, None] * sd[:, None, :]
@@ -144,8 +154,17 @@ def covariance(name: str, S: Floats) -> Floats:
     return S
 
 
+def _is_definite(S: Floats) -> bool:
+    """Whether a stack is exactly symmetric and has Cholesky factors, which leaves nothing to check."""
+    try:
+        np.linalg.cholesky(S)
+    except np.linalg.LinAlgError:
+        return False
+    return S.tobytes() == S.mT.tobytes()
+
+
 def is_diagonal(S: Floats) -> bool:
-    return S.shape[1] == 1 or np.count_nonzero(S) == np.count_nonzero(np.diagonal(S, axis1=1, axis2=2))
+    return S.shape[1] == 1 or np.count_nonzero(S) == np.count_nonzero(S.diagonal(0, 1, 2))
 
 
 def given(**options: object) -> dict[str, Any]:

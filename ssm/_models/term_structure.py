@@ -17,8 +17,6 @@ from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.kalman import Kalman
-from ssm._inference.likelihood.search import Surface
-from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.affine import shock_variances
 
@@ -146,9 +144,6 @@ class _StateDependent(Kalman):
 
     def system(self, params: Params) -> LinearSystem:
         return self._given(params, self.data.values)
-
-    def surface(self, space: Space, start: Params) -> Surface:
-        return Surface(space, self.loglik)
 
     def forecast(self, params: Params, future: System, steps: int, index: Any, **options: Any) -> Forecast:
         return super().forecast(params, self._given(params, self.data.extended(steps)), steps, index)

@@ -65,7 +65,7 @@ def absorb(r: Floats, u: Floats, Z: Sparse, t: int, i: int, K: Floats, spare: Fl
 
 
 @inline
-def _absorb_variance(
+def absorb_variance(
     N: Floats, Z: Sparse, t: int, i: int, K: Floats, precision: float, m: int, NK: Floats, z: Floats
 ) -> float:
     """N += z' D z - z' K' N - N K z. Returns D = 1 / F + K' N K. NK and z are scratch."""
@@ -151,7 +151,7 @@ def run_smoother(
             if settled:
                 out.D[t, i] = out.D[t + 1, i]
             else:
-                out.D[t, i] = _absorb_variance(N, Z, t, i, K, precision, m, NK, z) - _correction(u, width)
+                out.D[t, i] = absorb_variance(N, Z, t, i, K, precision, m, NK, z) - _correction(u, width)
         _record(out, t, r, N)
         out.repeats[t] = settled
         for j in range(out.shock.shape[1] if t > 0 else 0):

@@ -160,6 +160,9 @@ def _fit_means(
         if not 0 < len(used) < seen.sum():
             continue
         X, trial, left = slopes[seen, i][:, used] / units[used], point.copy(), v
+        misfit = np.abs(v[seen, i] - X @ np.linalg.lstsq(X, v[seen, i])[0]).max()
+        if misfit > 1e-6 * (np.abs(y[seen, i]).max() + np.abs(v[seen, i]).max()):
+            continue
         for _ in range(2):  # The second round removes the rounding errors of the first.
             steps = np.linalg.lstsq(X, -left[seen, i])[0]
             for j, step in zip(used.tolist(), (steps / units[used]).tolist(), strict=True):

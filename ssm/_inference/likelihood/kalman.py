@@ -1,7 +1,7 @@
 """The exact likelihood of a Gaussian system."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -18,9 +18,12 @@ from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.likelihood.exact import clearly_noisy, exact_fit
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Method
+from ssm._inference.likelihood.scored import ScoredSurface
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
+
+_MANY = 6  # Parameters, from which the score repays its fixed cost on a small problem.
 
 
 class Kalman(Method):
@@ -47,10 +50,6 @@ class Kalman(Method):
     def loglik(self, params: Params) -> float:
         return self.likelihood(params).value
 
-    def changes(self, params: Params, others: Sequence[Params]) -> tuple[float, Floats]:
-        system, y = self.linear(params)
-        return score.changes(system, [self.linear(other)[0] for other in others], y)
-
     def score(self, point: Params) -> Params:
         others, widths = [], []
         for item in self.blueprint.parameters:
@@ -60,15 +59,20 @@ class Kalman(Method):
             low, high = max(value - step, item.lower), min(value + step, item.upper)
             others += [point | {item.name: low}, point | {item.name: high}]
             widths.append(high - low)
-        changes = self.changes(point, others)[1]
+        system, y = self.linear(point)
+        try:
+            changes = score.changes(system, (self.linear(other)[0] for other in others), y)[1]
+        except score.NoScoreError:
+            changes = np.array([self.loglik(other) for other in others])
         return dict(zip(point, ((changes[1::2] - changes[::2]) / widths).tolist(), strict=True))
 
     def surface(self, space: Space, start: Params) -> Surface:
         # A smoothing pass costs about three filters, and more than that on a small problem.
         system, y = self.linear(start)
         large = y.size * (50 + len(system.a1) ** 2) > 200_000 and not system.scalar
-        scored = large and len(start) > 2 and len(self.blueprint.scale) != 1
-        return Surface(space, self.loglik, score=self.changes if scored else None)
+        if len(space.names) >= (3 if large else _MANY) and len(self.blueprint.scale) != 1:
+            return ScoredSurface(space, self.loglik, lambda params: self.linear(params)[0], y)
+        return Surface(space, self.loglik)
 
     def maximise(self, search: Search) -> Optimum:
         estimating = len(search.fixed) < len(search.typical)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,22 +17,21 @@ from ssm_kernels.compile import Floats
 _ROUNDS = 6
 _CONVERGED = 1e-4  # The search has failed if Newton's method still promises this much log-likelihood.
 _FEW, _NEAR = 2, 3.0  # How many axes, and how many standard errors, a step along each at once is good for.
+_MANY = 12  # Axes, from which a climb is worth preconditioning,
+_STAGES = 8, 16, 32, 64, 128, 256  # and its iterations after each new information matrix.
 _FLAT = 1e-6  # An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as zero.
 
 Loglik = Callable[[Params], float]
-Score = Callable[[Params, Sequence[Params]], tuple[float, Floats]]
 
 
 class Surface:
     """Minus the log-likelihood over a `Space`; inf wherever the model cannot be evaluated.
 
-    `score`, if there is one, takes a point and nearby ones, and returns the value at the first and the
-    changes in it to the others, to first order. The search uses only `__call__`, `many` and `with_slopes`, so a
-    subclass may replace them by compiled calls.
+    The search uses only the methods here, so a subclass may replace them by compiled calls or by the score.
     """
 
-    def __init__(self, space: Space, loglik: Loglik, noisy: bool = False, score: Score | None = None) -> None:
-        self.space, self._loglik, self._score = space, loglik, score
+    def __init__(self, space: Space, loglik: Loglik, noisy: bool = False) -> None:
+        self.space, self._loglik = space, loglik
         # Steps for first and second differences, in standard errors.
         self.near, self.far = (1e-4, 0.02) if noisy else (2e-6, 0.01)
         self.negligible = 1e-5 if noisy else 1e-7  # A gain in log-likelihood that is not worth seeking.
@@ -51,13 +50,6 @@ class Surface:
 
     def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
         """The value, and its changes along the rows of `steps`."""
-        if self._score is not None:
-            try:
-                value, changes = self._score(self.space.params(x), [self.space.params(x + step) for step in steps])
-                if np.isfinite(changes).all():
-                    return -value, -changes
-            except (ValueError, ArithmeticError):
-                pass
         values = self.many(np.concatenate([x[None], x + steps]))
         value = float(values[0])
         if math.isinf(value):
@@ -66,6 +58,21 @@ class Surface:
         if (blocked := np.isinf(changes)).any():
             changes[blocked] = value - self.many(x - steps[blocked])
         return value, np.where(np.isfinite(changes), changes, 0)
+
+    def information(self, x: Floats, steps: Floats) -> Floats | None:
+        """The expected second differences along the rows of `steps`, if they are cheap to find."""
+        return None
+
+    def second_differences(self, x: Floats, value: float, steps: Floats, bends: Floats) -> Floats:
+        """Along each pair of the rows of `steps`, given the value at x and the `bends` along each row alone."""
+        hessian = np.diag(bends)
+        if pairs := list(itertools.combinations(range(len(steps)), 2)):
+            both = np.array([steps[i] + steps[j] for i, j in pairs])
+            values = self.many(np.concatenate([x + both, x - both])).tolist()
+            for (i, j), one, other in zip(pairs, values, values[len(pairs) :], strict=False):
+                bend = one + other - 2 * value
+                hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2 if math.isfinite(bend) else 0
+        return hessian
 
 
 @dataclass
@@ -163,24 +170,50 @@ def _settles(surface: Surface, point: Summit, tolerance: float) -> bool:
 
 
 def climb(surface: Surface, point: Summit, tolerance: float) -> None:
-    """Move `point` uphill by L-BFGS, in units of rough standard errors, until the slopes are below `tolerance`."""
+    """Move `point` uphill by L-BFGS, in units of rough standard errors, until the slopes are below `tolerance`.
+
+    With many parameters it would spend most of its steps on learning their correlations. The information matrix
+    tells them, and is found again as the point moves. The last digits then cost less here than in `finish`.
+    """
     if _settles(surface, point, tolerance):
         return
+    with serial_blas():
+        for iterations in _STAGES if len(point.moving) >= _MANY else ():
+            if (turn := _uncorrelated(surface, point)) is None:
+                break
+            if _lbfgs(surface, point, turn, 0.0, iterations):
+                return
+        _lbfgs(surface, point, np.eye(len(point.moving)), tolerance, 500)
+
+
+def _uncorrelated(surface: Surface, point: Summit) -> Floats | None:
+    """Rows: combinations of the moving axes, in their units, whose estimates are independent with variance 1."""
+    information = surface.information(point.x, point.steps(surface.far))
+    if information is None:
+        return None
+    information /= surface.far**2
+    # Near a variance of zero the information vanishes, though the curvature that the probes found does not.
+    information += np.diag(np.maximum(1 / 16 - information.diagonal(), 0))
+    curvatures, axes = np.linalg.eigh(information)
+    return np.asarray(axes / np.sqrt(np.maximum(curvatures, 1e-3))).T
+
+
+def _lbfgs(surface: Surface, point: Summit, turn: Floats, tolerance: float, iterations: int) -> bool:
+    """Climb along the rows of `turn`, which combine the moving axes. Says whether it ended within `iterations`."""
     from scipy.optimize import minimize
 
-    origin, basis, wall = point.x, point.steps(1), point.value + 100
+    origin, basis, steps, wall = point.x, turn @ point.steps(1), point.steps(surface.near), point.value + 100
 
     def objective(z: Floats) -> tuple[float, Floats]:
         x = origin + z @ basis
-        value, changes = surface.with_slopes(x, surface.near * basis)
+        value, changes = surface.with_slopes(x, steps)
         if value < point.value:
             point.x, point.value = x, value
         # The line search needs a finite value to turn back from.
-        return (value, changes / surface.near) if math.isfinite(value) else (wall, np.zeros(len(z)))
+        return (value, turn @ changes / surface.near) if math.isfinite(value) else (wall, np.zeros(len(z)))
 
-    options: Any = {"gtol": max(tolerance, 50 * surface.near), "ftol": 1e-14, "maxiter": 500, "maxcor": 30}
-    with serial_blas():
-        minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
+    options: Any = {"gtol": max(tolerance, 50 * surface.near), "ftol": 1e-14, "maxiter": iterations, "maxcor": 30}
+    return bool(minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options).status != 1)
 
 
 def finish(surface: Surface, point: Summit) -> None:
@@ -243,13 +276,8 @@ def _measure(surface: Surface, point: Summit) -> None:
     point.moving = [i for i, probe in probes.items() if math.isfinite(sum(probe))]
     units, ahead, behind = np.array([probes[i] for i in point.moving]).reshape(-1, 3).T
     point.units[point.moving] = units
-    steps, bends = point.steps(surface.far), ahead + behind - 2 * point.value
-    hessian = np.diag(bends)
-    if pairs := list(itertools.combinations(range(len(steps)), 2)):
-        both = np.array([steps[i] + steps[j] for i, j in pairs])
-        values = surface.many(np.concatenate([point.x + both, point.x - both])).tolist()
-        for (i, j), one, other in zip(pairs, values, values[len(pairs) :], strict=False):
-            bend = one + other - 2 * point.value
-            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2 if math.isfinite(bend) else 0
+    hessian = surface.second_differences(
+        point.x, point.value, point.steps(surface.far), ahead + behind - 2 * point.value
+    )
     point.gradient = (ahead - behind) / (2 * surface.far)
     point.curvatures, point.axes = np.linalg.eigh(hessian / surface.far**2)

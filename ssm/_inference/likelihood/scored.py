@@ -1,0 +1,161 @@
+"""A Gaussian likelihood with many parameters, whose slopes and curvature come from the score.
+
+The log-likelihood is l(s(x)), where s is all the entries of the system that the model builds at x. One backward pass
+gives g, the slope of l in s. With J the differences of s, which need no filter,
+
+    slopes = J' g        Hessian_ij = J_i' (the difference of g along axis j) + g' (the second difference of s).
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._core.matrices import Matrices
+from ssm._core.parameters import Params
+from ssm._engines.kalman import engine, score
+from ssm._inference.likelihood.search import Loglik, Surface
+from ssm._inference.likelihood.space import Space
+from ssm_kernels.compile import Flags, Floats, Ints
+
+_AGREES = 1e-3  # How near two measures of a curvature must be, in units of the steps' own.
+
+
+class ScoredSurface(Surface):
+    """`build` gives the system for y. Where the score fails, differences of the likelihood take its place."""
+
+    def __init__(self, space: Space, loglik: Loglik, build: Callable[[Params], Matrices], y: Floats) -> None:
+        super().__init__(space, loglik)
+        self._build, self._y = build, y
+        self._pattern: _Pattern | None = None
+
+    def _system(self, x: Floats) -> Matrices:
+        return self._build(self.space.params(x))
+
+    def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
+        with suppress(ValueError, ArithmeticError):
+            value, changes = self._slopes(x, steps)
+            if np.isfinite(changes).all():
+                return -value, -changes
+        if math.isinf(self(x)):
+            return math.inf, np.zeros(len(steps))
+        return super().with_slopes(x, steps)
+
+    def _slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
+        centre, pattern, wide = score.Changes(self._system(x)), self._pattern, steps * (self.far / self.near)
+        if pattern is None or not pattern.is_for(steps):
+            pattern = self._survey(x, wide)
+        columns = []
+        for group in pattern.groups:
+            places, change = centre.to(self._system(x + steps[group.rows].sum(axis=0)))
+            owners = group.owners_of(places) if len(group.rows) > 1 else np.full(len(places), group.rows[0])
+            if owners is None:  # The model has taken another branch since the survey.
+                self._survey(x, wide)
+                return score.changes(centre.system, map(self._system, x + steps), self._y)
+            columns.append((places, change, owners))
+        places, change, owners = map(np.concatenate, zip(*columns, strict=True))
+        value, slopes = centre.slopes(self._y)
+        return value, np.bincount(owners, slopes[places] * change, len(steps)).astype(float)
+
+    def information(self, x: Floats, steps: Floats) -> Floats | None:
+        """The sum over the values of dv dv' / F + dF dF' / (2 F^2) (Harvey 1989, section 3.4.6)."""
+        try:
+            v, F = engine.innovations(self._system(x), self._y)
+            seen = ~np.isnan(v)
+            v, F, rows = v[seen], F[seen], np.empty((len(steps), 2, np.count_nonzero(seen)))
+            for row, point in zip(rows, x + steps, strict=True):
+                moved_v, moved_F = engine.innovations(self._system(point), self._y)
+                row[0], row[1] = moved_v[seen] - v, moved_F[seen] - F
+        except (ValueError, ArithmeticError):
+            return None
+        rows = (rows / [np.sqrt(F), np.sqrt(2) * F]).reshape(len(steps), -1)
+        return rows @ rows.T if np.isfinite(rows).all() else None
+
+    def second_differences(self, x: Floats, value: float, steps: Floats, bends: Floats) -> Floats:
+        """The likelihood's own `bends` check the diagonal, and symmetry checks the rest."""
+        with suppress(ValueError, ArithmeticError):
+            hessian = -self._second_differences(x, steps)
+            doubt = np.abs(hessian - hessian.T + np.diag(hessian.diagonal() - bends))
+            if doubt.max(initial=0) < _AGREES * self.far**2:
+                return (hessian + hessian.T) / 2
+        return super().second_differences(x, value, steps, bends)
+
+    def _second_differences(self, x: Floats, steps: Floats) -> Floats:
+        k, centre = len(steps), score.Changes(self._system(x))
+        pairs = np.argwhere(np.triu(self._survey(x, steps).overlap, 1)).tolist()  # s bends along no others.
+        systems = [self._system(point) for point in (*(x + steps), *(x - steps))]
+        columns = [centre.to(system) for system in systems]
+        joint = [[centre.to(self._system(x + sign * (steps[i] + steps[j]))) for sign in (1, -1)] for i, j in pairs]
+
+        def along(slopes: Floats, columns: list[tuple[Ints, Floats]]) -> Floats:
+            return np.array([slopes[places].dot(change) for places, change in columns])
+
+        slopes = centre.slopes(self._y)[1]
+        bends = along(slopes, columns[:k]) + along(slopes, columns[k:])
+        hessian = np.diag(bends)
+        for (i, j), both in zip(pairs, joint, strict=True):
+            hessian[i, j] = hessian[j, i] = (along(slopes, both).sum() - bends[i] - bends[j]) / 2
+        for j in range(k):
+            change = centre.slopes(self._y, systems[j])[1] - centre.slopes(self._y, systems[k + j])[1]
+            hessian[j] += (along(change, columns[:k]) - along(change, columns[k:])) / 4
+        return hessian
+
+    def _survey(self, x: Floats, steps: Floats) -> "_Pattern":
+        """Find which entries each step moves, and keep that for the slopes that follow.
+
+        It is done a little way from x, where a factor that is zero at x cannot hide the other in a product.
+        """
+        aside = x + (0.1 + 0.3 * (np.sqrt(np.arange(len(steps)) + 0.5) % 1)) @ steps
+        changes = score.Changes(self._system(aside))
+        moved = [changes.to(self._system(point))[0] for point in aside + steps]
+        if self._pattern is not None and self._pattern.is_for(steps):
+            moved = [np.union1d(new, old) for new, old in zip(moved, self._pattern.moved, strict=True)]
+        self._pattern = _Pattern(steps, moved)
+        return self._pattern
+
+
+class _Group(NamedTuple):
+    """Steps that move no entry in common, so that one build gives the differences along them all."""
+
+    rows: list[int]
+    places: Ints  # The entries that they move, in order,
+    owners: Ints  # and the row that moves each.
+
+    def owners_of(self, places: Ints) -> Ints | None:
+        """None if some of the entries are not the group's."""
+        found = self.places.searchsorted(places)
+        if len(found) and (found[-1] == len(self.places) or (self.places[found] != places).any()):
+            return None
+        return self.owners[found]
+
+
+class _Pattern:
+    """The entries that each of some steps moves, and the steps in groups (Curtis, Powell and Reid 1974)."""
+
+    def __init__(self, steps: Floats, moved: list[Ints]) -> None:
+        from scipy.sparse import csr_array
+
+        self._axes, self.moved = steps != 0, moved
+        places, starts = np.concatenate(moved), np.cumsum([0, *map(len, moved)])
+        shape = len(moved), places.max(initial=0) + 1
+        incidence = csr_array((np.ones(len(places), bool), places, starts), shape=shape)
+        self.overlap: Flags = (incidence @ incidence.T).toarray()
+        members: list[list[int]] = []
+        for row, overlap in enumerate(self.overlap.tolist()):
+            for rows in members:
+                if not any(overlap[other] for other in rows):
+                    rows.append(row)
+                    break
+            else:
+                members.append([row])
+        self.groups = [self._group(rows) for rows in members]
+
+    def _group(self, rows: list[int]) -> _Group:
+        places = np.concatenate([self.moved[row] for row in rows])
+        owners, order = np.repeat(rows, [len(self.moved[row]) for row in rows]), places.argsort()
+        return _Group(rows, places[order], owners[order])
+
+    def is_for(self, steps: Floats) -> bool:
+        return np.array_equal(steps != 0, self._axes)
