@@ -32,7 +32,7 @@ def test_a_panel_of_unequal_lengths_loses_only_what_fails():
         panel = ssm.fit_panel(LEVEL, frame)
     assert "2 series could not be fitted (see .failures); the first is 'empty'" in str(caught[0].message)
     assert list(panel.failures) == ["empty", "text"]
-    assert "exactly" in panel.warnings["flat"]
+    assert "it is constant" in panel.warnings["flat"]
     forecasts = panel.forecast(2)
     for i, (name, y) in enumerate(series(4).items()):
         alone = LEVEL.fit(y)

@@ -6,10 +6,12 @@ Each row of eight numbers below is one quantity in the eight trials.
 
 import math
 
+from numba import uint64
+
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.simd.elementary import log
-from ssm_kernels.simd.memory import load, store
-from ssm_kernels.simd.vector import Vec, absolute, splat, where
+from ssm_kernels.simd.memory import load, opaque, store
+from ssm_kernels.simd.vector import LANES, Vec, absolute, splat, where
 
 # The entries of `orders`. The coefficients come in the order of the first four.
 AR, MA, SEASONAL_AR, SEASONAL_MA, PERIOD, INTEGRATED = range(6)
@@ -82,52 +84,73 @@ def _autocovariances(work: Floats, p: int, q: int, m: int) -> None:
 
 
 @inline
-def _extend(x: Floats, phi: Floats, lags: Ints, m: int) -> None:
-    """x[m], by the autoregression from the m before it."""
-    value = splat(0.0)
+def _filtered(W: Floats, t: int, c: int, phi: Floats, lags: Ints) -> Vec:
+    """phi(L) W[t, c], with zeros before the data."""
+    u = splat(W[t, c])
     for lag in lags:
-        value -= load(phi[lag], 0) * load(x[m - lag], 0)
-    store(x[m], 0, value)
+        if lag > t:
+            break
+        u += load(phi[uint64(lag)], 0) * W[uint64(t - lag), c]
+    return u
+
+
+# The next two loops are short. With an opaque counter they are not unrolled, which would cost more than it saves.
+
+
+@inline
+def _add_scaled(out: Floats, x: Floats, factor: Vec, y: Floats, rows: int) -> None:
+    j = 0
+    while j < rows * LANES:
+        store(out[0], j, load(x[0], j) + factor * load(y[0], j))
+        j = opaque(j + LANES)
+
+
+@inline
+def _rotate(K: Floats, L: Floats, rho: Vec, rows: int) -> None:
+    j = 0
+    while j < rows * LANES:
+        gain, shifted = load(K[0], j), load(L[1], j)
+        store(K[0], j, gain - rho * shifted)
+        store(L[0], j, shifted - rho * gain)
+        j = opaque(j + LANES)
 
 
 @inline
 def _whiten(W: Floats, begun: Ints, lags: Ints, m: int, work: Floats, S: Floats) -> Vec:
     """S = sum v v' / F over the innovations v of the columns of W. Returns the sum of log F.
 
-    These are the recursions of `arma.chandrasekhar`, with a T that also extends the forecasts by the autoregression.
+    Chandrasekhar's recursions for u = phi(L) w, with w zero before the data. If ' shifts a vector up by one,
+
+        v = u - a[0],  a <- a' + K v / F,  rho = L[0] / F,  K <- K - rho L',  L <- L' - rho K,  F <- F - rho L[0].
     """
-    phi, K, L, v = work[PHI], work[GAIN], work[CHANGE], S[-1]
+    phi, gamma, K, L, v = work[PHI], work[GAMMA], work[GAIN], work[CHANGE], S[-1]
+    F = load(gamma[0], 0)
     for j in range(m):
-        store(K[j], 0, load(work[GAMMA, j + 1], 0))
-        store(L[j], 0, load(K[j], 0))
+        change, last = load(gamma[j + 1], 0), splat(0.0)
+        for lag in lags:
+            if lag <= j:
+                change += load(phi[lag], 0) * load(gamma[j + 1 - lag], 0)
+            elif lag == j + 1:
+                last = load(phi[lag], 0) * F
+        store(L[j], 0, change)
+        store(K[j], 0, change + last)
     for c in range(W.shape[1]):
-        _clear(work[MEANS + c][: m + 1])
+        _clear(work[MEANS + c][:m])
         _clear(S[c])
-    F = load(work[GAMMA, 0], 0)
-    precision = 1.0 / F
-    M, product, logs = 0.0 - precision, splat(1.0), splat(0.0)
+    product, logs = splat(1.0), splat(0.0)
     for t in range(W.shape[0]):
+        precision = 1.0 / F
         for c in range(begun[t]):
-            a = work[MEANS + c]
-            store(v[c], 0, W[t, c] - load(a[0], 0))
-            scaled = load(v[c], 0) * precision
-            _extend(a, phi, lags, m)
-            for j in range(m):
-                store(a[j], 0, load(a[j + 1], 0) + scaled * load(K[j], 0))
-            for other in range(c + 1):
-                store(S[c, other], 0, load(S[c, other], 0) + scaled * load(v[other], 0))
-        product *= F
+            innovation = _filtered(W, t, c, phi, lags) - load(work[MEANS + c, 0], 0)
+            store(v[c], 0, innovation)
+            _add_scaled(work[MEANS + c], work[MEANS + c, 1:], innovation * precision, K, m)
+            _add_scaled(S[c], S[c], innovation * precision, v, c + 1)
+        product *= where(F > 0.0, F, math.nan)
         if t % _FACTORS == 0 or t == W.shape[0] - 1:
             product, logs = splat(1.0), logs + log(product)
-        lead = load(L[0], 0)
-        _extend(L, phi, lags, m)
-        for j in range(m):
-            gain, shifted = load(K[j], 0), load(L[j + 1], 0)
-            store(K[j], 0, gain + M * lead * shifted)
-            store(L[j], 0, shifted - lead * precision * gain)
-        F += M * lead * lead
-        precision = where(F > 0.0, 1.0 / F, math.nan)
-        M -= M * lead * M * lead * precision
+        rho = load(L[0], 0) * precision
+        F -= rho * load(L[0], 0)
+        _rotate(K, L, rho, m)
     return logs
 
 

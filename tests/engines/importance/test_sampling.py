@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import ssm
+from ssm._engines.importance.coverage import Missed
 from tests.oracles.families import DYNAMICS, case, in_two_states, log_density
 from tests.oracles.grid import integrate
 
@@ -40,7 +41,9 @@ def test_sp500_likelihood(returns, nu, exact):
     ("name", "method", "general"),
     [("volatility", "nais", False), ("poisson", "spdk", False), ("student", "nais", False), ("gamma", "nais", True)],
 )
-def test_the_reported_error_is_the_spread_across_seeds(name, method, general, control_variates):
+def test_the_reported_error_is_the_spread_across_seeds(name, method, general, control_variates, monkeypatch):
+    # The error of a t density also allows for tails that no seed reaches, and that is no part of the spread.
+    monkeypatch.setattr("ssm._engines.importance.likelihood.missed", lambda problem, found: Missed(0.0, 0.0))
     system, y, exact = case(name)
     system = in_two_states(system) if general else system
     results = [
