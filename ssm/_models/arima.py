@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from ssm._core.checks import choice, count
 from ssm._core.commands import ORDERS, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Parameter, Params, admissible, orthogonal, step_variance
+from ssm._core.parameters import Joint, Parameter, Params, admissible, orthogonal, step_variance
 from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.outcome import Likelihood
@@ -22,6 +23,7 @@ from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Asked, Case
 from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.space import Space
 from ssm._models.arima_fitting import Shortcut, Terms
 from ssm._models.arima_starts import arma_starts, further_starts
 from ssm._models.differencing import differenced_away, stand_for_mean, with_flat
@@ -29,7 +31,8 @@ from ssm._models.polynomials import ar_variance, companion, constraint, filtered
 from ssm_kernels.compile import Floats
 
 _NO_REGRESSORS = np.zeros((1, 0))
-_AGREEMENT = 1e-5  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.
+_VARIANCE = Parameter("variance", lower=0)
+_AGREEMENT = 1e-3  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.
 _MISLED = 0.01  # Beyond this the shortcut may have chosen the wrong peak.
 
 
@@ -38,19 +41,26 @@ class _Differenced(Kalman):
 
     def __init__(self, case: Case, asked: Asked) -> None:
         super().__init__(case, asked)
-        model, y, exog = cast(ARIMA, case.model), case.data.values[:, 0], case.inputs.exog
+        model, y = cast(ARIMA, case.model), case.data.values[:, 0]
         lags = len(model._differences) - 1
         self._applies = not (case.blueprint.coefficients or len(y) <= lags or (lags and np.isnan(y).any()))
-        if self._applies:
-            X, betas = _NO_REGRESSORS if exog is None else exog.values, [f"beta_{x}" for x in case.inputs.exog_names]
-            self._arma, self._residuals = model._arma, model._residuals(y, X, betas)
         self._lost: list[str] = []
+        self._known: tuple[Params, Likelihood] | None = None  # From the shortcut, at its peak.
         self._diffuse_terms = -0.5 * math.log(2 * math.pi) * lags
 
+    @cached_property
+    def _residuals(self) -> Callable[[Params], Floats]:
+        exog, betas = self.inputs.exog, [f"beta_{name}" for name in self.inputs.exog_names]
+        X = _NO_REGRESSORS if exog is None else exog.values
+        return cast(ARIMA, self.model)._residuals(self.data.values[:, 0], X, betas)
+
     def evaluate(self, params: Params) -> Likelihood:
+        if self._known and self._known[0] == params:
+            return self._known[1]
         if not self._applies:
             return super().evaluate(params)
-        value, squares, terms = engine.likelihood(self._arma(params), self._residuals(params)[:, None])
+        arma = cast(ARIMA, self.model)._arma(params)
+        value, squares, terms = engine.likelihood(arma, self._residuals(params)[:, None])
         return Likelihood(value + self._diffuse_terms, squares, terms)
 
     def maximise(self, search: Search) -> Optimum:
@@ -67,31 +77,34 @@ class _Differenced(Kalman):
                 held = {f"beta_{name}": 0.0 for name in self._lost + unseen}
             elif drift and stand_for_mean(model._differences, X, ~self.data.gaps):
                 held = {"mean": 0.0}
-        starts, screened = ([start | held for start in each] for each in (search.starts, search.screened))
-        search = search._replace(starts=starts, screened=screened, fixed=search.fixed | held)
+        if held:
+            starts, screened = ([start | held for start in each] for each in (search.starts, search.screened))
+            search = search._replace(starts=starts, screened=screened, fixed=search.fixed | held)
         return with_flat(super().maximise(search), list(held))
 
     def _by_shortcut(self, search: Search, shortcut: Callable[[Params], Likelihood]) -> Optimum | None:
-        """Compiled climbs go from every start, and the search finishes from the highest."""
+        """Compiled climbs go from every start, and the search finishes from the highest. Near a unit root the filter
+        checks the result."""
         assert isinstance(shortcut, Shortcut)
         if (best := shortcut.best([*search.starts, *search.screened], search.fixed)) is None:
             return super()._by_shortcut(search, shortcut)
-        top, peaks, persistent = best
-
-        def loglik(params: Params) -> float:
-            return shortcut(params).value
-
-        # With one start at its peak there is no scale left to concentrate out.
-        last = search._replace(starts=[top], screened=())
-        found = maximise(
-            last._replace(climbed=not persistent), loglik, lambda space, start: Surface(space, loglik, noisy=persistent)
-        )
-        disagreement = abs(shortcut(found.params).squares - self.likelihood(found.params).squares)
+        found, accurate = best
+        quick = shortcut(found.params)
+        if accurate and shortcut.whole and not found.problem:
+            self._known = found.params, quick._replace(value=quick.value + self._diffuse_terms)
+            return found
+        disagreement = abs(quick.squares - self.likelihood(found.params).squares)
         if disagreement > _MISLED:
-            return maximise(search._replace(starts=[top, *search.starts]), self.loglik, self.surface, self.likelihood)
+            starts = [found.params, *search.starts]
+            return maximise(search._replace(starts=starts), self.loglik, self.surface, self.likelihood)
         if found.problem or disagreement > _AGREEMENT:
-            found = maximise(last, self.loglik, self.surface, self.likelihood)
-        return replace(found, peaks=peaks)
+            last = search._replace(starts=[found.params], screened=(), climbed=True)
+            return replace(maximise(last, self.loglik, self._rough_surface), peaks=found.peaks)
+        return found
+
+    def _rough_surface(self, space: Space, start: Params) -> Surface:
+        """Near a unit root the filter too has rounding errors, among which a finer search would wander."""
+        return Surface(space, self.loglik, noisy=True)
 
     def assess(self, params: Params) -> tuple[float, float, str]:
         loglik = self.loglik(params)
@@ -219,7 +232,7 @@ class ARIMA(Model):
             return LinearSystem(Matrices(Z, whole[None], arma.Q, arma.H, R, d, c, np.zeros(m), P1, diffuse, names))
 
         known = [*self._intercept, *betas]
-        joints = tuple(constraint(names, group.endswith("ma")) for group, names in self._names.items() if names)
+        arma_parameters, joints = _coefficients(tuple(map(tuple, self._names.values())))
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
             linear, w = self._least_squares(y[:, 0], X, self._mean and "mean" not in fixed)
@@ -228,10 +241,9 @@ class ARIMA(Model):
                 [base | start for start in arma_starts(self._names, self._period, w, fixed)], joints, fixed
             )
 
-        coefficients = [name for group in self._names.values() for name in group] + known
         regressors = tuple(range(size + lags, m))
         return Blueprint(
-            (*map(Parameter, coefficients), Parameter("variance", lower=0)),
+            (*arma_parameters, *map(Parameter, known), _VARIANCE),
             build,
             starts,
             screen=lambda y, starts, fixed: further_starts(self._names, starts[0], fixed),
@@ -259,15 +271,24 @@ class ARIMA(Model):
     def _least_squares(self, y: Floats, X: Floats, drift: bool) -> tuple[list[float], Floats]:
         """The mean and coefficients of the differenced series, and its residuals, with gaps as zeros."""
         w = filtered(self._differences, y)
-        seen = ~np.isnan(w)
-        columns = self._mean + X.shape[1]
-        if not columns or not seen.any():
-            return [0.0] * columns, np.where(seen, w, 0) if seen.any() else np.nan_to_num(y)
+        seen, columns = ~np.isnan(w), self._mean + X.shape[1]
+        if not seen.any():
+            return [0.0] * columns, np.nan_to_num(y)
+        if not X.shape[1]:
+            mean = float(w[seen].mean()) if self._mean else 0.0
+            return [mean] * columns, np.where(seen, w - mean, 0)
         design = self._design(X, len(w))
         design[:, [self._mean + j for j in differenced_away(self._differences, X, ~np.isnan(y), drift)]] = 0
         units = np.maximum(np.abs(design).max(axis=0), 1e-300)
         coefficients = np.linalg.lstsq(design[seen] / units, w[seen])[0] / units
-        return coefficients.tolist(), np.nan_to_num(w - design @ coefficients)
+        return coefficients.tolist(), np.where(seen, w - design @ coefficients, 0)
+
+
+@cache
+def _coefficients(polynomials: tuple[tuple[str, ...], ...]) -> tuple[tuple[Parameter, ...], tuple[Joint, ...]]:
+    """The parameters of the four polynomials, of which every second is a moving average, and their constraints."""
+    joints = tuple(constraint(names, moving_average=i % 2 == 1) for i, names in enumerate(polynomials) if names)
+    return tuple(Parameter(name) for names in polynomials for name in names), joints
 
 
 def _orders(name: str, given: Any, meaning: str) -> tuple[int, ...]:

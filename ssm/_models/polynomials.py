@@ -1,5 +1,6 @@
 """Lag polynomials that are stationary, or invertible, by construction."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -54,22 +55,24 @@ def ar_variance(T: Floats, RQR: Floats, names: Sequence[str]) -> Floats:
         ) from None
 
 
-def shrunk(coefficients: Floats) -> list[float]:
+def shrunk(coefficients: Sequence[float] | Floats) -> list[float]:
     """Autoregressive coefficients with their roots pushed out until they are safely stationary."""
-    phi = np.where(np.isfinite(coefficients), coefficients, 0)
-    while (partials := to_partials(phi.tolist())) is None or max(map(abs, partials), default=0) > 0.98:
-        phi = phi * 0.95 ** np.arange(1, len(phi) + 1)
-    return list(phi.tolist())
+    phi = [float(value) if math.isfinite(value) else 0.0 for value in coefficients]
+    while (partials := to_partials(phi)) is None or max(map(abs, partials), default=0) > 0.98:
+        phi = [value * 0.95**lag for lag, value in enumerate(phi, 1)]
+    return phi
 
 
 def invertible(theta: list[float]) -> list[float]:
     """The coefficients of the moving average with the same autocorrelations, and its roots outside the unit circle."""
     if to_partials([-value for value in theta]) is not None:
         return theta
-    inverses = np.roots([1, *theta]) if len(theta) > 1 else -np.array(theta)
-    size = np.abs(inverses)
-    inverses = inverses * np.where(size > 1, 1 / np.maximum(size, 1) ** 2, 1) * (1 - 1e-7)
-    return list(np.poly(inverses).real[1:].tolist())
+    inverses = np.linalg.eigvals(companion([-value for value in theta], len(theta))) if theta[1:] else [-theta[0]]
+    product: list[complex] = [1]
+    for inverse in map(complex, inverses):
+        inverse *= (1 - 1e-7) / max(abs(inverse), 1) ** 2
+        product = [high - inverse * low for high, low in zip([*product, 0], [0, *product], strict=True)]
+    return [value.real for value in product[1:]]
 
 
 def lag_polynomial(coefficients: Sequence[float] | Floats, spacing: int = 1) -> Floats:

@@ -1,8 +1,10 @@
 """The compiled likelihood and climbs of an ARIMA fit, against the Kalman filter and a plain search."""
 
+import mpmath
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from statsmodels.tools.numdiff import approx_hess3
 
 import ssm
 from ssm._core.regressors import regressors
@@ -36,6 +38,9 @@ def test_the_shortcut_equals_the_filter_up_to_a_constant(order, seasonal, params
     shortcut = blueprint.shortcut(y[:, None])
     errors = [shortcut(point).value - model.system(point, X).loglik(y) for point in (first, second)]
     assert errors[0] == pytest.approx(errors[1], abs=1e-7)
+    if shortcut.whole:  # The constant is then that of the values that differencing uses up.
+        lags = order[1] + (seasonal[1] * seasonal[3] if seasonal else 0)
+        assert errors[0] == pytest.approx(0.5 * np.log(2 * np.pi) * lags, abs=1e-7)
 
 
 @pytest.mark.parametrize("gaps", [[], [5, 40, 41, 143]], ids=["whole", "gaps"])
@@ -61,8 +66,49 @@ def test_a_plain_search_on_the_filter_gains_nothing_on_a_fit(order, seasonal, ex
     assert -minimize(loss, np.zeros(k), method="Nelder-Mead", options=options).fun < fit.loglik + 1e-4
 
 
+@pytest.mark.parametrize("gaps", [[], [5, 40, 41, 143]], ids=["whole", "gaps"])
+@pytest.mark.parametrize("fixed", [{}, {"beta_x1": 0.1}], ids=["free", "fixed"])
+@pytest.mark.parametrize(("order", "seasonal"), [((2, 1, 0), (0, 1, 1, 12)), ((0, 1, 2), (1, 0, 0, 12))])
+def test_the_covariance_inverts_the_hessian_of_the_filters_likelihood(order, seasonal, fixed, gaps):
+    y = AIRLINE.copy()
+    y[gaps] = np.nan
+    X = np.column_stack([np.arange(144) >= 70, np.sin(np.arange(144)), np.sqrt(np.arange(144))])
+    model = ssm.ARIMA(order, seasonal, mean=True)
+    fit = model.fit(y, X, fixed=fixed)
+    names = [name for name in fit.params if name not in fixed]
+    sd = np.array([fit.stderr[name] for name in names])
+
+    def loglik(z):
+        return model.system(fit.params | {n: fit.params[n] + x for n, x in zip(names, z * sd, strict=True)}, X).loglik(
+            y
+        )
+
+    hessian = approx_hess3(np.zeros(len(names)), loglik, 1e-3)
+    covariance = fit.covariance().loc[names, names].to_numpy()
+    assert covariance / np.outer(sd, sd) == pytest.approx(np.linalg.inv(-hessian), abs=2e-3)
+
+
+def test_roots_that_cancel_on_the_unit_circle_cost_few_digits():
+    w = np.diff(AIRLINE)[:40]
+    ar, ma, seasonal_ar, seasonal_ma = 0.999, -0.998, 0.99999, -0.997
+    series = DifferencedSeries((1, 1, 1, 1, 4), w, np.zeros((40, 0)), np.zeros((40, 0)))
+    with mpmath.workdps(60):  # The autocovariances solve phi(L) gamma = theta(L) psi(1 / L).
+        phi, theta = ([1, a, 0, 0, b, mpmath.mpf(a) * b] for a, b in ((-ar, -seasonal_ar), (ma, seasonal_ma)))
+        psi, A = [], mpmath.zeros(40)
+        for k in range(6):
+            psi.append(theta[k] - sum(phi[j] * mpmath.mpf(psi[k - j]) for j in range(1, k + 1)))
+        for k, j in np.ndindex(40, 6):
+            A[k, abs(k - j)] += phi[j]
+        gamma = mpmath.lu_solve(A, [sum(theta[j] * psi[j - k] for j in range(k, 6)) for k in range(40)])
+        cov = mpmath.matrix([[gamma[abs(i - j)] for j in range(40)] for i in range(40)])
+        squares = mpmath.fdot(w.tolist(), mpmath.lu_solve(cov, w.tolist()))
+        exact = float(-(40 * mpmath.log(2 * mpmath.pi) + mpmath.log(mpmath.det(cov)) + squares) / 2)
+    assert series.likelihood([ar, ma, seasonal_ar, seasonal_ma], 1.0).value == pytest.approx(exact, abs=1e-6)
+
+
 def test_a_fit_does_not_trust_climbs_that_disagree_with_the_filter(monkeypatch):
     model = ssm.ARIMA((0, 1, 1), (0, 1, 1, 12))
+    monkeypatch.setattr("ssm._models.arima_fitting._ACCURATE", 0)  # As if it were near a unit root.
     right = DifferencedSeries.__init__
     monkeypatch.setattr(DifferencedSeries, "__init__", lambda self, orders, w, *rest: right(self, orders, 2 * w, *rest))
     # Box and Jenkins' airline model, by exact maximum likelihood.

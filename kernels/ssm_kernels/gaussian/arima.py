@@ -13,10 +13,12 @@ from ssm_kernels.simd.elementary import log
 from ssm_kernels.simd.memory import load, opaque, store
 from ssm_kernels.simd.vector import LANES, Vec, absolute, splat, where
 
+Series = tuple[Floats, Ints, Ints, Floats, Ints, Floats, Floats]  # The arguments of `arima_trials`.
+
 # The entries of `orders`. The coefficients come in the order of the first four.
 AR, MA, SEASONAL_AR, SEASONAL_MA, PERIOD, INTEGRATED = range(6)
-# The rows of `work`, each (2 m + 2, 8), for m as large as the order of either polynomial.
-PHI, THETA, GAMMA, ORDER, SPARE, PURE, GAIN, CHANGE, MEANS = range(9)
+# The rows of `work`, each (m + 1, 8), for m as large as the order of either polynomial.
+PHI, THETA, PARTIAL, LATTICE, GAMMA, GAIN, CHANGE, MEANS = range(8)
 _FACTORS = 8  # How many F are multiplied together before a logarithm is taken.
 
 
@@ -24,6 +26,17 @@ _FACTORS = 8  # How many F are multiplied together before a logarithm is taken.
 def _clear(rows: Floats) -> None:
     for j in range(rows.shape[0]):
         store(rows[j], 0, splat(0.0))
+
+
+@inline
+def from_partials(rows: Floats) -> None:
+    """Partial autocorrelations become coefficients, in place (Durbin and Levinson)."""
+    for k in range(1, rows.shape[0]):
+        partial = load(rows[k], 0)
+        for j in range((k + 1) // 2):
+            low, high = load(rows[j], 0), load(rows[k - 1 - j], 0)
+            store(rows[j], 0, low - partial * high)
+            store(rows[k - 1 - j], 0, high - partial * low)
 
 
 @inline
@@ -38,49 +51,44 @@ def _product(out: Floats, sign: float, short: Floats, long: Floats, period: int)
 
 
 @inline
-def _reflect(order: Floats, spare: Floats, k: int, sign: float, factor: Vec) -> None:
-    """One step of Levinson's recursion on the first k coefficients, up or down."""
-    partial = sign * load(order[k], 0)
-    for j in range(k):
-        store(spare[j], 0, (load(order[j], 0) + partial * load(order[k - 1 - j], 0)) * factor)
-    for j in range(k):
-        store(order[j], 0, load(spare[j], 0))
+def _to_lattice(work: Floats, p: int, m: int) -> None:
+    """Write w = theta(L) x, for phi(L) x = eta, as sum nu_k b_k over the uncorrelated backward residuals b_k of x
+    (Gray and Markel 1973). Levinson's recursion goes down from order m.
+
+    THETA becomes nu, PARTIAL the partial autocorrelations, and LATTICE Cov(b_k, w), NaN if w is not stationary.
+    """
+    nu, phi, covariance = work[THETA], work[PARTIAL], work[LATTICE]
+    for j in range(1, m + 1):
+        store(phi[j], 0, 0.0 - load(work[PHI, j], 0))
+    variance = splat(1.0)
+    for k in range(m, 0, -1):
+        weight, partial = load(nu[k], 0), load(phi[k], 0)
+        store(covariance[k], 0, variance * weight)
+        for j in range(1, min(k, p) + 1):
+            store(nu[k - j], 0, load(nu[k - j], 0) + weight * load(phi[j], 0))
+        if k <= p:
+            shrink = where(absolute(partial) < 1.0, 1.0 / ((1.0 - partial) * (1.0 + partial)), math.nan)
+            variance *= shrink
+            for j in range(1, k // 2 + 1):
+                low, high = load(phi[j], 0), load(phi[k - j], 0)
+                store(phi[j], 0, (low + partial * high) * shrink)
+                store(phi[k - j], 0, (high + partial * low) * shrink)
+    store(covariance[0], 0, variance * load(nu[0], 0))
 
 
 @inline
-def _autocovariances(work: Floats, p: int, q: int, m: int) -> None:
-    """Those at lags 0 to m of phi(L) w = theta(L) eta, with unit shocks; NaN if w is not stationary.
-
-    Levinson's recursion, down to the partial autocorrelations and up again, gives those of the pure
-    autoregression, and theta filters them.
-    """
-    theta, order, spare, pure = work[THETA], work[ORDER], work[SPARE], work[PURE]
-    for j in range(p):
-        store(order[j], 0, 0.0 - load(work[PHI, j + 1], 0))
-    variance = splat(1.0)
-    for k in range(p - 1, -1, -1):
-        partial = load(order[k], 0)
-        shrink = where(absolute(partial) < 1.0, 1.0 / ((1.0 - partial) * (1.0 + partial)), math.nan)
-        variance *= shrink
-        _reflect(order, spare, k, 1.0, shrink)
-    store(pure[0], 0, variance)
-    for k in range(m + q):
-        if k < p:
-            _reflect(order, spare, k, -1.0, splat(1.0))
-        value = splat(0.0)
-        for j in range(min(k + 1, p)):
-            value += load(order[j], 0) * load(pure[k - j], 0)
-        store(pure[k + 1], 0, value)
-    for lag in range(q + 1):
-        value = splat(0.0)
-        for j in range(q + 1 - lag):
-            value += load(theta[j], 0) * load(theta[j + lag], 0)
-        store(spare[lag], 0, value)
-    for k in range(m + 1):
-        value = load(spare[0], 0) * load(pure[k], 0)
-        for lag in range(1, q + 1):
-            value += load(spare[lag], 0) * (load(pure[k + lag], 0) + load(pure[abs(k - lag)], 0))
-        store(work[GAMMA, k], 0, value)
+def _autocovariances(work: Floats, m: int) -> None:
+    """Those of w at lags 0 to m, by running the lattice on from Cov(b, w) with no shocks. Unlike those of x filtered
+    by theta, they keep their digits where roots of the two polynomials cancel on the unit circle."""
+    nu, partial, b = work[THETA], work[PARTIAL], work[LATTICE]
+    for lag in range(m + 1):
+        gamma, forward = load(nu[0], 0) * load(b[0], 0), splat(0.0)
+        for k in range(m, 0, -1):
+            gamma += load(nu[k], 0) * load(b[k], 0)
+            forward += load(partial[k], 0) * load(b[k - 1], 0)
+            store(b[k], 0, load(b[k - 1], 0) - load(partial[k], 0) * forward)
+        store(b[0], 0, forward)
+        store(work[GAMMA, lag], 0, gamma)
 
 
 @inline
@@ -135,7 +143,7 @@ def _whiten(W: Floats, begun: Ints, lags: Ints, m: int, work: Floats, S: Floats)
         store(L[j], 0, change)
         store(K[j], 0, change + last)
     for c in range(W.shape[1]):
-        _clear(work[MEANS + c][:m])
+        _clear(work[MEANS + c])
         _clear(S[c])
     product, logs = splat(1.0), splat(0.0)
     for t in range(W.shape[0]):
@@ -179,15 +187,15 @@ def arima_trials(
 
     trials : (k, 8), the ARMA coefficients.  lags : those at which phi is not zero.
     W : (n, c), differenced.  begun : (n,), how many of its columns have been other than zero by each time.
-    work : (9 + c, 2 m + 2, 8).  S : (c + 1, c, 8), which gets the sums of squares in S[0, 0] and the sums of log F,
+    work : (7 + c, m + 1, 8).  S : (c + 1, c, 8), which gets the sums of squares in S[0, 0] and the sums of log F,
     with the determinant, in S[c, 0]. Returns those two for the first trial; either is NaN if it cannot be evaluated.
     """
     ar, ma, seasonal_ar, period = orders[AR], orders[MA], orders[SEASONAL_AR], orders[PERIOD]
-    p, q, long = ar + period * seasonal_ar, ma + period * orders[SEASONAL_MA], trials[ar + ma :]
-    m = work.shape[1] // 2 - 1
-    _product(work[PHI][: p + 1], -1.0, trials[:ar], long[:seasonal_ar], period)
-    _product(work[THETA][: q + 1], 1.0, trials[ar : ar + ma], long[seasonal_ar:], period)
-    _autocovariances(work, p, q, m)
+    m, long = work.shape[1] - 1, trials[ar + ma :]
+    _product(work[PHI], -1.0, trials[:ar], long[:seasonal_ar], period)
+    _product(work[THETA], 1.0, trials[ar : ar + ma], long[seasonal_ar:], period)
+    _to_lattice(work, ar + period * seasonal_ar, m)
+    _autocovariances(work, m)
     logs = _whiten(W, begun, lags, m, work, S)
     store(S[-1, 0], 0, logs + _regress(S, orders[INTEGRATED]))
     return S[0, 0, 0], S[-1, 0, 0]

@@ -7,11 +7,9 @@ likelihood as it was, and the autoregressions as the inverse tanh of their parti
 import math
 
 from ssm_kernels.compile import Floats, Ints, inline, kernel
-from ssm_kernels.gaussian.arima import AR, INTEGRATED, MA, SEASONAL_AR, arima_trials
-from ssm_kernels.simd.memory import load, store
+from ssm_kernels.gaussian.arima import AR, INTEGRATED, MA, SEASONAL_AR, Series, arima_trials, from_partials
+from ssm_kernels.simd.memory import store
 from ssm_kernels.simd.vector import LANES, splat
-
-Series = tuple[Floats, Ints, Ints, Floats, Ints, Floats, Floats]  # The arguments of `arima_trials`.
 
 FARTHEST = 7.2  # Of x for an autoregression, whose autocovariances lose their digits beyond it.
 PERSISTENT = 3.0  # An x that puts a root within 0.005 of the unit circle.
@@ -19,25 +17,17 @@ _FORWARD, _CENTRAL = 1e-7, 1e-5  # The steps of differences.
 _AR_STRETCH = 10.0  # An autoregression's are longer, as tanh shortens them.
 _LONGEST_STEP = 0.3  # In any one coordinate, so that a climb stays on its own hill.
 _NEGLIGIBLE = 1e-9  # A gain in log-likelihood.
-_SAME = 0.01  # A climb that comes this near to an earlier one's end would end there too.
+_SAME = 0.1  # A climb that comes this near to an earlier one's end would end there too.
 _MOST_TRIALS = 300
+# A climb's pace is its recent gain in a step. After its first trials it is given up if, in this many steps at that
+# pace, it would not come within a margin of the highest peak so far; or if it is below that peak and has all but ended.
+_FIRST_TRIALS, _HOPED_STEPS, _MARGIN, _ENDED = 10, 50, 0.3, 1e-4
 
 
 @inline
 def _is_autoregressive(orders: Ints, i: int) -> bool:
     seasonal = orders[AR] + orders[MA]
     return i < orders[AR] or seasonal <= i < seasonal + orders[SEASONAL_AR]
-
-
-@inline
-def _from_partials(rows: Floats) -> None:
-    """Partial autocorrelations become coefficients, in place (Durbin and Levinson)."""
-    for k in range(1, rows.shape[0]):
-        partial = load(rows[k], 0)
-        for j in range((k + 1) // 2):
-            low, high = load(rows[j], 0), load(rows[k - 1 - j], 0)
-            store(rows[j], 0, low - partial * high)
-            store(rows[k - 1 - j], 0, high - partial * low)
 
 
 @inline
@@ -55,8 +45,8 @@ def _spread(trials: Floats, x: Floats, first: int, h: float, orders: Ints) -> No
             trials[i, ahead] += step
         if 0 <= behind < LANES:
             trials[i, behind] -= step
-    _from_partials(trials[: orders[AR]])
-    _from_partials(trials[orders[AR] + orders[MA] :][: orders[SEASONAL_AR]])
+    from_partials(trials[: orders[AR]])
+    from_partials(trials[orders[AR] + orders[MA] :][: orders[SEASONAL_AR]])
 
 
 @inline
@@ -127,15 +117,20 @@ def _joins(x: Floats, value: float, ends: Floats, values: Floats) -> float:
 
 
 @inline
-def _climb(x: Floats, ends: Floats, values: Floats, rows: Floats, series: Series) -> float:
+def _is_hopeless(behind: float, pace: float) -> bool:
+    return behind > _MARGIN + _HOPED_STEPS * pace or (behind > 0.0 and pace < _ENDED)
+
+
+@inline
+def _climb(x: Floats, ends: Floats, values: Floats, best: float, rows: Floats, series: Series) -> float:
     """Move x to a peak, and return the value there. A step that does not gain enough is shortened."""
     g, step, trial, slopes, spare, H = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5:]
-    orders, n, value, gain = series[1], series[3].shape[0], math.inf, 0.0
+    orders, n, value, gain, pace = series[1], series[3].shape[0], math.inf, 0.0, 0.0
     for i in range(x.size):
         step[i] = g[i] = 0.0
         for j in range(x.size):
             H[i, j] = 1.0 / n if i == j else 0.0
-    for _ in range(_MOST_TRIALS):
+    for count in range(_MOST_TRIALS):
         for i in range(x.size):
             trial[i] = x[i] + step[i]
             if _is_autoregressive(orders, i):
@@ -147,9 +142,12 @@ def _climb(x: Floats, ends: Floats, values: Floats, rows: Floats, series: Series
             _update(H, step, g, spare)
             for i in range(x.size):
                 g[i] = slopes[i]
+            pace = max(pace / 2, value - tried) if count else 0.0
             value, gain, known = tried, _direction(step, H, g), _joins(x, tried, ends, values)
             if not math.isnan(known):
                 return known
+            if count >= _FIRST_TRIALS and _is_hopeless(value - best, max(pace, gain)):
+                break
         else:
             for i in range(x.size):
                 step[i] *= 0.3
@@ -161,7 +159,9 @@ def _climb(x: Floats, ends: Floats, values: Floats, rows: Floats, series: Series
 
 @kernel
 def climb_arima(points: Floats, values: Floats, rows: Floats, series: Series) -> None:
-    """Move each row of `points`, (starts, k), to a peak. `values` gets minus the log-likelihood there, up to a
-    constant, or inf. rows : (k + 5, k), scratch."""
+    """Move each row of `points`, (starts, k), to a peak, or until it has no hope of the highest. `values` gets minus
+    the log-likelihood there, up to a constant, or inf. rows : (k + 5, k), scratch."""
+    best = math.inf
     for start in range(points.shape[0]):
-        values[start] = _climb(points[start], points[:start], values, rows, series)
+        values[start] = _climb(points[start], points[:start], values, best, rows, series)
+        best = min(best, values[start])

@@ -10,6 +10,7 @@ from ssm._core.errors import NumericalError
 from ssm._engines.kalman.outcome import Likelihood
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.arima import MEANS, arima_trials
+from ssm_kernels.gaussian.arima_profile import arima_profile
 from ssm_kernels.gaussian.arima_search import climb_arima
 from ssm_kernels.gaussian.likelihood import LOG_2PI
 from ssm_kernels.simd.vector import LANES
@@ -28,18 +29,20 @@ class DifferencedSeries:
     def __init__(self, orders: Sequence[int], w: Floats, design: Floats, integrated: Floats) -> None:
         (p, q, P, Q, s), (n, g) = orders, integrated.shape
         m, columns = max(p + s * P, q + s * Q, 1), 1 + design.shape[1] + g
-        self.W, self.terms = np.column_stack([w, design, integrated]), n - g
+        self.W, self.terms, self._regressors = np.column_stack([w, design, integrated]), n - g, design.shape[1]
         begun = np.full(n, columns - g)
-        if g:
+        if g:  # A column is zero before its first value, and need not be filtered until then.
             first = np.minimum.accumulate((integrated != 0).argmax(axis=0)[::-1])[::-1]
-            begun += np.searchsorted(first, np.arange(n), "right")
+            begun += first.searchsorted(np.arange(n), "right")
         lags = np.array(sorted({i + s * j for i in range(p + 1) for j in range(P + 1)} - {0}), np.int64)
-        self._trials, self._S = aligned(p + q + P + Q, LANES), aligned(columns + 1, columns, LANES)
-        work = aligned(MEANS + columns, 2 * m + 2, LANES)
+        k, sums = p + q + P + Q, (columns + 1) * columns
+        rows = aligned(k + sums + (MEANS + columns) * (m + 1), LANES)
+        self._trials, self._S = rows[:k], rows[k : k + sums].reshape(-1, columns, LANES)
+        work = rows[k + sums :].reshape(MEANS + columns, -1, LANES)
         self._arguments = self._trials, np.array([*orders, g], np.int64), lags, self.W, begun, work, self._S
 
     def likelihood(self, coefficients: Sequence[float], variance: float) -> Likelihood:
-        """Up to a constant, if there are integrated columns."""
+        """That of w, with the coefficients of the integrated columns integrated out."""
         self._trials.T[:] = coefficients
         squares, logs = arima_trials(*self._arguments)
         if not (math.isfinite(squares + logs) and variance > 0):
@@ -47,14 +50,17 @@ class DifferencedSeries:
         squares /= variance
         return Likelihood(-0.5 * (self.terms * (LOG_2PI + math.log(variance)) + logs + squares), squares, self.terms)
 
-    def regression(self) -> Floats:
-        """The coefficients on the columns after the first, at the latest `likelihood`."""
-        S = self._S[:-1, :, 0]
-        slopes = np.zeros(len(S))
-        slopes[0] = -1
-        for c in range(1, len(S)):  # Row c was left as it stood when its column was swept out.
-            slopes[c] = -(S[c, :c] @ slopes[:c]) / S[c, c]
-        return slopes[1:]
+    def profile(self, points: Floats) -> Floats:
+        """For each row, as `arima_profile` has them: the coefficients, the design's, the variance and minus the
+        log-likelihood."""
+        out = np.empty((len(points), points.shape[1] + self._regressors + 2))
+        arima_profile(points, out, self._arguments)
+        return out
+
+    def regression_root(self) -> Floats:
+        """C such that the design's coefficients have covariance C C' times the variance, at the latest trial."""
+        S = np.tril(self._S[1 : 1 + self._regressors, 1 : 1 + self._regressors, 0])
+        return np.asarray(np.linalg.inv(S) * np.sqrt(S.diagonal()))
 
     def climb(self, points: Floats) -> Floats:
         """Move each row to a peak, as `climb_arima` does. Returns the log-likelihoods, up to a constant."""
@@ -67,10 +73,17 @@ def first_dependent(columns: Floats) -> int | None:
     """The first column that those before it explain. Sweeping it out would divide by rounding error."""
     if columns.shape[1] < 2:
         return None if columns.any(axis=0).all() else 0
+    if _dominant(columns.T @ columns):
+        return None
     left = np.zeros(columns.shape[1])
     left[: len(columns)] = np.abs(np.asarray(np.linalg.qr(columns, mode="r")).diagonal())
     dependent = left <= _DISTINCT * np.linalg.norm(columns, axis=0)
     return int(dependent.argmax()) if dependent.any() else None
+
+
+def _dominant(squares: Floats) -> bool:
+    """A quick proof of full rank, which holds for pulses that are apart (Gershgorin)."""
+    return all(1.9 * row[i] > sum(map(abs, row)) for i, row in enumerate(squares.tolist()))
 
 
 def independent(columns: Floats) -> Floats:
@@ -85,20 +98,24 @@ def differenced(differences: Floats, y: Floats, X: Floats) -> tuple[Floats, Floa
 
     Missing values at the ends only change the likelihood by a constant, and are cut off.
     """
-    gaps = np.flatnonzero(np.isnan(y))
+    missing = np.isnan(y)
+    gaps = missing.nonzero()[0]
     if len(gaps):
-        seen = np.flatnonzero(~np.isnan(y))
+        seen = (~missing).nonzero()[0]
         if not len(seen):
             return None
-        span = np.arange(seen[0], seen[-1] + 1)
-        y, X, gaps = np.interp(span, seen, y[seen]), X[span], gaps[(gaps > seen[0]) & (gaps < seen[-1])] - seen[0]
+        y = y.copy()
+        y[gaps] = np.interp(gaps, seen, y[seen])
+        span = slice(seen[0], seen[-1] + 1)
+        y, X, gaps = y[span], X[span], missing[span].nonzero()[0]
     n = len(y) - len(differences) + 1
     if len(gaps) > _MOST_GAPS or n <= len(gaps):
         return None
     columns = np.zeros((len(y), 1 + X.shape[1] + len(gaps)))
     columns[:, 0], columns[:, 1 : 1 + X.shape[1]] = y, X
-    columns[gaps, 1 + X.shape[1] + np.arange(len(gaps))] = 1
-    out = columns[len(y) - n :].copy()
-    for lag in np.flatnonzero(differences)[1:].tolist():
-        out += differences[lag] * columns[len(y) - n - lag : -lag]
+    for j, gap in enumerate(gaps.tolist(), 1 + X.shape[1]):
+        columns[gap, j] = 1
+    out = columns[len(y) - n :]
+    for lag in differences.nonzero()[0][1:].tolist():
+        out = out + differences[lag] * columns[len(y) - n - lag : -lag]
     return out[:, 0], out[:, 1 : 1 + X.shape[1]], out[:, 1 + X.shape[1] :]

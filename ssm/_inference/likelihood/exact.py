@@ -50,7 +50,8 @@ def clearly_noisy(search: Search, y: Floats, shortcut: Callable[[Params], Likeli
         result = shortcut(search.typical | dict.fromkeys(search.blueprint.scale, 1.0))
     except InputError:
         return False
-    return result.squares > 1e-20 * result.terms * float(np.vdot(y, y))
+    observed = y[~np.isnan(y)]
+    return result.squares > 1e-20 * result.terms * float(observed @ observed)
 
 
 def exact_fit(search: Search, linear: Callable[[Params], tuple[Matrices, Floats]]) -> ExactFit | None:
