@@ -31,7 +31,7 @@ class Online:
     @property
     def time(self) -> int:
         """How many times have been seen."""
-        return self._live.tail.inputs.start + len(self._live.tail.y)
+        return self._live.time
 
     def __repr__(self) -> str:
         return f"Online({self._live.tail.model!r}, {self.time:,} times, log-likelihood {self.loglik:.3f})"
@@ -49,7 +49,8 @@ class Online:
         Returns what `filter` or `particle_filter` would for these times, with the `loglik` so far. Particles
         return None until the data determines their diffuse states.
         """
-        return self._live.update(self._live.tail.followed_by(chunk, exog, given(exposure=exposure, trials=trials)))
+        known = {} if exposure is None and trials is None else given(exposure=exposure, trials=trials)
+        return self._live.take(chunk, exog, known)
 
     def forecast(
         self,

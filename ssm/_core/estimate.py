@@ -1,7 +1,8 @@
 """`Estimate`: the one type of every estimated path."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,12 +22,28 @@ def labelled(values: Floats, index: Any, names: Sequence[Any] | None) -> Any:
         return values
     import pandas as pd
 
-    return pd.DataFrame(values, index=index, columns=None if names is None else list(names))
+    return pd.DataFrame(values, index=index, columns=None if names is None else _columns(names))
+
+
+def _columns(names: Sequence[Any]) -> Any:
+    """Making an index of text is most of the work of making a small frame. Each gets a view, which has its own name."""
+    return _text_index(*names).view() if all(type(name) is str for name in names) else list(names)
+
+
+@lru_cache(maxsize=64)
+def _text_index(*names: str) -> Any:
+    import pandas as pd
+
+    return pd.Index(list(names))
 
 
 def as_series(values: Floats, index: Any, name: str) -> Any:
     """A Series if there is an index, and otherwise the 1-D array itself."""
-    return values if index is None else labelled(values, index, [name])[name]
+    if index is None:
+        return values
+    import pandas as pd
+
+    return pd.Series(values, index=index, name=name)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +56,7 @@ class Estimate:
 
     _mean: Floats
     cov: Floats
-    _index: Index | None = None
+    _index: Index | Callable[[], Index] | None = None  # Or what gives it, if it may never be needed.
     _names: Sequence[Hashable] | None = None
     _quantiles: Quantiles | None = None
 
@@ -51,7 +68,9 @@ class Estimate:
     @property
     def index(self) -> Index | None:
         """The labels of the times, if the data had any."""
-        return self._index
+        if callable(index := self._index):
+            index = vars(self)["_index"] = index()
+        return index
 
     @property
     def names(self) -> Sequence[Hashable] | None:
@@ -86,7 +105,7 @@ class Estimate:
         n, k = self._mean.shape
         values = np.stack([self._mean, self._std(), *map(np.asarray, self.interval(level))], axis=2).reshape(n, -1)
         columns = pd.MultiIndex.from_product([list(self._names or range(k)), ["mean", "std", "lower", "upper"]])
-        return pd.DataFrame(values, index=self._index, columns=columns)
+        return pd.DataFrame(values, index=self.index, columns=columns)
 
     def _repr_html_(self) -> str:
         return str(self.to_frame().to_html(max_rows=10, max_cols=12, float_format="{:.5g}".format))
@@ -95,11 +114,14 @@ class Estimate:
         n, k = self._mean.shape
         return f"Estimate({n} times x {k}: mean, cov, std, interval(level))"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_index": self.index}
+
     def _std(self) -> Floats:
         return np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
 
     def _label(self, values: Floats) -> Table:
-        return labelled(values, self._index, self._names)
+        return labelled(values, self.index, self._names)
 
 
 class _Unbounded(NamedTuple):

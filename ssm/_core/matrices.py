@@ -123,6 +123,8 @@ def diagonal(S: Floats) -> Floats:
 
 def tidy(S: Floats) -> Floats:
     """Raise to zero, in place, the variances that rounding took below it."""
+    if len(S) == 1 and min(S[0].diagonal().tolist(), default=0) >= 0:  # A live filter asks at every step.
+        return S
     if diagonal(S).min(initial=0) < 0:
         np.maximum(diagonal(S), 0.0, out=diagonal(S))
     return S

@@ -1,10 +1,13 @@
 """What a system's methods return, and the bases of all results."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, TypeVar
 
 from ssm._core.estimate import Estimate
 from ssm_kernels.compile import Floats
+
+AResult = TypeVar("AResult", bound="Result")
 
 
 class Result:
@@ -16,6 +19,42 @@ class Result:
 
         names = [item.name for item in fields(self) if item.repr]  # type: ignore[arg-type]
         return "\n".join([type(self).__name__, *(f"  {name}: {brief(getattr(self, name))}" for name in names)])
+
+
+class _Field:
+    """Python looks here only if the result itself does not yet have the field."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: object, kind: type) -> object:
+        if result is None:
+            return self
+        known = result.__dict__
+        return known.setdefault(self._name, known["_source"](self._name))
+
+
+def _whole(result: Any) -> dict[str, Any]:
+    whole = {item.name: getattr(result, item.name) for item in fields(result)}
+    return whole | {name: value for name, value in vars(result).items() if name != "_source"}
+
+
+def deferrable(kind: type[AResult]) -> type[AResult]:
+    """Let a dataclass be made by `deferred`. A copy or a pickle has all its fields."""
+    for item in fields(kind):  # type: ignore[arg-type]
+        if item.default is MISSING:
+            setattr(kind, item.name, _Field(item.name))
+    kind.__getstate__ = _whole  # type: ignore[assignment]
+    return kind
+
+
+def deferred(kind: type[AResult], source: Callable[[str], object], loglik: float) -> AResult:
+    """A result whose other fields `source` makes, by name, when they are first read. Those of one step of a live
+    filter take longer to make than the step, and most are never read."""
+    result = object.__new__(kind)
+    known = result.__dict__
+    known["_source"], known["loglik"] = source, loglik
+    return result
 
 
 class Frozen:
@@ -32,6 +71,7 @@ class Summary(str):
         return str.__str__(self)
 
 
+@deferrable
 @dataclass(frozen=True, repr=False, eq=False)
 class FilterResult(Result):
     predicted: Estimate

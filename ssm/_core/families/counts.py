@@ -15,7 +15,7 @@ from ssm_kernels.compile import Flags, Floats, address
 from ssm_kernels.families import counts
 from ssm_kernels.families.interface import DENSITY, Evidence
 
-_LARGEST = 1e10  # Beyond it, the log-likelihood would lose its third decimal to rounding.
+LARGEST = 1e10  # Beyond it, the log-likelihood would lose its third decimal to rounding.
 _LOG_HUGE = 28.0  # Of a mean count whose Poisson noise is under a millionth of it.
 
 
@@ -64,7 +64,7 @@ class Binomial(Family):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", per_time("trials", self.trials, whole=True))
-        if (most := np.asarray(self.trials).max()) > _LARGEST:
+        if (most := np.asarray(self.trials).max()) > LARGEST:
             raise InputError(f"trials reaches {most:g}; expected at most 1e10")
 
     def density_address(self) -> int:
@@ -122,7 +122,7 @@ class _Counts(LogLink):
     concave = True
 
     def allows(self, y: Floats) -> Flags:
-        return (y >= 0) & (y <= _LARGEST) & (y % 1 == 0)
+        return (y >= 0) & (y <= LARGEST) & (y % 1 == 0)
 
     def check(self, y: Floats) -> None:
         super().check(y)

@@ -14,9 +14,9 @@ from ssm._core.time import faults
 from ssm._core.time.calendars import Calendar, Dates, Even, WorkingDays, is_text, like, of_offset, plain, wall_clock
 from ssm._core.time.guess import guess, inferred, same_periods
 
-_LATEST = 64  # Enough labels to tell a working week by.
+LATEST = 64  # Enough labels to tell a working week by.
 _NAMES = "'B' for weekdays, 'MS' for the starts of months or 'ME' for their ends"
-_TRUSTED = 8  # A calendar guessed from fewer labels is no ground for doubting the next.
+TRUSTED = 8  # A calendar guessed from fewer labels is no ground for doubting the next.
 
 
 class TimeAxis:
@@ -35,7 +35,7 @@ class TimeAxis:
         return axis
 
     def latest(self) -> "TimeAxis":
-        return TimeAxis.remembered(self.labels[-_LATEST:].copy(deep=True), self.calendar, self.chosen, self.complete)
+        return TimeAxis.remembered(self.labels[-LATEST:].copy(deep=True), self.calendar, self.chosen, self.complete)
 
     @cached_property
     def forward(self) -> bool:
@@ -196,7 +196,7 @@ class TimeAxis:
     def _skips_only_holidays(self, both: Any) -> bool:
         """`both` is the last time and later ones. A few days may have been working days without showing it."""
         calendar = self.calendar
-        if isinstance(calendar, Dates) and not isinstance(calendar, WorkingDays) and len(self.times) < _TRUSTED:
+        if isinstance(calendar, Dates) and not isinstance(calendar, WorkingDays) and len(self.times) < TRUSTED:
             calendar = guess(self.times.append(both[1:]))
         positions = None if calendar is None else calendar.positions(both)
         return calendar is not None and positions is not None and np.diff(positions).max() <= calendar.holidays + 1
@@ -211,12 +211,12 @@ class TimeAxis:
                 f"chunk {problem}; expected a label after {self.labels[-1]}, the last one seen, and rising from there"
             )
         recent, known = TimeAxis.remembered(both, self.calendar, self.chosen, self.complete), self.calendar is not None
-        if self.chosen or (known and len(self.labels) >= _TRUSTED and recent.forward and recent._positions is not None):
+        if self.chosen or (known and len(self.labels) >= TRUSTED and recent.forward and recent._positions is not None):
             axis = TimeAxis.remembered(self.labels.append(labels), self.calendar, self.chosen, self.complete)
             return axis.latest(), recent._skipped(labels) if recent.forward else ""
         axis = TimeAxis(self.labels.append(labels))
         recent.calendar = axis.calendar
-        trusted = len(axis.labels) >= _TRUSTED and recent.forward
+        trusted = len(axis.labels) >= TRUSTED and recent.forward
         return axis.latest(), recent._skipped(labels) if trusted else ""
 
     def _skipped(self, chunk: Any) -> str:

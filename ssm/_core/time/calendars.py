@@ -16,7 +16,13 @@ from pandas.tseries import offsets
 from ssm_kernels.compile import Ints
 
 _LONGEST_HOLIDAY = 10  # Working days. Exchanges close for up to eight at the lunar new year.
-_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?")
+ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?")
+_ADDED_AT_ONCE = {
+    *(offsets.MonthBegin, offsets.MonthEnd, offsets.BusinessMonthBegin, offsets.BusinessMonthEnd),
+    *(offsets.QuarterBegin, offsets.QuarterEnd, offsets.BQuarterBegin, offsets.BQuarterEnd),
+    *(offsets.YearBegin, offsets.YearEnd, offsets.BYearBegin, offsets.BYearEnd),
+    offsets.Week,
+}
 
 
 def plain(labels: Any) -> Any:
@@ -32,7 +38,7 @@ def plain(labels: Any) -> Any:
             return pd.TimedeltaIndex(labels) if labels.dtype.kind == "m" else pd.DatetimeIndex(labels)
         if labels.inferred_type in ("date", "datetime"):
             return pd.DatetimeIndex(labels)
-        if is_text(labels) and all(map(_ISO.fullmatch, labels)):
+        if is_text(labels) and all(map(ISO.fullmatch, labels)):
             return pd.to_datetime(labels, format="ISO8601")
     return None
 
@@ -118,7 +124,7 @@ class Dates(Calendar):
         for unit in times.unit, "us":  # Nanoseconds end in 2262.
             with suppress(OverflowError, ValueError, NotImplementedError):
                 first = last.as_unit(unit) + self.offset
-                following = pd.date_range(first, periods=steps, freq=self.offset, unit=unit)
+                following = _date_range(first, steps, self.offset, unit)
                 if len(following) == steps and last < following[0] <= following[-1]:
                     return following if self.elapsed or times.tz is None else _zoned(following, times.tz)
         return None
@@ -166,6 +172,19 @@ class OneEach(Calendar):
 def of_offset(offset: Any) -> Dates:
     daily = isinstance(offset, offsets.BusinessDay) and offset.n == 1
     return WorkingDays(offset) if daily else Dates(offset)
+
+
+def _date_range(first: Any, steps: int, offset: Any, unit: Any) -> Any:
+    """pandas makes most ranges date by date, but adds a multiple of the usual offsets to many dates at once."""
+    if steps <= 64 or type(offset) not in _ADDED_AT_ONCE or getattr(offset, "weekday", 0) is None:
+        return pd.date_range(first, periods=steps, freq=offset, unit=unit)
+    last = (first + (steps - 1) * offset).as_unit(unit)  # It raises if the dates would run out of range.
+    dates: Any = pd.date_range(first, periods=16, freq=offset, unit=unit)
+    while len(dates) < steps:
+        dates = dates.append(dates[: steps - len(dates)] + len(dates) * offset)
+    if dates[-1] != last:
+        raise OverflowError
+    return pd.DatetimeIndex(dates, freq=offset)
 
 
 def _zoned(wall: Any, zone: Any) -> Any:

@@ -11,6 +11,8 @@ A bootstrap filter's times are judged one by one, so that verdict does not depen
 Beyond that, a swarm that never fails may still be too small for the likelihood of all the times in one call.
 """
 
+import math
+
 import numpy as np
 
 from ssm._engines.particle.run import Record, Settings
@@ -29,9 +31,19 @@ def _beyond_the_edge(record: Record, size: int) -> Flags:
     return found
 
 
+def _most_kinship(size: int) -> float:
+    """The clans of a small swarm are uneven by chance, which is allowed for."""
+    return 0.25 + 75 / size
+
+
+def plainly_sound(breadth: float, kinship: float, size: int) -> bool:
+    """A quick look at one time of a bootstrap filter, which settles nearly all."""
+    return breadth == math.inf and kinship <= _most_kinship(size)
+
+
 def collapsed(record: Record, size: int) -> Flags:
-    """For each time. The clans of a small swarm are uneven by chance, which is allowed for."""
-    return _beyond_the_edge(record, size) | (record.kinship > 0.25 + 75 / size)
+    """For each time."""
+    return _beyond_the_edge(record, size) | (record.kinship > _most_kinship(size))
 
 
 def _least_variance(record: Record, settings: Settings) -> float:

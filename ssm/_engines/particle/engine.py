@@ -17,7 +17,7 @@ from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import diagonal
 from ssm._core.observations import Observations
 from ssm._core.quantiles import Histogram, Quantiles, Sample
-from ssm._core.results import Result
+from ssm._core.results import Result, deferrable
 from ssm._core.systems import LinearSystem, System
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Column, Seed
@@ -34,6 +34,7 @@ from ssm_kernels.particle.types import Extras
 METHODS = ("bootstrap", "twisted", "sis")
 
 
+@deferrable
 @dataclass(frozen=True, repr=False, eq=False)
 class ParticleResult(Result):
     loglik: float

@@ -41,7 +41,7 @@ _AHEAD = 32  # Times for which gains are found at once. A renewal wastes the res
 
 # The entries of `ledger`: the log-likelihood so far, less the family's constants; the first time at which a replay is
 # due, or inf if none will ever be; the number of steps that replays have taken; and the time at which they start.
-_LOGLIK, _DUE, _SPENT, FIRST = range(4)
+LOGLIK, _DUE, _SPENT, FIRST = range(4)
 
 
 def particles_for(system: System, settings: Settings, rng: np.random.Generator) -> Particles:
@@ -88,7 +88,7 @@ class RenewedParticles(Particles):
             limit, wear[LIMIT] = wear[LIMIT], math.inf
             record = self.advance(stage, extras, threads, report)
             wear[LIMIT] = limit
-            self.ledger[_LOGLIK] += stage.offset + record.level.sum()
+            self.ledger[LOGLIK] += stage.offset + record.level.sum()
             return [record]
         records = []
         while (first := self.time - origin) < stage.length:
@@ -97,7 +97,7 @@ class RenewedParticles(Particles):
                 record = self._advance_means(stage.rows(first, first + _AHEAD), later, threads, report)
             else:
                 record = self.advance(stage.rows(first, stage.length), later, threads, report)
-            self.ledger[_LOGLIK] += record.level.sum()
+            self.ledger[LOGLIK] += record.level.sum()
             if wear[WEAR] > wear[LIMIT]:
                 t = self.time - origin - 1
                 self._renew(stage.rows(t, t + 1), record, from_time(extras, t), threads)
@@ -176,7 +176,7 @@ class RenewedParticles(Particles):
             return False
         loglik = steps.stages[0].offset + again.level.sum()
         # An unbiased estimate is seldom far too high, so one far below ours has missed a mode.
-        if collapse.collapsed(again, size).any() or (whole and loglik < self.ledger[_LOGLIK] - 3):
+        if collapse.collapsed(again, size).any() or (whole and loglik < self.ledger[LOGLIK] - 3):
             return False
         for name, array in fresh.arrays().items():
             if name != "wear":
@@ -185,8 +185,8 @@ class RenewedParticles(Particles):
         for ours, theirs in zip(record[1:], again[1:], strict=True):
             ours[-1] = theirs[-1]
         if whole:
-            record.level[-1] += loglik - self.ledger[_LOGLIK]
-            self.ledger[_LOGLIK] = loglik
+            record.level[-1] += loglik - self.ledger[LOGLIK]
+            self.ledger[LOGLIK] = loglik
         self._shorten(system, y)
         if extras is not None and len(extras.counts):
             errors = np.ascontiguousarray(self.draw(size, self.rng) - record.mean[-1][:, None])

@@ -61,6 +61,11 @@ class Record(NamedTuple):
     cov: Floats
     twisted: Flags
 
+    @staticmethod
+    def of(course: Course, first: int, stop: int, twisted: bool) -> "Record":
+        learnt = course.level, course.ess, course.breadth, course.kinship, course.mean, course.cov
+        return Record._make([*(array[first:stop] for array in learnt), np.full(stop - first, twisted)])
+
 
 class Particles:
     """A swarm, with all that it needs to go on. How time is cut into stages changes no number."""
@@ -159,26 +164,30 @@ class Particles:
         chosen = np.searchsorted(ends, (np.arange(size) + 0.5) * self.settings.size / size)
         return live["state"][:, np.minimum(chosen, self.settings.size - 1)]
 
+    def course(self, origin: int, offsets: Floats, hidden: Floats | None = None) -> Course:
+        """With room for what is learnt at as many times as there are offsets."""
+        (size, _, threshold), n, m = self.settings, len(offsets), self.swarm.state.shape[1]
+        outputs = [np.zeros(shape) for shape in (n, n, n, n, (n, m), (n, m, m))]
+        least = threshold * size if threshold < 1 else math.inf
+        return Course(origin, least, offsets, np.zeros((1, m)) if hidden is None else hidden, *outputs)
+
+    def workspace(self, shocks: int) -> Workspace:
+        m, width = self.swarm.state.shape[1], self.swarm.cumulative.shape[2]
+        slots = aligned(2, width + LANES, dtype=np.uint64)
+        return Workspace(aligned(m + shocks, width), aligned(m, width), aligned(3, width), slots)
+
     def advance(
         self, stage: Stage, extras: Extras | None, threads: int, report: Report, hidden: Floats | None = None
     ) -> Record:
         """Go through a stage, or as far as the time at which the wear passes its limit."""
-        (size, scheme, threshold), (blocks, width) = self.settings, self.swarm.cumulative.shape[1:]
+        (size, scheme, _), blocks = self.settings, self.swarm.cumulative.shape[1]
         n, m, r = stage.length, self.swarm.state.shape[1], stage.S.shape[2]
         generator = self.rng.bit_generator.state if self.swarm.wear[LIMIT] < math.inf else {}
-        offsets = np.full(n, 0.5) if scheme else self.rng.random(n)
-        outputs = [np.zeros(shape) for shape in (n, n, n, n, (n, m), (n, m, m))]
-        least = threshold * size if threshold < 1 else math.inf
-        course = Course(self.time, least, offsets, np.zeros((1, m)) if hidden is None else hidden, *outputs)
+        course = self.course(self.time, np.full(n, 0.5) if scheme else self.rng.random(n), hidden)
         threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
         spans = 1 if threads == 1 else min(blocks, _SPANS * threads)
         fixed = stage.dynamics(), stage.evidence, self.swarm, course, extras
-        spaces = [
-            Workspace(
-                aligned(m + r, width), aligned(m, width), aligned(3, width), aligned(2, width + LANES, dtype=np.uint64)
-            )
-            for _ in range(threads)
-        ]
+        spaces = [self.workspace(r) for _ in range(threads)]
         first, steps = 0, max(1, 2**21 // (size * m))
         with ThreadPoolExecutor(threads) as pool:
             while first < n:
@@ -202,7 +211,7 @@ class Particles:
             self.rng.bit_generator.state = generator
             self.rng.random(n)
         self.time += n
-        return Record._make([*(array[:n] for array in outputs), np.full(n, stage.twisted)])
+        return Record.of(course, 0, n, stage.twisted)
 
 
 def _share(first: int, last: int, home: int, fixed: Any, counters: Counters, work: Workspace) -> None:

@@ -20,6 +20,11 @@ from ssm_kernels.compile import Floats
 NORMAL_MEAN, NORMAL_VARIANCE = -np.euler_gamma - math.log(2), math.pi**2 / 2  # Of log e^2.
 
 
+def log_squares(y: Floats) -> Floats:
+    """What the filter runs on. A zero is missing."""
+    return np.where(y == 0, np.nan, log_square(y))
+
+
 class Quasi(Kalman):
     """log y_t^2 = h_t + log e_t^2, filtered as if the last term were normal (Harvey, Ruiz and Shephard 1994)."""
 
@@ -27,8 +32,7 @@ class Quasi(Kalman):
 
     def __init__(self, case: Case, asked: Asked) -> None:
         super().__init__(case, asked)
-        y = case.data.values
-        self._logs = dataclasses.replace(case.data, values=np.where(y == 0, np.nan, log_square(y)))
+        self._logs = dataclasses.replace(case.data, values=log_squares(case.data.values))
 
     @staticmethod
     def suits(system: System) -> bool:

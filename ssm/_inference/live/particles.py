@@ -1,5 +1,7 @@
 """The bootstrap filter, on data as it arrives."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -7,22 +9,27 @@ import numpy as np
 from ssm._core.checks import generator, number
 from ssm._core.errors import InputError, UnidentifiedError, warn
 from ssm._core.estimate import Estimate, as_series
+from ssm._core.matrices import tidy
 from ssm._core.observations import Observations
-from ssm._core.results import Forecast
+from ssm._core.results import Forecast, deferred
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.threads import progress_bar, thread_count
 from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings, freed
 from ssm._engines.particle import checkpoint, collapse
 from ssm._engines.particle.engine import ParticleResult, checked_settings
 from ssm._engines.particle.renewal import particles_for
-from ssm._engines.particle.run import SCHEMES, Particles, Settings
+from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings
 from ssm._engines.particle.stages import continuation, hidden_by_gaps, plan, proper_after, with_family
+from ssm._engines.particle.stepwise import Stepwise, stepwise
 from ssm._engines.predictive import NO_ESTIMATE, from_draws, predictive
+from ssm._inference.live.backlog import Chunk
 from ssm._inference.live.filter import Live
+from ssm._inference.live.horizon import Horizon
 from ssm._inference.live.tail import Tail
 from ssm_kernels.compile import Floats
 
 _FORECAST_DRAWS = 20_000
+_WORTH_THREADS = 2**17  # Moves of one state of one particle, in one update.
 
 
 class LiveParticles(Live):
@@ -31,8 +38,10 @@ class LiveParticles(Live):
     kind = "particles"
 
     def __init__(self, tail: Tail, loglik: float, swarm: Particles, threads: int | None = None) -> None:
-        super().__init__(tail, loglik)
+        super().__init__(_with_own_density(tail), loglik)
         self._swarm, self._threads = swarm, threads
+        self._ahead: tuple[Horizon, Stepwise | None] | None = None
+        self._longest = _WORTH_THREADS // swarm.swarm.state[0].size  # Of the chunks that go the quick way.
 
     @classmethod
     def begin(cls, tail: Tail, loglik: float, **options: Any) -> Self:
@@ -46,10 +55,10 @@ class LiveParticles(Live):
             tail = _needed(tail, swarm, system)
         return cls(tail, loglik, swarm, threads)
 
-    def update(self, tail: Tail) -> ParticleResult | None:
-        old, swarm, system = len(self.tail.y), self._swarm, tail.system()
+    def _update(self, tail: Tail) -> ParticleResult | None:
+        old, swarm, system = self.time - tail.inputs.start, self._swarm, tail.system()
         new = len(tail.y) - old
-        hidden = self._hidden(system, new)
+        hidden = self._hidden(system, tail.y[:old], new)
         _require_still_hidden(hidden, tail.y[old:])
         if swarm.time:
             steps = continuation(system, tail.y, old, swarm.time)
@@ -74,8 +83,49 @@ class LiveParticles(Live):
             raise
         return freed(result, hidden)
 
+    def _prepared(self, steps: int) -> bool:
+        backlog, swarm, ahead = self._backlog, self._swarm, self._ahead
+        if steps > self._longest:
+            return False
+        if ahead is not None and ahead[0].serves(backlog.first + backlog.count + steps):
+            return ahead[1] is not None
+        tail = self.tail
+        if not swarm.time or self._hidden(tail.system(), tail.y, 0).state.shape[2]:
+            return False
+        if (later := self._horizon(steps, swarm.swarm.state.shape[1], Tail.system)) is None:
+            return False
+        self._ahead = later, stepwise(swarm, later.system, later.effects, (later.length, tail.inputs.series))
+        return self._ahead[1] is not None
+
+    def _step(self, numbers: Chunk) -> ParticleResult | None:
+        assert self._ahead is not None
+        backlog, swarm, (ahead, particles), (y, x, known) = self._backlog, self._swarm, self._ahead, numbers
+        assert particles is not None
+        time, n, loglik = backlog.first + backlog.count, len(y), self.loglik
+        first, before, result = time - ahead.first, particles.snapshot(), None
+        try:
+            for t, row in enumerate(y):
+                if (term := particles.step(first + t, row, x[t], known[t])) is None:
+                    return None
+                loglik += term
+            if n > 1 or not particles.sound(first):
+                record = Record.of(particles.course, first, first + n, twisted=False)
+                warn(collapse.doubt(record, swarm.settings, time))
+            names, size = ahead.system.state_names, swarm.settings.size
+            source = partial(_field, particles, first, first + n, backlog.labels, names, size)
+            made = deferred(ParticleResult, source, loglik)
+            backlog.count, self.loglik, result = backlog.count + n, loglik, made
+        finally:
+            if result is None:
+                swarm.restore(before)
+        return result
+
+    def _caught_up(self) -> Tail:
+        return self._backlog.last(_rows_to_keep(self._swarm, len(self._backlog.tail.y) + self._backlog.count))
+
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
-        future, index = self.tail.ahead(steps, exog, index, options)
+        tail = self.tail
+        future, index = tail.ahead(steps, exog, index, options)
         if options:
             raise InputError(f"got the keyword {next(iter(options))}; expected none, as the filter has its own draws")
         if not self._swarm.time:
@@ -86,23 +136,22 @@ class LiveParticles(Live):
         scouts.swarm.state[0, :, :_FORECAST_DRAWS], scouts.time = self._swarm.draw(_FORECAST_DRAWS, rng), 1
         history = scouts.extras(steps, quantiles=False, history=True)
         assert history
-        first = len(self.tail.y)
+        first = len(tail.y)
         scouts.follow(continuation(system, future.y, first, scouts.time), history, 1, lambda done: None)
         state, weights = history.states[:, :, :_FORECAST_DRAWS], np.full(_FORECAST_DRAWS, 1 / _FORECAST_DRAWS)
         if not isinstance(system, LinearSystem):
             path = from_draws(state, weights, index, system.state_names)
             return Forecast(path, path, NO_ESTIMATE)
         labels = Observations(future.y[first - 1 :], index, future.inputs.names)
-        return freed(
-            predictive(system.window(first, first + steps), state, weights, labels, rng), self._hidden(system, steps)
-        )
+        result = predictive(system.window(first, first + steps), state, weights, labels, rng)
+        return freed(result, self._hidden(system, tail.y, steps))
 
-    def _hidden(self, system: System, steps: int) -> Loadings:
-        """How the next times depend on what gaps have hidden so far. The tail is only cut if that is nothing."""
-        rows = len(self.tail.y)
+    def _hidden(self, system: System, y: Floats, steps: int) -> Loadings:
+        """How the next times depend on what gaps have hidden in the tail's y. It is only cut if that is nothing."""
+        rows = len(y)
         if rows == 0 or rows != self._swarm.time:
             return NOTHING_HIDDEN
-        return hidden_by_gaps(system, self.tail.y, steps).between(rows, rows + steps)
+        return hidden_by_gaps(system, y, steps).between(rows, rows + steps)
 
     def record(self) -> dict[str, Any]:
         size, scheme, threshold = self._swarm.settings
@@ -117,15 +166,45 @@ class LiveParticles(Live):
             raise InputError(f"it has {rows} rows of data; expected from 1 to {swarm.time}, the particles' time")
         return cls(tail, number("loglik", record["loglik"]), swarm)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_swarm": self._swarm, "_threads": self._threads}
+
+
+def _with_own_density(tail: Tail) -> Tail:
+    """A user's density keeps the values that it reads now, if the tail comes from a file and so has none."""
+    if tail.family is None and hasattr(family := tail.system().family, "log_density"):
+        return replace(tail, family=family)
+    return tail
+
+
+def _field(
+    particles: Stepwise,
+    first: int,
+    stop: int,
+    labels: Any,
+    names: tuple[str, ...],
+    size: int,
+    field: str,
+) -> object:
+    """One field of the `ParticleResult` of some times."""
+    course, times = particles.course, slice(first, stop)
+    if field == "_filtered":
+        return Estimate(course.mean[times].copy(), tidy(course.cov[times].copy()), labels, names)
+    if field == "ess":
+        return as_series(course.ess[times].copy(), labels() if callable(labels) else labels, "ess")
+    return size if field == "particles" else course.level[times].copy()
+
+
+def _rows_to_keep(swarm: Particles, rows: int) -> int:
+    """Those that the swarm may go through again, if they are all there, and otherwise the last."""
+    return swarm.rows_needed if 0 < swarm.rows_needed <= rows else 1
+
 
 def _needed(tail: Tail, swarm: Particles, system: System) -> Tail:
-    """The rows that the swarm may go through again, if they are all there, and otherwise the last.
-
-    All are kept while their gaps hide a state.
-    """
+    """All rows are kept while their gaps hide a state."""
     if len(tail.y) == swarm.time and hidden_by_gaps(system, tail.y).state.size:
         return tail
-    keep = swarm.rows_needed if 0 < swarm.rows_needed <= len(tail.y) else 1
+    keep = _rows_to_keep(swarm, len(tail.y))
     return tail if keep == len(tail.y) else tail.last(keep)
 
 
