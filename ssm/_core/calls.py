@@ -1,6 +1,6 @@
 """Calling a kernel many times for very little work."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -8,7 +8,7 @@ import numpy as np
 
 from ssm_kernels.compile import require_jit
 
-_ENTRIES: dict[Hashable, Callable[..., Any]] = {}
+_ENTRIES: dict[object, Callable[..., Any]] = {}
 
 
 def compiled_for(kernel: Any, *arguments: object) -> Callable[..., Any]:
@@ -24,7 +24,7 @@ def compiled_for(kernel: Any, *arguments: object) -> Callable[..., Any]:
     return _ENTRIES[key]
 
 
-def _kind(value: object) -> Hashable:
+def _kind(value: object) -> object:
     """All that Numba's type of a value depends on, found in a small part of the time."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.f_contiguous, value.flags.writeable

@@ -54,7 +54,7 @@ def _ahead(axis: TimeAxis, steps: int) -> Any:
         first, second = following[:2].tolist()
         return pd.RangeIndex(first, first + steps * (second - first), second - first, name=labels.name)
     if isinstance(following, pd.DatetimeIndex) and getattr(labels, "freq", None) is None:
-        return pd.DatetimeIndex(following, freq=None)
+        return pd.DatetimeIndex(following, freq=None)  # type: ignore[arg-type]
     return following
 
 

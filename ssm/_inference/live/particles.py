@@ -164,6 +164,8 @@ class LiveParticles(Live):
         swarm, rows = checkpoint.restored(tail.system(), settings, record["swarm"]), len(tail.y)
         if swarm.time and not 0 < rows <= swarm.time:
             raise InputError(f"it has {rows} rows of data; expected from 1 to {swarm.time}, the particles' time")
+        if swarm.time and rows not in (1, swarm.rows_needed, swarm.time):
+            raise InputError(f"it has {rows} rows of data; expected {swarm.rows_needed or 1}, which the particles need")
         return cls(tail, number("loglik", record["loglik"]), swarm)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -178,13 +180,7 @@ def _with_own_density(tail: Tail) -> Tail:
 
 
 def _field(
-    particles: Stepwise,
-    first: int,
-    stop: int,
-    labels: Any,
-    names: tuple[str, ...],
-    size: int,
-    field: str,
+    particles: Stepwise, first: int, stop: int, labels: Any, names: tuple[str, ...], size: int, field: str
 ) -> object:
     """One field of the `ParticleResult` of some times."""
     course, times = particles.course, slice(first, stop)
