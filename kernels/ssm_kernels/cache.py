@@ -29,6 +29,8 @@ _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^\s*(?:from (ssm_kernels[\w.]*) import (\([^)]*\)|.*)|import (ssm_kernels[\w.]*))", re.MULTILINE)
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 
+BEFORE_COMPILING: list[Callable[[], object]] = []  # Called whenever the cache lacks a kernel.
+
 
 def _read_sources() -> dict[str, bytes]:
     """The text of each module of this package, by its name."""
@@ -70,6 +72,17 @@ def _folders() -> list[Path]:
     """Code is read from any of these, and written to the first that allows it."""
     first = Path(config.CACHE_DIR, "ssm_kernels") if config.CACHE_DIR else _PACKAGE / "__pycache__"
     return [first, Path(user_cache_dir("numba", appauthor=False), "ssm_kernels")]
+
+
+def writable_folder() -> Path:
+    """Where new code goes. Raises OSError if there is no such place."""
+    for folder in _folders():
+        probe = folder / f"{uuid.uuid4().hex}.tmp"
+        if _write(probe, b""):
+            probe.unlink()
+            return folder
+    places = " or ".join(map(str, _folders()))
+    raise OSError(f"cannot write to {places}; expected NUMBA_CACHE_DIR to name a folder that can be written to")
 
 
 def _read(path: Path) -> bytes | None:
@@ -117,11 +130,15 @@ class DiskCache(NullCache):
         for folder in _folders():
             if (payload := _read(folder / name)) is not None:
                 try:
-                    stored, reduced = pickle.loads(payload)
+                    stored, reduced, on_demand = pickle.loads(payload)
                 except (ImportError, AttributeError):
                     continue  # It names a caller's type that has since moved.
                 if stored == signature:  # Two types can print alike.
-                    return CompileResult._rebuild(context, *reduced)
+                    compiled = CompileResult._rebuild(context, *reduced)
+                    compiled.library.on_demand = on_demand
+                    return compiled
+        for notice in BEFORE_COMPILING:
+            notice()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -131,7 +148,7 @@ class DiskCache(NullCache):
         if source_digest(self._module, _read_sources()) != source_digest(self._module, _SOURCES):
             return  # After an upgrade this process may hold modules of both versions.
         name = self._file_name(signature, compiled.codegen)
-        payload = serialize.dumps((signature, compiled._reduce()))
+        payload = serialize.dumps((signature, compiled._reduce(), getattr(compiled.library, "on_demand", set())))
         for folder in _folders():
             if _write(folder / name, payload):
                 return

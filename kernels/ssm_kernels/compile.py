@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numba.core import config, event, sigutils
 from numba.core.ccallback import CFunc
+from numba.extending import is_jitted
 from numpy.typing import NDArray
 
 from ssm_kernels.cache import DiskCache
@@ -22,10 +23,17 @@ Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 Streams: TypeAlias = NDArray[np.uint64]
 
+# `lean` reaches into Numba's compiler. A later Numba compiles in its own way, which takes about three times as long.
+_LEAN = numba.version_info.short <= (0, 68)
+if _LEAN:
+    from ssm_kernels.lean.calls import by_address, compile_on_demand, inlined
+    from ssm_kernels.lean.pipeline import LeanCompiler, RolledCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-adds are the only liberty: sums keep their order, and NaN and infinity their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+_KERNELS: list[Any] = []
 
 
 class JitDisabledError(RuntimeError):
@@ -48,19 +56,48 @@ def _refusing(function: Function) -> Function:
     return cast(Function, refuse)
 
 
+def _cached(function: Callable[..., Any], unroll: bool = True, **options: Any) -> Any:
+    if _LEAN:
+        options["pipeline_class"] = LeanCompiler if unroll else RolledCompiler
+    compiled = numba.njit(forceinline=False, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
+    compiled._cache = DiskCache(function)
+    _KERNELS.append(compiled)
+    return compiled
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use a function that Python calls. It is cached on disk and releases the GIL."""
-    if config.DISABLE_JIT:
-        return _refusing(function)
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    compiled._cache = DiskCache(function)
-    return cast(Function, compiled)
+    return _refusing(function) if config.DISABLE_JIT else cast(Function, _cached(function, nogil=True))
+
+
+def large_kernel(function: Function) -> Function:
+    """A kernel of many short loops. They are not unrolled, which would double its code and gain nothing."""
+    return _refusing(function) if config.DISABLE_JIT else cast(Function, _cached(function, unroll=False, nogil=True))
 
 
 def inline(function: Function) -> Function:
     """Compile a step that only other kernels call, into their bodies. Python cannot call it."""
-    compiled = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    return cast(Function, compiled)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast(Function, inlined(function, options) if _LEAN else numba.njit(**options)(function))
+
+
+def on_demand(function: Function) -> Function:
+    """Compile a part of other kernels by itself, and only once a call reaches it. Python cannot call the result.
+
+    It suits a large part that many calls never reach, or that several kernels share: `function` may be a kernel.
+    Its annotation must give its result, as None, bool, int, float or a tuple of those.
+    """
+    if config.DISABLE_JIT:
+        return function
+    compiled = function if is_jitted(function) else _cached(function, no_cpython_wrapper=True)
+    return cast(Function, by_address(compiled) if _LEAN else compiled)
+
+
+def compile_unreached() -> None:
+    """Compile the parts `on_demand` of every kernel that has been used, whether or not a call has reached them."""
+    if _LEAN:
+        for each in _KERNELS:
+            compile_on_demand(each)
 
 
 @contextmanager

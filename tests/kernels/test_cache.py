@@ -48,6 +48,7 @@ class Install:
         self.package.mkdir()
         for path in Path(ssm_kernels.__file__).parent.glob("*.py"):
             shutil.copy(path, self.package)
+        shutil.copytree(Path(ssm_kernels.__file__).parent / "lean", self.package / "lean")
         (self.package / "caller.py").write_text(CALLER)
         (self.package / "callee.py").write_text(CALLEE.format(2))
 

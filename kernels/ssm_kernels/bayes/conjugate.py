@@ -12,7 +12,7 @@ from ssm_kernels.bayes.ffbs import Equations, solve_lower, solve_upper
 from ssm_kernels.bayes.priors import log_prior
 from ssm_kernels.bayes.variates import Variates, accept, gamma, normal
 from ssm_kernels.bayes.walk import Walk
-from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.compile import Floats, Ints, inline, on_demand
 from ssm_kernels.gaussian.factor import square_roots
 from ssm_kernels.simd.memory import at, load
 from ssm_kernels.simd.vector import LANES, splat, total
@@ -38,7 +38,7 @@ class Scratch(NamedTuple):
     series: Floats  # (c + 2, N): the regressors of one equation, its residuals and their precisions, padded with 0
 
 
-@kernel
+@on_demand
 def fill(linear: Linear, theta: Floats, system: Equations) -> None:
     """Write the system at theta."""
     for term in range(linear.terms.shape[0]):
@@ -71,11 +71,9 @@ def _start(linear: Linear, theta: Floats, i: int, j: int) -> float:
     return value
 
 
-@kernel
+@on_demand
 def first_density(linear: Linear, theta: Floats, alpha: Floats, scratch: Scratch) -> float:
     """log N(alpha; a1, P1) over the states that have a variance, up to a constant."""
-    if not linear.start.shape[0]:
-        return 0.0
     m, gap, root = alpha.size, scratch.rows[0], scratch.first[1]
     for i in range(m):
         gap[i] = alpha[i] - _start(linear, theta, m, i)
@@ -113,7 +111,7 @@ def _weighted_dot(weight: Floats, first: Floats, second: Floats) -> float:
 
 @inline
 def _test(linear: Linear, walk: Walk, ratio: float, alpha: Floats, scratch: Scratch, variates: Variates) -> None:
-    if ratio > -math.inf:
+    if ratio > -math.inf and linear.start.shape[0]:
         ratio += first_density(linear, walk.trial, alpha, scratch) - first_density(linear, walk.theta, alpha, scratch)
     if accept(variates, ratio):
         for j in range(walk.theta.size):
@@ -159,7 +157,7 @@ def _normal_equations(
         first = stop
 
 
-@kernel
+@on_demand
 def draw_coefficients(
     y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, variates: Variates
 ) -> None:
@@ -188,7 +186,7 @@ def draw_coefficients(
     _test(linear, walk, ratio, state[0], scratch, variates)
 
 
-@kernel
+@inline
 def draw_variances(
     y: Floats, linear: Linear, system: Equations, state: Floats, walk: Walk, scratch: Scratch, variates: Variates
 ) -> None:

@@ -8,12 +8,17 @@ from ssm_kernels.bayes.ffbs import Equations, Record, filter_forwards, sample_ba
 from ssm_kernels.bayes.priors import log_prior
 from ssm_kernels.bayes.variates import Variates, normal, uniform
 from ssm_kernels.bayes.walk import Walk, propose, settle
-from ssm_kernels.compile import Flags, Floats, inline, kernel
+from ssm_kernels.compile import Flags, Floats, inline, kernel, on_demand
 from ssm_kernels.gaussian.scalar import FILTERED, FILTERED_VAR, ScalarForm, scalar_filter
 from ssm_kernels.simd.memory import at
 from ssm_kernels.status import OK
 
 _FLIPS = 0.25  # The share of Metropolis steps that try a change of sign.
+# One state needs the first alone, and several need the others.
+_scalar_filter = on_demand(scalar_filter)
+_filter_forwards = on_demand(filter_forwards)
+_take_roots = on_demand(take_roots)
+_sample_backwards = on_demand(sample_backwards)
 
 
 class Workspace(NamedTuple):
@@ -26,17 +31,17 @@ class Workspace(NamedTuple):
     moments: Floats  # (6, n or 0): the scalar filter's record
 
 
-@kernel
+@on_demand
 def likelihood(y: Floats, linear: Linear, theta: Floats, work: Workspace) -> float:
     """Filter at theta. Returns the log-likelihood, or -inf."""
     system = work.system
     fill(linear, theta, system)
     if not work.single.size:
-        return filter_forwards(y, system, work.record)
+        return _filter_forwards(y, system, work.record)
     rows = system.rows
     form = ScalarForm(rows[0, 1], rows[0, 0], system.noise[0], rows[1, 1], rows[1, 0], system.noise[1])
     P1 = math.inf if system.diffuse.size else system.start[0, 0]
-    status, _, loglik, _, _ = scalar_filter(work.single, form, system.start[1, 0], P1, work.moments)
+    status, _, loglik, _, _ = _scalar_filter(work.single, form, system.start[1, 0], P1, work.moments)
     return loglik if status == OK else -math.inf
 
 
@@ -93,8 +98,8 @@ def run_gibbs(
         if work.single.size:
             _one_state_backwards(work, variates)
         else:
-            take_roots(work.record)
-            sample_backwards(work.system, work.record, variates, work.state, work.shock)
+            _take_roots(work.record)
+            _sample_backwards(work.system, work.record, variates, work.state, work.shock)
         if linear.coefficients.size:
             draw_coefficients(y, linear, work.system, work.state, walk, work.scratch, variates)
         if linear.coefficients.size < walk.theta.size:

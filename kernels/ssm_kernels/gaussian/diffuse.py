@@ -7,7 +7,7 @@ state, and the ordinary filter goes on. This is the same limit as Durbin and Koo
 filter, but it stays accurate when the first observations are nearly collinear.
 """
 
-from ssm_kernels.compile import Floats, inline
+from ssm_kernels.compile import Floats, inline, on_demand
 from ssm_kernels.gaussian.rows import add, copy_rows, dot, entries, whole
 from ssm_kernels.gaussian.types import Belief, Form, Scratch
 from ssm_kernels.simd.memory import at, load, store
@@ -44,7 +44,7 @@ def reveal(belief: Belief, row: Floats, F: float, seen: int) -> float:
     return x * x
 
 
-@inline
+@on_demand
 def fold_in(form: Form, t: int, belief: Belief, scratch: Scratch) -> bool:
     """Integrate delta out, X = B[:, k] and P += B D B', unless that would cost accuracy."""
     X, P, U, D, B, reveals = belief

@@ -8,7 +8,7 @@ float64. A second one does the same for the mean, whose errors outlast those of 
 
 import math
 
-from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.compile import Floats, inline, kernel, on_demand
 from ssm_kernels.gaussian.likelihood import contradicts
 from ssm_kernels.gaussian.rows import Sparse, entries, sparse_row_dot
 from ssm_kernels.gaussian.types import Form
@@ -31,7 +31,7 @@ def rounding_variance(Z: Sparse, t: int, i: int, before: Floats) -> float:
     return rounding
 
 
-@inline
+@on_demand
 def contradicted(form: Form, t: int, i: int, y: float, X: Floats, k: int, v: float, rounding: float) -> bool:
     """Whether y, which earlier values determine but for a variance of `rounding`, is too far off, by v."""
     z, size = at(form.Z.value, t), abs(y) + abs(at(form.d, t)[i])
@@ -54,7 +54,7 @@ def clear_known(P: Floats, before: Floats, m: int) -> None:
                 P[j, other] = P[other, j] = 0.0
 
 
-@kernel
+@on_demand
 def carried_rounding(Z: Sparse, t: int, i: int, errors: Floats) -> float:
     """The largest F, or squared error of the prediction, of series i that may be the rounding of earlier steps."""
     z, of_P, of_mean = at(Z.value, t), 0.0, 0.0
@@ -76,7 +76,7 @@ def _apply_gain(V: Floats, Z: Sparse, t: int, i: int, K: Floats, Vz: Floats) -> 
             V[other, j] = V[j, other]
 
 
-@kernel
+@on_demand
 def update_errors(errors: Floats, Z: Sparse, t: int, i: int, K: Floats, F: float, P: Floats) -> None:
     """Take each E through the update that has just given P."""
     m = errors.shape[1]
@@ -90,7 +90,7 @@ def update_errors(errors: Floats, Z: Sparse, t: int, i: int, K: Floats, F: float
                 errors[_OF_P, j, other] = errors[_OF_P, other, j] = 0.0
 
 
-@kernel
+@on_demand
 def predict_errors(errors: Floats, T: Sparse, t: int, P: Floats) -> None:
     """E = T E T' + diag(P), for the P of time t. At time 0 there is no T to apply."""
     ET, m = errors[_SCRATCH], errors.shape[1]
@@ -107,7 +107,7 @@ def predict_errors(errors: Floats, T: Sparse, t: int, P: Floats) -> None:
             E[j, j] += abs(P[j, j])
 
 
-@kernel
+@on_demand
 def remove_errors(
     errors: Floats, Z: Sparse, t: int, i: int, e: Floats, X: Floats, P: Floats, k: int, gains: Floats
 ) -> None:

@@ -4,7 +4,7 @@ import math
 
 from numba import int64
 
-from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.compile import Floats, inline, large_kernel
 from ssm_kernels.gaussian.chandrasekhar import run_chandrasekhar
 from ssm_kernels.gaussian.convergence import CHANGING, NEARLY_STEADY, STEADY, filter_stage
 from ssm_kernels.gaussian.diffuse import fold_in, regress, reveal
@@ -105,7 +105,7 @@ def _predict(form: Form, t: int, belief: Belief, k: int, scratch: Scratch) -> No
             P[j, form.RQR.column[entry]] += RQR[entry]
 
 
-@kernel
+@large_kernel
 def run_filter(
     y: Floats,
     form: Form,

@@ -10,7 +10,7 @@ import math
 
 from numba import int64, uint64
 
-from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.compile import Floats, inline, large_kernel
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.gaussian.rows import copy
 from ssm_kernels.histogram import bin_of
@@ -152,7 +152,7 @@ def _conclude(t: int, swarm: Swarm, course: Course, extras: Extras | None) -> in
     return WORN if swarm.wear[WEAR] > swarm.wear[LIMIT] else OK
 
 
-@kernel
+@large_kernel
 def advance(
     first: int,
     last: int,

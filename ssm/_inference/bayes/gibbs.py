@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm._core.buffers import aligned, padded
 from ssm._core.errors import NumericalError
-from ssm._engines.kalman import ffbs
+from ssm._engines.kalman import ffbs, scalar
 from ssm._inference.bayes.chain import Chain, Sampler, Task
 from ssm._inference.bayes.linear import linear_form
 from ssm._inference.bayes.target import Target
@@ -20,7 +20,11 @@ class Gibbs(Sampler):
 
     def __init__(self, target: Target, theta: Floats) -> None:
         self.linear = linear_form(target, theta)
-        ffbs.anchor(self.linear.base, target.system(theta).matrices, target.y)
+        system = target.system(theta).matrices
+        if system.scalar:  # Its filter needs no anchor. This checks that y determines the state.
+            scalar.likelihood(system, target.y)
+        else:
+            ffbs.anchor(self.linear.base, system, target.y)
         super().__init__(target, theta)
 
     def chain(self, task: Task) -> Chain:
