@@ -25,6 +25,7 @@ from ssm._core.families.counts import Bernoulli, Binomial, NegativeBinomial, Poi
 from ssm._core.families.custom import CustomFamily
 from ssm._core.families.volatility import Volatility
 from ssm._core.jobs import study
+from ssm._core.notice import announce_compiling as _announce_compiling
 from ssm._core.parameters import Parameter
 from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothResult, Summary
 from ssm._diagnostics.auxiliary import Flag
@@ -47,6 +48,8 @@ from ssm._models.term_structure import CoxIngersollRoss, Vasicek
 from ssm._models.volatility import StochasticVolatility
 
 __version__ = "0.1.0"
+
+_announce_compiling()
 
 __all__ = [  # noqa: RUF022
     "StateSpace", "Nonlinear", "from_dlm", "from_ssfpack",

@@ -8,15 +8,13 @@ from collections.abc import Sequence
 
 from ssm._cli.options import parser
 from ssm._core.errors import InputError, SSMWarning
-from ssm_kernels.compile import JitDisabledError, on_first_compile
-
-_COMPILING = "ssm: compiling the kernels that this needs; later runs read them from a cache"
+from ssm_kernels.compile import JitDisabledError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings(), on_first_compile(lambda: print(_COMPILING, file=sys.stderr)):
+        with warnings.catch_warnings():
             warnings.simplefilter("default", SSMWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"ssm: warning: {message}", file=sys.stderr)
             options.run(options)

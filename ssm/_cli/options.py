@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from ssm import Model, __version__
-from ssm._cli import commands, setup
+from ssm._cli import commands, precompile, setup
 from ssm._core.commands import COUNT
 from ssm._core.registry import registered
 from ssm._inference.likelihood.simulated import AtLeast
@@ -103,6 +103,11 @@ def parser() -> argparse.ArgumentParser:
         _add_data(command.add_argument_group("data").add_argument)
         _add_model(command.add_argument_group("model").add_argument)
         _add_output(command.add_argument_group("output").add_argument)
+    purpose = "compile every kernel now, so that no later run has to"
+    epilog = "It prints the cache's folder, which NUMBA_CACHE_DIR chooses."
+    command = choices.add_parser("compile", help=purpose, description=f"{purpose.capitalize()}.", epilog=epilog)
+    command.set_defaults(run=precompile.fill_cache)
+    command.add_argument("--workers", type=_COUNT, metavar="N", help="processes (default one a core)")
     return top
 
 

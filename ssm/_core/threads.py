@@ -64,11 +64,16 @@ def serial_blas() -> Iterator[None]:
             library.set_num_threads(number)
 
 
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 @contextmanager
 def progress_bar(show: bool | None, total: int, label: str, unit: str) -> Iterator[Callable[[int], object]]:
     """A function to call with the work done. With `show` None, a bar appears after a second, and only
     on a terminal or in a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = is_watched()
     if not (watched if show is None else show):
         yield lambda done: None
         return

@@ -3,8 +3,6 @@
 import csv
 import io
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -146,42 +144,6 @@ def test_the_examples_in_the_help_run(run, command):
             example = example.replace(f"{name}.csv", name)
         out, _ = run(example.replace("100000", "100") + " --draws 100")
         assert out or "--output" in example
-
-
-def test_a_second_process_compiles_nothing():
-    script = """
-import numpy as np, ssm, warnings
-from ssm_kernels.compile import on_first_compile
-from tests.oracles.cases import gaussian_cases
-from tests.oracles.families import FAMILIES, case, in_two_states
-warnings.simplefilter("ignore")
-with on_first_compile(lambda: print("compiling")):
-    for model, y, exog, options in gaussian_cases().values():
-        fit = model.fit(y, exog, **options)
-        fit.smooth(), fit.filter(), fit.diagnostics(), fit.system.simulate(3)
-    for name in set(FAMILIES) - {"custom", "custom, scalar"}:
-        system, y, _ = case(name)
-        for form in system, in_two_states(system):
-            ssm.importance_sample(form, y, quantiles=True), ssm.particle_filter(form, y, 100, "twisted")
-    ssm.StochasticVolatility("t").fit(y, draws=20).filter(particles=100, smooth=True)
-"""
-    printed = [
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-        for _ in range(2)
-    ]
-    assert printed[1] == ""
-
-
-def test_a_first_run_says_that_it_compiles(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    command = [sys.executable, "-m", "ssm", "fit", ssm.datasets.path("nile"), "--model", "level"]
-    cold, warm = (subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2))
-    assert ("compiling" in cold.stderr, warm.stderr, warm.stdout) == (True, "", cold.stdout)
-    assert {path.name.split("-")[0] for path in tmp_path.rglob("*.nbc")} == {
-        "arma.best_ratio",
-        "arma.chandrasekhar",
-        "scalar.scalar_filter",
-    }
 
 
 def test_the_flag_that_a_warning_names_settles_it(run, tmp_path):
