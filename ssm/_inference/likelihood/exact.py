@@ -51,7 +51,8 @@ def clearly_noisy(search: Search, y: Floats, shortcut: Callable[[Params], Likeli
     except InputError:
         return False
     observed = y[~np.isnan(y)]
-    return result.squares > 1e-20 * result.terms * float(observed @ observed)
+    cancelled = 1e-13 if len(observed) < y.size else 0  # Gaps may be swept out of sums of squares.
+    return result.squares > (1e-20 * result.terms + cancelled) * float(observed @ observed)
 
 
 def exact_fit(search: Search, linear: Callable[[Params], tuple[Matrices, Floats]]) -> ExactFit | None:
