@@ -8,6 +8,7 @@ import numpy as np
 from ssm._core.checks import label_text
 from ssm._core.errors import InputError
 from ssm._core.estimate import undetermined_at
+from ssm._core.on_demand import changed
 from ssm._core.parameters import Params
 from ssm._core.systems import linear
 from ssm._inference.blueprint import Inputs
@@ -68,5 +69,5 @@ def with_gaps(result: AResult, unknown: Undetermined | None) -> AResult:
     if unknown is None:
         return result
     paths = {name: getattr(result, name) for name in ("signal", "innovations") if hasattr(result, name)}
-    marked = {name: undetermined_at(path, unknown.signals[-len(path.cov) :]) for name, path in paths.items()}
-    return replace(result, **marked) if marked else result
+    marked = {name: undetermined_at(path, unknown.signals[-len(path.values) :]) for name, path in paths.items()}
+    return changed(result, **marked) if marked else result

@@ -6,20 +6,38 @@ import numpy as np
 
 from ssm._core.estimate import Estimate
 from ssm._core.matrices import Matrices, diagonal, sandwich, tidy, times
+from ssm._core.on_demand import Covariances, Sum, as_given
 from ssm._inference.blueprint import Part
+from ssm_kernels.compile import Floats
 
 
 def components(parts: Mapping[str, Part], system: Matrices, state: Estimate) -> dict[str, Estimate]:
     """One estimate a part. A model that names none has one for each state."""
     parts = parts or {name: Part((j,)) for j, name in enumerate(system.state_names)}
-    out = {}
-    for name, (states, series) in parts.items():
-        loading = np.ones((1, 1, 1)) if series is None else system.Z[:, series : series + 1, states]
-        used = np.flatnonzero(loading.any(axis=(0, 1))) if loading.any() else np.zeros(1, int)
-        loading, chosen = loading[:, :, used], np.array(states)[used]
-        cov = state.cov[:, chosen[:, None], chosen]
-        unknown = (np.isinf(diagonal(cov)) & (loading[:, 0] != 0)).any(axis=1)
-        variance = tidy(sandwich(loading, np.where(np.isinf(cov), 0, cov)))
-        variance[unknown] = np.inf
-        out[name] = Estimate(times(loading, state.values[:, chosen]), variance, state.index, [name])
-    return out
+    sums, cov = [_sum(part, system) for part in parts.values()], as_given(state, "cov")
+    if isinstance(cov, Covariances) and cov.of_sums is not None:
+        variances = [variance[:, None, None] for variance in cov.of_sums(sums)]
+    else:
+        variances = [_variance(item, state.cov) for item in sums]
+    return {
+        name: Estimate(times(item.weights, state.values[:, item.states]), variance, state.index, [name])
+        for name, item, variance in zip(parts, sums, variances, strict=True)
+    }
+
+
+def _sum(part: Part, system: Matrices) -> Sum:
+    states = np.array(part.states)
+    if part.series is None:
+        return Sum(states[:1], np.ones((1, 1, 1)))
+    loadings = system.Z[:, part.series : part.series + 1]
+    used = states[np.asarray(loadings.any(axis=(0, 1)))[states]]
+    chosen = used if len(used) else states[:1]
+    return Sum(chosen, loadings[:, :, chosen])
+
+
+def _variance(item: Sum, cov: Floats) -> Floats:
+    cov = cov[:, item.states[:, None], item.states]
+    unknown = (np.isinf(diagonal(cov)) & (item.weights[:, 0] != 0)).any(axis=1)
+    variance = tidy(sandwich(item.weights, np.where(np.isinf(cov), 0, cov)))
+    variance[unknown] = np.inf
+    return variance

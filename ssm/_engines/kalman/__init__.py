@@ -7,4 +7,5 @@ disturbances given all the data follow. A diffuse state is the unknown coefficie
 arrives. A draw given the data is the smoothed mean plus a simulated smoothing error.
 
 `engine` picks the `scalar` or the `general` path and works on bare arrays; `labelled` makes results of them.
+Where the states' covariances would be large, it takes the `lean` way, which makes them only if they are read.
 """

@@ -44,11 +44,7 @@ def signal_of(system: Matrices, state: Moments) -> Moments:
 def smooth(system: Matrices, y: Floats) -> Posterior:
     if system.scalar and system.Q.shape[1] == 1:
         return scalar.posterior(system, y)
-    (p, m), (gaps, H, J) = system.Z.shape[1:], noise_regression(system.H, np.isnan(y))
-    sd = np.sqrt(diagonal(H))
-    if system.G is None and (np.abs(J) * sd[:, None, :] > 30 * sd[:, :, None]).any():
-        # J would magnify rounding errors, so the disturbances go into the state, as they do with G.
-        system = system._replace(G=np.zeros((1, p, system.Q.shape[1])))
+    system, (p, m) = noise_in_state_if_needed(system, y), system.Z.shape[1:]
     out = backward(system, y, states=True)
     state, r, N = out.state.part(0, m), out.r[1:, :m], out.N[1:, :m, :m]
     signal = signal_of(system, state)
@@ -57,15 +53,46 @@ def smooth(system: Matrices, y: Floats) -> Posterior:
     else:
         if len(out.signal_cov):
             signal = Moments(signal.mean, out.signal_cov)
-        QR = system.Q @ system.R.mT
-        state_noise = Moments(times(QR, r), tidy(system.Q - sandwich(QR, N)))
-        obs_noise = Moments(y - signal.mean, signal.cov.copy())
-        obs_noise.mean[gaps] = times(J, np.nan_to_num(obs_noise.mean[gaps]))
-        obs_noise.cov[gaps] = tidy(J @ obs_noise.cov[gaps] @ J.mT + H - J @ H)
+        state_noise = Moments(times(system.Q @ system.R.mT, r), shock_cov(system, N))
+        obs_noise = Moments(noise_mean(system, y, signal.mean), noise_cov(system, y, signal.cov))
     hidden = Loadings.of(system, out.undetermined, 0, len(y))
     add_infinite(state.cov, hidden.state)
     add_infinite(signal.cov, hidden.signal)
     return Posterior(state, signal, obs_noise, state_noise, r, N, out.loglik, out.identification)
+
+
+def shock_cov(system: Matrices, N: Floats) -> Floats:
+    """That of the smoothed eta, without G."""
+    return tidy(system.Q - sandwich(system.Q @ system.R.mT, N))
+
+
+def noise_in_state_if_needed(system: Matrices, y: Floats) -> Matrices:
+    """Where the J of `noise_regression` would magnify rounding errors, the disturbances go into the state."""
+    if system.G is not None or is_diagonal(system.H):
+        return system
+    _, H, J = noise_regression(system.H, np.isnan(y))
+    sd = np.sqrt(diagonal(H))
+    if (np.abs(J) * sd[:, None, :] > 30 * sd[:, :, None]).any():
+        return system._replace(G=np.zeros((1, y.shape[1], system.Q.shape[1])))
+    return system
+
+
+def noise_mean(system: Matrices, y: Floats, signal_mean: Floats) -> Floats:
+    """That of the smoothed eps, without G."""
+    mean, missing = y - signal_mean, np.isnan(y)
+    if missing.any():
+        gaps, _, J = noise_regression(system.H, missing)
+        mean[gaps] = times(J, np.nan_to_num(mean[gaps]))
+    return mean
+
+
+def noise_cov(system: Matrices, y: Floats, signal_cov: Floats) -> Floats:
+    """That of the smoothed eps, without G."""
+    cov, missing = signal_cov.copy(), np.isnan(y)
+    if missing.any():
+        gaps, H, J = noise_regression(system.H, missing)
+        cov[gaps] = tidy(J @ cov[gaps] @ J.mT + H - J @ H)
+    return cov
 
 
 def noise_regression(H: Floats, missing: Flags) -> tuple[Any, Floats, Floats]:

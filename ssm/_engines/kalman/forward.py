@@ -131,6 +131,7 @@ class Forward:
     innovations : keep the innovation of each observed value, given all the values before it.
     predicted : keep the predicted beliefs given delta.
     since : keep all of the predicted and the filtered beliefs from this time on.
+    unknown : note which predicted and filtered states have an infinite variance, as `since` also does.
     chandrasekhar : allow Chandrasekhar's recursions.
     sparing : with `gains` and `predicted`, leave out the P of a last steady stretch, until `fill_spared` is called.
     """
@@ -144,6 +145,7 @@ class Forward:
         innovations: bool = False,
         predicted: bool = False,
         since: int | None = None,
+        unknown: bool = False,
         chandrasekhar: bool = True,
         sparing: bool = False,
     ) -> None:
@@ -153,10 +155,12 @@ class Forward:
         if stored or kept:
             require_memory(2 * stored * m * m + kept * p * size, f"keeping {m} states over {n:,} times")
         y, self.form = _kernel_form(system, y)
-        self.unknown = _NO_FLAGS if since is None else np.zeros((n, 2, m), bool)
+        self.unknown = np.zeros((n, 2, m), bool) if unknown or since is not None else _NO_FLAGS
         self.belief, self.scratch, self.undetermined = _start(system, y, self.form, self.unknown)
         k = self.k = len(self.belief.reveals)
-        self.start, A, spread = self.belief.P[:m, :m].copy(), self.belief.X[:, :k].copy(), -self.belief.D[:k]
+        # The first belief: its P, its X, and the variances that P has been given on behalf of delta.
+        self.start, self.origin = self.belief.P[:m, :m].copy(), self.belief.X[:, : k + 1].copy()
+        self.y, self.spread = y, -self.belief.D[:k]
         self.spare_from = int(np.flatnonzero(np.isnan(y)).max(initial=0)) if sparing and p == 1 else n
         steady = _steady(self.form, p, m, chandrasekhar, self.spare_from)
 
@@ -179,8 +183,8 @@ class Forward:
         if self.undetermined.size:
             self.identification = Identification(positions(self._at_fault(system, y)))
         # Once delta is folded in, or is known about as well as one value tells it, it is far from collinear.
-        if self.folded == n and (self.belief.D[:k] > 1e4 * spread).any():
-            inflation = variance_inflation(A, self.belief.U[:k, :k], self.belief.D[:k])
+        if self.folded == n and (self.belief.D[:k] > 1e4 * self.spread).any():
+            inflation = variance_inflation(self.origin[:, :k], self.belief.U[:k, :k], self.belief.D[:k])
             collinear, largest = positions(inflation > INFLATED), float(inflation.max())
             self.identification = self.identification._replace(collinear=collinear, inflation=largest)
 

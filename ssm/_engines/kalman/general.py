@@ -19,8 +19,10 @@ from ssm_kernels.simd.vector import LANES
 
 _WORTH_THREADS = 5e7  # Multiplications.
 _WORTH_COMPILING = 256  # Times.
-_SHRINKS = 30
-_CANCELS = 1e5  # Above this variance inflation, the signal's variance is not found from the states'.
+# Chandrasekhar's errors are relative to the P that it starts from. Where P goes on to shrink by more than this, as
+# for a state with no shocks, the smoothed variance is far below that P, and they would show.
+SHRINKS = 30
+CANCELS = 1e5  # Above this variance inflation, the signal's variance is not found from the states'.
 
 
 def likelihood(system: Matrices, y: Floats) -> Likelihood:
@@ -38,21 +40,17 @@ def standardised(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
 def filter_(system: Matrices, y: Floats, first: int = 0) -> Filtered:
     """The filter's output from time `first` on."""
     run = Forward(system, y, since=first)
-    (n, p), early = y.shape, max(run.folded - first, 0)
+    n, early = len(y), max(run.folded - first, 0)
     later = system.window(first, n)
     response_cov = sandwich(later.Z, run.predicted.cov) + later.H
     hidden = Loadings.of(system, run.undetermined, first, n)
     for stage, beliefs in enumerate((run.predicted, run.filtered)):
         if early:
             B, D = _integrate_delta(beliefs, early)
-            seen = np.searchsorted(run.belief.reveals, (np.arange(first, run.folded) + stage) * p)
-            unseen = B * (np.arange(run.k) >= seen[:, None, None])
-            unseen *= run.unknown[first : run.folded, stage, :, None]
+            unseen = unseen_loadings(run, B, range(first, run.folded), stage)
             _add_delta(beliefs.cov[:early], B, D, unseen, hidden.state[:early])
             if stage == 0:
-                Z, size = later.Z[:early], np.linalg.norm(unseen, axis=2)
-                unknown = np.linalg.norm(Z @ unseen, axis=2) > 1e-11 * times(np.abs(Z), size)
-                _add_delta(response_cov[:early], Z @ B, D, Z @ unseen * unknown[:, :, None], hidden.signal[:early])
+                add_delta_to_signal(response_cov[:early], later.Z[:early], B, D, unseen, hidden.signal[:early])
         add_infinite(beliefs.cov[early:], hidden.state[early:])
     add_infinite(response_cov[early:], hidden.signal[early:])
     predicted, filtered = (Moments(b.mean, tidy(b.cov)) for b in (run.predicted, run.filtered))
@@ -67,6 +65,18 @@ def _integrate_delta(beliefs: Snapshots, n: int) -> tuple[Floats, Floats]:
     B = beliefs.X[:n] @ np.linalg.inv(beliefs.U[:n] + np.eye(beliefs.U.shape[1]))
     beliefs.mean[:n] = B[:, :, -1]
     return B[:, :, :-1], beliefs.D[:n, None, :-1]
+
+
+def unseen_loadings(run: Forward, B: Floats, when: range, stage: int) -> Floats:
+    """The part of B that is on what only later data reveals: of the predicted states at stage 0, the filtered at 1."""
+    seen = np.searchsorted(run.belief.reveals, (np.arange(when.start, when.stop) + stage) * run.y.shape[1])
+    return B * ((np.arange(run.k) >= seen[:, None, None]) & run.unknown[when.start : when.stop, stage, :, None])
+
+
+def add_delta_to_signal(cov: Floats, Z: Floats, B: Floats, D: Floats, unseen: Floats, hidden: Floats) -> None:
+    """As `_add_delta`, with B and `unseen` those of the states. Loadings that cancel leave the signal known."""
+    unknown = np.linalg.norm(Z @ unseen, axis=2) > 1e-11 * times(np.abs(Z), np.linalg.norm(unseen, axis=2))
+    _add_delta(cov, Z @ B, D, Z @ unseen * unknown[:, :, None], hidden)
 
 
 def _add_delta(cov: Floats, B: Floats, D: Floats, unseen: Floats, hidden: Floats) -> None:
@@ -136,7 +146,7 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
     edges = np.linspace(folded, done, 1 + (1 if threads == 1 else 4 * threads)).astype(int).tolist()
     run_all(smooth_states, itertools.starmap(slice, itertools.pairwise(edges)), threads)
     step = max(1, 2**20 // (m * m))  # Keeps the temporary arrays small.
-    signal_cov = np.empty((n if run.identification.inflation > _CANCELS else 0, p, p))
+    signal_cov = np.empty((n if run.identification.inflation > CANCELS else 0, p, p))
     for start in range(0, folded, step):
         part = slice(start, min(start + step, folded))
         X, extra = run.predicted.X[part], out.extra[part]
@@ -157,12 +167,11 @@ def smooth(system: Matrices, y: Floats, states: bool = True) -> Smoothed:
 
 
 def _before_states(system: Matrices, y: Floats) -> Forward:
-    """Chandrasekhar's errors are relative to the P that it starts from. Where P goes on to shrink a lot, as
-    for a state with no shocks, the smoothed variance is far below that P, and they would show."""
+    """With Chandrasekhar's recursions only if P shrinks little after they start."""
     if len(y) > _WORTH_COMPILING:
         run = Forward(system, y, gains=True, predicted=True, sparing=True)
         starts = np.flatnonzero(np.diff(np.abs(run.trace.mu) > 0))[::2] + 1
-        if (diagonal(run.predicted.cov)[starts] <= _SHRINKS * run.belief.P.diagonal()[: len(system.a1)]).all():
+        if (diagonal(run.predicted.cov)[starts] <= SHRINKS * run.belief.P.diagonal()[: len(system.a1)]).all():
             return run
         del run
     return Forward(system, y, gains=True, predicted=True, chandrasekhar=False)
@@ -170,11 +179,24 @@ def _before_states(system: Matrices, y: Floats) -> Forward:
 
 def _smooth_last_stretch(system: Matrices, run: Forward, out: Cumulants) -> int:
     """Take the fast path back from the end, as far as it goes. Returns the first time that it has smoothed."""
-    n, m = run.predicted.mean.shape
-    first = int(np.flatnonzero(np.isnan(run.trace.mu))[-1]) + 1
-    if n - first < _WORTH_COMPILING or not system.H[0, 0, 0] > 0:
-        return n
+    first = last_stretch(system, run)
+    if first == len(run.y):
+        return first
+    moments = run.predicted.mean, run.predicted.cov, out.r, out.N
+    return smooth_chandrasekhar(
+        first, system.H[0, 0, 0], run.trace, *moments, out.largest, *stretch_memory(system, run)
+    )
+
+
+def last_stretch(system: Matrices, run: Forward) -> int:
+    """The time from which P changes by rank one or not at all, if that suits the fast path; otherwise n."""
+    n, first = len(run.y), int(np.flatnonzero(np.isnan(run.trace.mu))[-1]) + 1
+    return first if n - first >= _WORTH_COMPILING and system.H[0, 0, 0] > 0 else n
+
+
+def stretch_memory(system: Matrices, run: Forward) -> tuple[Floats, Floats]:
+    """The `squares` and `rows` of that fast path."""
+    m = len(system.a1)
     squares, rows = aligned(4, padded(m), padded(m)), aligned(6, padded(m))
     squares[0, :m, :m], squares[1], rows[0, :m] = system.T[0], run.belief.P, system.Z[0, 0]
-    moments = run.predicted.mean, run.predicted.cov
-    return smooth_chandrasekhar(first, system.H[0, 0, 0], run.trace, *moments, out.r, out.N, out.largest, squares, rows)
+    return squares, rows

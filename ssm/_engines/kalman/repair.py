@@ -10,15 +10,16 @@ import numpy as np
 
 from ssm._core.matrices import Matrices, diagonal, square_root
 from ssm._engines.kalman.forward import Forward
-from ssm_kernels.compile import Floats, Ints
+from ssm_kernels.compile import Flags, Floats, Ints
+from ssm_kernels.gaussian.replay import Beliefs
 from ssm_kernels.gaussian.smoother import regress_backwards
 
-_CANCELLATION = 3e3  # Where sum_j P_jj max_t N_jj is above this, the relative error may be above 1e-9.
+CANCELLATION = 3e3  # Where sum_j P_jj max_t N_jj is above this, the relative error may be above 1e-9.
 
 
 def repair(system: Matrices, y: Floats, cov: Floats, cancellation: Floats) -> None:
     """Replace `cov` where `cancellation` is high, working back from the sound ones after them."""
-    times = np.flatnonzero(cancellation > _CANCELLATION)
+    times = np.flatnonzero(cancellation > CANCELLATION)
     if not len(times):
         return
     first, stop = int(times[0]), min(int(times[-1]) + 2, len(y))
@@ -27,27 +28,64 @@ def repair(system: Matrices, y: Floats, cov: Floats, cancellation: Floats) -> No
         run = Forward(system, y, since=first)
     sizes = diagonal(run.predicted.cov[: stop - first]) + np.abs(diagonal(cov[first:stop]))
     rounding, errors = np.zeros(cov.shape[:2]), np.zeros((2, *cov.shape[1:]))
-    rounding[first:stop] = np.sqrt(2e-15 * (1 + cancellation[first:stop, None]) * sizes)
-    rounding += 1e-8 * rounding.max(axis=1, keepdims=True)
-    step = max(1, 2**18 // cov[0].size)
+    rounding[first:stop] = _rounding(sizes, cancellation[first:stop])
+    step, beliefs, k = max(1, 2**18 // cov[0].size), run.filtered, run.k
     for end in range(len(times), 0, -step):
         part = times[max(end - step, 0) : end]
-        finite, flat = _filtered_roots(run, part, y.shape[1])
-        slopes, rest = _regression(system.taken(part), finite, flat)
-        if part[-1] == len(y) - 1:
-            slopes[-1], rest[-1] = 0, finite[-1] @ finite[-1].T
+        rows, early = part - first, part[part < run.folded] - first
+        B = beliefs.X[early] @ np.linalg.inv(beliefs.U[early] + np.eye(k + 1))
+        slopes, rest = _steps(system, run, len(y), part, Beliefs(beliefs.cov[rows], B, beliefs.D[early]))
         regress_backwards(part, slopes, rest, rounding, cov, errors, np.empty(cov.shape[1]))
 
 
-def _filtered_roots(run: Forward, times: Ints, p: int) -> tuple[Floats, Floats]:
+class Mender:
+    """`repair` for covariances that come in blocks, last first. The time after each lost one must come too."""
+
+    def __init__(self, system: Matrices, run: Forward) -> None:
+        self.system, self.run, m = system, run, len(system.a1)
+        self.cov: Floats = np.zeros((1, m, m))  # This and the next two are of the time after the block.
+        self.rounding: Floats = np.zeros((1, m))
+        self.error: Floats = np.zeros((m, m))
+
+    def mend(self, times: range, cov: Floats, cancellation: Floats, predicted: Floats, filtered: Beliefs) -> Flags:
+        """Repair `cov` (b, m, m) in place, and return where. `predicted` (b, m) is the diagonal of P."""
+        (b, m), rows = predicted.shape, np.flatnonzero(cancellation > CANCELLATION)
+        both = np.concatenate([cov, self.cov])
+        rounding = np.concatenate([_rounding(predicted + np.abs(diagonal(cov)), cancellation), self.rounding])
+        errors = np.zeros((2, m, m))
+        errors[b % 2] = self.error
+        if len(rows):
+            early = rows if len(filtered.D) else rows[:0]
+            beliefs = Beliefs(filtered.P[rows, :m, :m], filtered.X[early], filtered.D[early])
+            slopes, rest = _steps(self.system, self.run, len(self.run.y), times.start + rows, beliefs)
+            regress_backwards(rows, slopes, rest, rounding, both, errors, np.empty(m))
+        cov[...], self.cov, self.rounding, self.error = both[:b], both[:1], rounding[:1], errors[0]
+        return rounding[:b, 0] < 0
+
+
+def _rounding(sizes: Floats, cancellation: Floats) -> Floats:
+    """The error of entry (i, j) of P - P N P is about the product of entries i and j of this."""
+    rounding = np.sqrt(2e-15 * (1 + cancellation[:, None]) * sizes)
+    return rounding + 1e-8 * rounding.max(axis=1, keepdims=True)
+
+
+def _steps(system: Matrices, run: Forward, n: int, times: Ints, filtered: Beliefs) -> tuple[Floats, Floats]:
+    """The slopes and the remainders at these times. `filtered` has X and D for those before delta was folded in."""
+    finite, flat = _filtered_roots(run, times, filtered)
+    slopes, rest = _regression(system.taken(times), finite, flat)
+    if times[-1] == n - 1:
+        slopes[-1], rest[-1] = 0, finite[-1] @ finite[-1].T
+    return slopes, rest
+
+
+def _filtered_roots(run: Forward, times: Ints, filtered: Beliefs) -> tuple[Floats, Floats]:
     """The filtered state is its mean + `finite` N(0, I) + `flat` times something with a flat prior."""
-    beliefs, k, early = run.filtered, run.k, times < run.folded
-    rows = times - beliefs.first
-    B, sd = np.zeros((len(times), beliefs.cov.shape[1], k)), np.zeros((len(times), 1, k))
-    B[early] = (beliefs.X[rows[early]] @ np.linalg.inv(beliefs.U[rows[early]] + np.eye(k + 1)))[:, :, :k]
-    sd[early, 0] = np.sqrt(np.maximum(beliefs.D[rows[early], :k], 0))
-    unseen = np.arange(k) >= np.searchsorted(run.belief.reveals, (times + 1) * p)[:, None, None]
-    finite = np.concatenate([square_root(beliefs.cov[rows]), B * sd * ~unseen], axis=2)
+    early = len(filtered.D)
+    k = run.k if early else 0
+    B, sd = np.zeros((len(times), filtered.P.shape[1], k)), np.zeros((len(times), 1, k))
+    B[:early], sd[:early, 0] = filtered.X[:, :, :k], np.sqrt(np.maximum(filtered.D[:, :k], 0))
+    unseen = np.arange(k) >= np.searchsorted(run.belief.reveals, (times + 1) * run.y.shape[1])[:, None, None]
+    finite = np.concatenate([square_root(filtered.P), B * sd * ~unseen], axis=2)
     return finite, B * unseen * run.unknown[times, 1, :, None]
 
 

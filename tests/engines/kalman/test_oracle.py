@@ -25,6 +25,7 @@ def agree(got, expected, label=""):
 
 def agree_moments(estimate, expected, label):
     agree(estimate.mean, expected[0], f"{label} mean")
+    agree(estimate.std**2, np.diagonal(expected[1], 0, 1, 2), f"{label} std")
     agree(estimate.cov, expected[1], f"{label} cov")
 
 

@@ -1,0 +1,39 @@
+"""Variances of a few weighted sums of the states. Each costs m^2 a time, where the states' covariance costs m^3."""
+
+from typing import NamedTuple
+
+from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.gaussian.rows import Sparse, entries, sparse_row_dot, sparse_times
+from ssm_kernels.simd.memory import at
+
+
+class Pairs(NamedTuple):
+    """The sums W alpha, and the c covariances among them that are wanted. The first q are their variances."""
+
+    W: Sparse  # q rows
+    left: Ints  # (c,)
+    right: Ints  # (c,)
+
+
+@inline
+def bilinear(W: Sparse, t: int, i: int, j: int, V: Floats) -> float:
+    """W_t[i] V W_t[j]'."""
+    value, result = at(W.value, t), 0.0
+    for entry in entries(W, i):
+        result += value[entry] * sparse_row_dot(W, t, j, V[W.column[entry]])
+    return result
+
+
+@kernel
+def load_sums(first: int, W: Sparse, X: Floats, out: Floats) -> None:
+    """out_t = W_t X_t from time `first` on, for X (b, m, width) and out (b, q, width)."""
+    for slot in range(X.shape[0]):
+        sparse_times(out[slot], W, first + slot, X[slot], X.shape[2])
+
+
+@kernel
+def sum_covariances(first: int, pairs: Pairs, V: Floats, out: Floats) -> None:
+    """out (b, c) gets the wanted entries of W_t V_t W_t' from time `first` on, for V (b, M, M)."""
+    for slot in range(V.shape[0]):
+        for c in range(out.shape[1]):
+            out[slot, c] = bilinear(pairs.W, first + slot, pairs.left[c], pairs.right[c], V[slot])

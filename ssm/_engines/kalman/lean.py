@@ -1,0 +1,311 @@
+"""The smoother and the filter of a large problem, in memory of order n x m.
+
+Means are found at once, variances when they are read, and covariance matrices, by `engine`, when those are. Each comes
+by the same way whatever was read before it, so the order of reading changes no digit.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssm._core.buffers import aligned, padded, require_memory
+from ssm._core.matrices import Matrices, diagonal, sparse, tidy, times
+from ssm._core.on_demand import Covariances, Deferred, Sum
+from ssm._engines.kalman import engine, general
+from ssm._engines.kalman.checkpoints import Replay
+from ssm._engines.kalman.forward import Forward
+from ssm._engines.kalman.identification import Identification
+from ssm._engines.kalman.outcome import Filtered, Moments
+from ssm._engines.kalman.sums import Wanted, hidden_by_gaps, signal_sum, single, unbounded
+from ssm._engines.kalman.undetermined import Loadings, add_infinite
+from ssm._engines.kalman.variances import Variances, copies, smoothed_variances
+from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.gaussian.means import smooth_means, sum_innovations
+from ssm_kernels.simd.vector import LANES
+
+LARGE = 2**20  # Numbers in the states' covariances.
+_FEW = 16  # The variances of so many states cost little beside the recursions.
+_NO_STATES = np.empty(0, np.int64)
+
+
+class Path(NamedTuple):
+    mean: Floats  # (n, k)
+    cov: Covariances
+
+
+def suits(system: Matrices, n: int) -> bool:
+    """Whether the states' covariances at n times are large, and well above the gains, which are kept either way."""
+    p, m = system.Z.shape[1:]
+    return n * m * m > LARGE and m > max(p, LANES)
+
+
+class Smoothed(NamedTuple):
+    """As a `Posterior`."""
+
+    state: Path
+    signal: Path
+    obs_noise: Path
+    state_noise: Path
+    r: Floats
+    N: Deferred
+    loglik: float
+    identification: Identification
+
+
+def smooth(system: Matrices, y: Floats) -> Smoothed:
+    return _Smoother(system, y).results()
+
+
+class _Smoother:
+    """Makes each part of the results when it is first read."""
+
+    def __init__(self, system: Matrices, y: Floats) -> None:
+        self.system, self.y = engine.noise_in_state_if_needed(system, y), y.copy()
+        self.wide, (p, m) = self.system.without_G(), system.Z.shape[1:]
+        require_memory(6 * len(y) * p * m, f"smoothing {m} states over {len(y):,} times")
+        run = self._run
+        run.identification.require(self.wide)
+        self.undetermined = run.undetermined
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_run"}
+
+    def results(self) -> Smoothed:
+        system, (n, p), (m, shocks) = self.system, self.y.shape, self.system.R.shape[1:]
+        mean, r = _smoothed_means(self.wide, self._run)
+        signal = system.d + times(system.Z, mean[:, :m])
+        if system.G is None:
+            noise, shock = engine.noise_mean(system, self.y, signal), times(system.Q @ system.R.mT, r[1:])
+        else:
+            noise, shock = mean[:, m : m + p], mean[:, m + p :]
+        state_cov = Covariances((n, m, m), self._state_cov, self._state_variances, self._of_sums)
+        signal_cov, noise_cov = (
+            Covariances((n, p, p), partial(self._of_series, which), partial(self._series_variances, which))
+            for which in range(2)
+        )
+        shock_cov = Covariances((n, shocks, shocks), self._shock_cov, self._shock_variances)
+        paths = Path(mean[:, :m], state_cov), Path(signal, signal_cov), Path(noise, noise_cov), Path(shock, shock_cov)
+        N = Deferred((n, m, m), self._N)
+        return Smoothed(*paths, r[1:, :m], N, self._run.likelihood.value, self._run.identification)
+
+    @cached_property
+    def _run(self) -> Forward:
+        return _accurate_run(self.wide, self.y)
+
+    @cached_property
+    def _whole(self) -> tuple[Floats, Floats, Floats]:
+        """The covariances of the states; those of the shocks, if they are in the state; and N."""
+        system, (p, m) = self.system, self.system.Z.shape[1:]
+        out = engine.backward(system, self.y, states=True)
+        cov, N = out.state.cov[:, :m, :m], out.N[1:, :m, :m]
+        add_infinite(cov, Loadings.of(system, out.undetermined, 0, len(cov)).state)
+        return cov, out.state.cov[:, m + p :, m + p :], N
+
+    def _state_cov(self) -> Floats:
+        return self._whole[0]
+
+    def _N(self) -> Floats:
+        return self._whole[2]
+
+    @cached_property
+    def _hidden(self) -> tuple[Flags, Floats]:
+        return hidden_by_gaps(self.system, self.undetermined, 0, len(self.y))
+
+    @cached_property
+    def _states_are_cheap(self) -> bool:
+        return bool(np.count_nonzero(copies(self.wide) < 0) <= _FEW)
+
+    @cached_property
+    def _first_pass(self) -> Variances:
+        """For the signal and the disturbances; and for the states, last, if they add little."""
+        (p, m), size = self.system.Z.shape[1:], len(self.wide.a1)
+        states = np.concatenate([np.arange(m + p, size), np.arange(m if self._states_are_cheap else 0)])
+        sums = [signal_sum(self.system)]
+        if self.system.G is not None:
+            sums.append(Sum(np.arange(m, m + p), np.eye(p)[None]))
+        return smoothed_variances(self.wide, self._run, states, sums, shocks=self.system.G is None)
+
+    @cached_property
+    def _states(self) -> Floats:
+        m = len(self.system.a1)
+        if self._states_are_cheap:
+            variances = self._first_pass.states[:, -m:]
+        else:
+            variances = smoothed_variances(self.wide, self._run, np.arange(m), [], shocks=False).states
+        if self.undetermined.size:
+            variances[self._hidden[0]] = np.inf
+        return variances
+
+    def _state_variances(self) -> Floats:
+        return self._states
+
+    @cached_property
+    def _series(self) -> tuple[Floats, Floats]:
+        """The covariances of the signal and of the noise."""
+        signal, *rest = self._first_pass.sums
+        signal, noise = signal.copy(), rest[0] if rest else engine.noise_cov(self.system, self.y, signal)
+        if self.undetermined.size:
+            add_infinite(signal, self._hidden[1])
+        return signal, noise
+
+    def _of_series(self, which: int) -> Floats:
+        return self._series[which]
+
+    def _series_variances(self, which: int) -> Floats:
+        return diagonal(self._series[which])
+
+    @cached_property
+    def _shocks(self) -> Floats:
+        if self.system.G is not None:
+            return self._first_pass.states[:, : self.system.Q.shape[1]]
+        return np.maximum(diagonal(self.system.Q) - self._first_pass.explained, 0.0)
+
+    def _shock_variances(self) -> Floats:
+        return self._shocks
+
+    @cached_property
+    def _whole_shocks(self) -> Floats:
+        if self.system.Q.shape[1] == 1:
+            return self._shocks[:, :, None]
+        return engine.shock_cov(self.system, self._N()) if self.system.G is None else self._whole[1]
+
+    def _shock_cov(self) -> Floats:
+        return self._whole_shocks
+
+    def _of_sums(self, sums: Sequence[Sum]) -> list[Floats]:
+        states = np.unique([item.states[0] for item in sums if len(item.states) == 1]).astype(np.int64)
+        longer = [item for item in sums if len(item.states) > 1]
+        found = smoothed_variances(self.wide, self._run, states, longer, shocks=False)
+        rest = iter(found.sums)
+        variances = [
+            next(rest)[:, 0, 0]
+            if len(item.states) > 1
+            else single(item, found.states[:, states.searchsorted(item.states[0])])
+            for item in sums
+        ]
+        if not self.undetermined.size:
+            return variances
+        return [unbounded(item, variance, self._hidden[0]) for item, variance in zip(sums, variances, strict=True)]
+
+
+def _accurate_run(system: Matrices, y: Floats) -> Forward:
+    """With Chandrasekhar's recursions only if P shrinks little under them: see `general.SHRINKS`."""
+    if not np.isnan(y).any():
+        run = Forward(system, y, gains=True, unknown=True)
+        changing, last = np.abs(run.trace.mu) > 0, run.belief.P.diagonal()
+        if (last - run.trace.mu[changing] @ run.trace.w[changing] ** 2 <= general.SHRINKS * last).all():
+            return run
+        del run
+    return Forward(system, y, gains=True, unknown=True, chandrasekhar=False)
+
+
+def _smoothed_means(system: Matrices, run: Forward) -> tuple[Floats, Floats]:
+    """Of the states, (n, m); and r_0 to r_n. Before delta was folded in, the recursions run given its estimate."""
+    (n, p), m, k, trace = run.y.shape, len(system.a1), run.k, run.trace
+    mean, r, u = np.empty((n, m)), np.empty((n + 1, m)), np.empty((n, p))
+    estimate: Floats = np.ones(1)
+    fixed = run.form.Z, sparse(system.T.mT), _if_small(system.T), trace, r, u
+    r[n] = 0.0
+    sum_innovations(run.folded, n, trace.innovation, *fixed, aligned(p + 2, padded(m)))
+    if k:
+        estimate, C, A = run.delta()
+        estimate = estimate + C @ (A.T @ r[run.folded])
+        v = -(trace.augmented[: run.folded, :, : k + 1] @ estimate)
+        sum_innovations(0, run.folded, v, *fixed, aligned(p + 2, padded(m)))
+    mean[0] = run.origin @ estimate + run.start @ r[0]
+    dense = _if_small(system.T.mT), _if_small(system.state_noise())
+    smooth_means(run.y, run.form, *dense, trace, r, u, mean, aligned(p + 4, padded(m)))
+    return mean, r
+
+
+def _if_small(A: Floats) -> Floats:
+    """A constant matrix, padded, if products in whole vectors beat those entry by entry. Otherwise no rows."""
+    m, size = A.shape[1], padded(A.shape[1])
+    if len(A) > 1 or m * size > 2 * LANES * max(np.count_nonzero(A), m):
+        return np.empty((0, size))
+    out = aligned(m, size)
+    out[:, :m] = A[0]
+    return out
+
+
+class Filter:
+    """The filter's output from time `first` on. It has the attributes of `Filtered`, and the predicted `signal`."""
+
+    def __init__(self, system: Matrices, y: Floats, first: int = 0) -> None:
+        self.system, self.y, self.first = system, y.copy(), first
+        (n, p), m, wide = y.shape, len(system.a1), system.without_G()
+        require_memory((3 * n * p + 4 * (n - first)) * m, f"filtering {m} states over {n:,} times")
+        run = Forward(wide, y, gains=True, unknown=True)
+        self.loglik, self.identification = run.likelihood.value, run.identification
+        self.means, self.variances = (np.empty((2, n - first, m)) for _ in range(2))
+        hidden_states, hidden_signal = hidden_by_gaps(system, run.undetermined, first, n)
+        replay, wanted = Replay(run, filtered=True, integrated=True), Wanted(_NO_STATES, [signal_sum(system)])
+        signal_cov = np.empty((n - first, p, p))
+        for block, *stages in replay.forwards(replay.cut(first, n)):
+            part, k = slice(block.start - first, block.stop - first), run.k if block.start < run.folded else 0
+            (signal_cov[part],) = wanted.covariances(wanted.entries(block.start, stages[0].P))
+            for stage, (P, X, D) in enumerate(stages):
+                self.means[stage, part], self.variances[stage, part] = X[:, :m, k], diagonal(P)[:, :m]
+                if k:
+                    B, D = X[:, :, :k], D[:, None, :k]
+                    unseen = general.unseen_loadings(run, B, block, stage)
+                    self.variances[stage, part] += np.vecdot(B[:, :m] * D, B[:, :m])
+                    self.variances[stage, part][unseen[:, :m].any(axis=2)] = np.inf
+                    if stage == 0:
+                        Z = wide.window(block.start, block.stop).Z
+                        general.add_delta_to_signal(signal_cov[part], Z, B, D, unseen, hidden_signal[part])
+        early = max(run.folded - first, 0)
+        add_infinite(signal_cov[early:], hidden_signal[early:])
+        np.maximum(self.variances, 0.0, out=self.variances)
+        self.variances[:, hidden_states] = np.inf
+        later = system.window(first, n)
+        self.signal = Moments(later.d + times(later.Z, self.means[0]), tidy(signal_cov))
+        self.response = Moments(self.signal.mean.copy(), self.signal.cov + later.H)
+
+    @property
+    def predicted(self) -> Path:
+        return self._path(0)
+
+    @property
+    def filtered(self) -> Path:
+        return self._path(1)
+
+    def _path(self, stage: int) -> Path:
+        n, m = self.means.shape[1:]
+        functions = partial(self._full, stage), partial(self._variances, stage), partial(self._of_sums, stage)
+        return Path(self.means[stage], Covariances((n, m, m), *functions))
+
+    @cached_property
+    def _whole(self) -> Filtered:
+        return engine.filter_(self.system, self.y, self.first)
+
+    def _full(self, stage: int) -> Floats:
+        return (self._whole.predicted, self._whole.filtered)[stage].cov
+
+    def _variances(self, stage: int) -> Floats:
+        return self.variances[stage]
+
+    def _of_sums(self, stage: int, sums: Sequence[Sum]) -> list[Floats]:
+        """The weights are of all times, from 0."""
+        variances, longer = self.variances[stage], [item for item in sums if len(item.states) > 1]
+        rest, infinite = iter(self._covariances(stage, longer) if longer else []), np.isinf(variances)
+        return [
+            unbounded(item, next(rest)[:, 0, 0], infinite)
+            if len(item.states) > 1
+            else single(item, variances[:, item.states[0]])
+            for item in sums
+        ]
+
+    def _covariances(self, stage: int, sums: Sequence[Sum]) -> list[Floats]:
+        """Their finite parts."""
+        run, wanted = Forward(self.system.without_G(), self.y, gains=True), Wanted(_NO_STATES, sums)
+        replay, parts = Replay(run, filtered=True, integrated=stage == 0), []
+        for block, *stages in replay.forwards(replay.cut(self.first, len(self.y))):
+            beliefs = stages[stage]
+            parts.append(wanted.entries(block.start, beliefs.P))
+            if len(beliefs.D):
+                B = wanted.times(block.start, beliefs.X)
+                parts[-1] += wanted.products(B * beliefs.D[:, None], B)
+        return wanted.covariances(np.concatenate(parts))
