@@ -95,7 +95,7 @@ def drift(state, shock, t, params):
 
 
 def noise(y, state, t, params):
-    return -0.5 * (y - state[0]) ** 2
+    return -0.5 * ((y - state[0]) / 3) ** 2
 
 
 @pytest.mark.parametrize("name", ["volatility", "counts", "a user's nonlinear system"])

@@ -37,6 +37,9 @@ class TimeAxis:
     def latest(self) -> "TimeAxis":
         return TimeAxis.remembered(self.labels[-LATEST:].copy(deep=True), self.calendar, self.chosen, self.complete)
 
+    def in_unit(self, unit: str) -> "TimeAxis":
+        return TimeAxis.remembered(self.labels.as_unit(unit), self.calendar, self.chosen, self.complete)
+
     @cached_property
     def forward(self) -> bool:
         """Whether the labels are times, each later than the one before."""

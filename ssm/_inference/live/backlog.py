@@ -6,6 +6,7 @@ It takes only short chunks, in the usual forms, with nothing wrong or doubtful a
 
 import math
 from array import array
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -26,6 +27,7 @@ Chunk: TypeAlias = tuple[Rows, Rows, Rows]
 LONGEST_CHUNK = 32
 _LEAST_ROOM, _FIRST_ROOM, _MOST_ROOM = 2 * LONGEST_CHUNK, 256, 1024
 _NUMBERS = frozenset([float, int, bool, *(np.dtype(code).type for code in "?bhilqBHILQefd")])
+_FLOATS = float, np.float64
 _NOTHING: Rows = [[]] * LONGEST_CHUNK
 
 
@@ -33,35 +35,42 @@ def _rows(given: Any, width: int) -> Rows | None:
     """Numbers that are finite or NaN, as a few rows. As in `Tail`, a vector of `width` is one row."""
     kind = type(given)
     shape: tuple[int, ...]
-    if kind in _NUMBERS:
-        flat, shape = [given], (1,)
-    elif kind is list or kind is tuple:
-        if not 0 < len(given) <= max(width, LONGEST_CHUNK):
+    if kind is list or kind is tuple or kind in _NUMBERS:
+        if (found := _listed([given] if kind in _NUMBERS else given, width)) is None:
             return None
-        if type(given[0]) is list and all(type(row) is list and len(row) == width for row in given):
-            flat, shape = [value for row in given for value in row], (len(given), width)
-        else:
-            flat, shape = given, (len(given),)
-        if not _NUMBERS.issuperset(map(type, flat)):
-            return None
+        flat, shape = found
     elif kind is np.ndarray or is_pandas(given):
-        values = given if kind is np.ndarray else given.to_numpy()
+        values = given if kind is np.ndarray else given.values
+        if type(values) is not np.ndarray:  # A column of one of pandas' own types.
+            values = given.to_numpy()
         if values.dtype.type not in _NUMBERS or not 0 < values.size <= width * LONGEST_CHUNK:
             return None
-        flat, shape = values.ravel().tolist(), values.shape or (1,)
+        values = values if values.dtype.type is np.float64 else values.astype(float)
+        flat, shape = (values if values.ndim == 1 else values.ravel()).tolist(), values.shape or (1,)
     else:
-        return None
-    try:
-        flat = list(map(float, flat))
-    except OverflowError:
         return None
     if math.inf in flat or -math.inf in flat:
         return None
-    if shape in ((width,), (1, width)):
+    if shape == (width,) or shape == (1, width):
         return [flat]
     if shape[0] > LONGEST_CHUNK or not (shape[1:] == (width,) or (len(shape) == 1 == width)):
         return None
     return [flat[start : start + width] for start in range(0, len(flat), width)]
+
+
+def _listed(given: Sequence[Any], width: int) -> tuple[list[float], tuple[int, ...]] | None:
+    """The numbers in a list of numbers or of rows, and its shape."""
+    if not 0 < len(given) <= max(width, LONGEST_CHUNK):
+        return None
+    shape: tuple[int, ...] = (len(given),)
+    if type(given[0]) is list and all(type(row) is list and len(row) == width for row in given):
+        given, shape = [value for row in given for value in row], (len(given), width)
+    if not _NUMBERS.issuperset(map(type, given)):
+        return None
+    try:
+        return list(map(float, given)), shape
+    except OverflowError:
+        return None
 
 
 def _named(given: Any, names: tuple[Any, ...] | None) -> bool:
@@ -89,7 +98,7 @@ class Backlog:
     def read(self, chunk: Any, exog: Any, known: dict[str, Any]) -> Chunk | None:
         """The numbers in the arguments of an update."""
         p = self._series
-        if type(chunk) in (float, np.float64) and p == 1 and not math.isinf(chunk):
+        if p == 1 and type(chunk) in _FLOATS and not math.isinf(chunk):
             y: Rows | None = [[float(chunk)]]
         else:
             y = _rows(chunk, p) if p == 1 or (p and _named(chunk, self.tail.inputs.names)) else None
@@ -142,14 +151,14 @@ class Backlog:
                 return False
             self._clock = clock
         del clock.taken[self.count :]
-        self.labels = partial(clock.labels, self.count, self.count + n)
+        own = None
         if type(chunk) in _NUMBERS or not is_pandas(chunk):
             keys = clock.following(n)
         else:
             if self._series > 1 and chunk.ndim == 1:  # One row of a frame.
                 keys = clock.key(chunk.name)
             elif (keys := clock.keys(index := chunk.index)) is not None and clock.alike(index):
-                self.labels = index
+                own = index
             if keys is not None and not clock.accepts(keys):
                 return False
         if keys is None:
@@ -158,6 +167,7 @@ class Backlog:
         if exog is not None and is_pandas(exog) and (exog.ndim == 2 or n > 1) and clock.keys(exog.index) != keys:
             return False
         clock.taken += keys
+        self.labels = partial(clock.labels, self.count, self.count + n) if own is None else own
         return True
 
     def last(self, keep: int) -> Tail:

@@ -22,6 +22,7 @@ class Live(ABC):
 
     def __init__(self, tail: Tail, loglik: float) -> None:
         self._backlog, self.loglik = Backlog(tail), loglik
+        self._began = self.time
         self._foreseeable: bool | None = None  # Whether the model allows a horizon, once that is known.
 
     @classmethod
@@ -73,7 +74,7 @@ class Live(ABC):
         tail = self.tail
         if self._foreseeable is None:
             self._foreseeable = foreseeable(tail)
-        return horizon(tail, steps, states, build) if self._foreseeable else None
+        return horizon(tail, steps, states, self.time - self._began, build) if self._foreseeable else None
 
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         return self.tail.forecast(steps, exog, index, options)

@@ -15,7 +15,7 @@ from ssm._inference.live.fixed import Fixed
 from ssm._inference.live.tail import Tail
 from ssm_kernels.compile import Floats
 
-_FEWEST_TIMES, _MOST_TIMES, _NUMBERS = 128, 4096, 2**20
+_FEWEST_TIMES, _MOST_TIMES, _NUMBERS = 256, 4096, 2**20
 # A regressor so large that an intercept beside it is lost in rounding, and by which a product divides exactly.
 _HUGE = 2.0**200
 
@@ -60,10 +60,11 @@ def foreseeable(tail: Tail) -> bool:
     return False
 
 
-def horizon(tail: Tail, steps: int, states: int, build: Callable[[Tail], System]) -> Horizon | None:
-    """One that reaches at least `steps` beyond the tail, and far more if the system does."""
+def horizon(tail: Tail, steps: int, states: int, used: int, build: Callable[[Tail], System]) -> Horizon | None:
+    """One that reaches at least `steps` beyond the tail, and far more if the system does. It grows with the number of
+    times that the filter has been `used` for, so that a program may keep thousands that are seldom updated."""
     least = max(steps + 1, len(tail.inputs.exog_names))
-    length = min(max(_NUMBERS // (states + tail.inputs.series) ** 2, _FEWEST_TIMES), _MOST_TIMES)
+    length = min(max(min(4 * used, _NUMBERS // (states + tail.inputs.series) ** 2), _FEWEST_TIMES), _MOST_TIMES)
     while True:
         with suppress(InputError):
             return Horizon(tail, max(length, least), build)

@@ -107,6 +107,8 @@ class Tail:
         axis, doubt = self.axis, ""
         if axis is not None and index is None and (axis.complete or axis.chosen):
             index = axis.following(steps)
+            if getattr(axis.labels, "unit", "") == "ns" and getattr(index, "unit", "") == "us":  # It is past 2262.
+                axis, inputs = axis.in_unit("us"), replace(inputs, index=inputs.index.as_unit("us"))
         if axis is None or index is None:
             axis, index, inputs = None, None, replace(inputs, index=None)
         else:

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import ssm
+from ssm._core.time.axis import TimeAxis
 from ssm._inference.live import backlog, horizon
 from tests.engines.particle.test_truth import cycle
 from tests.oracles.cases import early_fit, gaussian_cases, rows
@@ -180,10 +181,23 @@ def test_a_calendar_that_was_given_or_shows_late():
     compare(trend(y.iloc[:30]).online, [y.iloc[t : t + 1] for t in [*range(30, 120), 125, 126]])
 
 
+@pytest.mark.parametrize("step", ["MS", "2ME", "BMS", "QS-FEB", "BQE", "YE-JUN", "BYS", "2W-TUE"])
+def test_a_long_run_of_dates_is_that_of_pandas(step):
+    dates = pd.date_range("1900-01-01 09:30", periods=220, freq=step)
+    pd.testing.assert_index_equal(following := TimeAxis(dates[:20]).following(200), dates[20:])
+    assert following.freq == dates.freq
+
+
 def test_dates_in_other_units():
     y = pd.Series(Y[:200], DAYS.as_unit("ms"))
     later = [y.iloc[t : t + 1].set_axis(DAYS[t : t + 1].as_unit(unit)) for t, unit in enumerate(["s", "ns", "s"], 20)]
     assert compare(trend(y.iloc[:20]).online, later) == 1
+
+
+def test_dates_go_on_past_the_last_nanosecond():
+    live = trend(pd.Series(Y[:20], pd.date_range("2262-01-01", periods=20, unit="ns"))).online()
+    labels = [live.update(value).filtered.index[0] for value in Y[:100]]
+    assert labels == list(pd.date_range("2262-01-21", periods=100, unit="us")) and live._live._backlog.count
 
 
 def test_regressors_and_several_series():
