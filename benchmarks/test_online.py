@@ -71,7 +71,8 @@ def test_labels(race, y, step, given):
     y = pd.Series(y, pd.date_range("1700", periods=len(y), freq=step))
     fit = ssm.Structural(ssm.Trend()).fit(y.iloc[:FITTED], fixed=TREND)
     chunks = [(y.iloc[t : t + 1] if given == "a Series" else y.iloc[t],) for t in range(FITTED, len(y))]
-    work = f"Online, {len(chunks):,} updates of two states, labelled by {'days' if step == 'D' else 'months'}, {given} each"
+    unit = "days" if step == "D" else "months"
+    work = f"Online, {len(chunks):,} updates of two states, labelled by {unit}, {given} each"
     race(work, updating(fit, chunks), in_numpy(fit, y), target=0.5, check=agree)
 
 
@@ -91,7 +92,7 @@ def test_regressors(race, y):
 
 
 def drift(state, shock, t, params):
-    return (0.9 * state[0] + 0.3 * math.sin(state[0]) + 0.3 * shock[0],)
+    return (0.5 * state[0] + 0.3 * math.sin(state[0]) + 0.3 * shock[0],)
 
 
 def noise(y, state, t, params):
