@@ -1,5 +1,7 @@
 """Kalman filters and smoothers."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -22,18 +24,65 @@ def test_likelihood(race, size, name, system, n, target):
     race(f"{name} likelihood, n = {n:,}", lambda: system.loglik(y), peers, target=target, check=same_number)
 
 
-@pytest.mark.parametrize(
-    ("name", "system", "n", "target"),
-    [("Local level", LEVEL, 100_000, 100), ("Trend + monthly seasonal", SEASONAL, 10_000, 10)],
-)
-def test_smoother(race, size, name, system, n, target):
-    def check(ours, theirs):
-        np.testing.assert_allclose(ours.state.mean, theirs.smoothed_state.T, rtol=1e-6, atol=1e-5)
-        np.testing.assert_allclose(ours.state.cov, theirs.smoothed_state_cov.T, atol=1e-6)
+def smoothed(system, y, spread):
+    """The mean and the `spread`, "std" or "cov", of the states and of both disturbances."""
+    result = system.smooth(y)
+    return [(path.mean, getattr(path, spread)) for path in (result.state, result.obs_noise, result.state_noise)]
 
+
+def same_moments(ours, theirs):
+    for (mean, spread), name in zip(ours, ["state", "measurement_disturbance", "state_disturbance"], strict=True):
+        cov = getattr(theirs, f"smoothed_{name}_cov").T
+        np.testing.assert_allclose(mean, getattr(theirs, f"smoothed_{name}").T, rtol=1e-6, atol=1e-5)
+        got, expected = (spread, cov) if spread.ndim == 3 else (spread**2, cov.diagonal(0, 1, 2))
+        np.testing.assert_allclose(got, expected, atol=1e-6)
+
+
+NO_DIAGONALS = "statsmodels has no way to standard deviations but through full covariances"
+
+
+@pytest.mark.parametrize(
+    ("work", "system", "n", "spread", "target"),
+    [
+        ("Local level smoother", LEVEL, 100_000, "cov", 100),
+        ("Trend + monthly seasonal smoother, means and sds", SEASONAL, 10_000, "std", 10),
+        ("Trend + monthly seasonal smoother, full covariances", SEASONAL, 10_000, "cov", None),
+    ],
+)
+def test_smoother(race, size, work, system, n, spread, target):
     y = system.simulate(size(n, 200), seed=1).y
-    peers = {"statsmodels": statsmodels.smoother(system, y)}
-    race(f"{name} smoother, n = {n:,}", lambda: system.smooth(y), peers, target=target, check=check)
+    peers, note = {"statsmodels": statsmodels.smoother(system, y)}, NO_DIAGONALS if spread == "std" else ""
+    race(f"{work}, n = {n:,}", lambda: smoothed(system, y, spread), peers, target=target, check=same_moments, note=note)
+
+
+def test_hourly_components(race, size):
+    """A level, a day and the first 18 waves of a week that a day lacks. statsmodels needs some gigabytes for it."""
+    variances = {"var_irregular": 1, "var_level": 0.1, "var_seasonal_24": 1e-3, "var_seasonal_168": 1e-4}
+    model = ssm.Structural(ssm.Level(), ssm.Seasonal(24), ssm.Seasonal(168, harmonics=20))
+    y = model.system(variances).simulate(size(20_000, 400), seed=1).y
+    fit = model.fit(y, fixed=variances)
+
+    def ours():
+        return {name: (part.mean, part.std) for name, part in fit.components().items()}
+
+    ours()
+    tracemalloc.start()
+    ours()
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    assert megabytes < 150
+
+    def check(ours, theirs):
+        late = slice(-len(y) // 4, None)  # By then the peer's vague start has faded.
+        for j, name in enumerate(["level", "seasonal_24"]):
+            np.testing.assert_allclose(ours[name][0][late, 0], theirs.smoothed_state[j, late], atol=1e-4)
+            np.testing.assert_allclose(ours[name][1][late, 0] ** 2, theirs.smoothed_state_cov[j, j, late], rtol=1e-4)
+
+    peer = statsmodels.state_smoother(fit.system, y)
+    work = f"Components of 20,000 hourly values on {len(fit.system.a1)} states"
+    race(
+        work, ours, {"statsmodels": peer}, check=check, note=f"our peak is {megabytes:.0f} MB; {NO_DIAGONALS}", rounds=1
+    )
 
 
 @pytest.mark.parametrize("gaps", [0, 0.1])

@@ -4,6 +4,7 @@ import timeit
 
 import numpy as np
 from statsmodels.tsa.statespace import kalman_filter as flags
+from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 
@@ -38,6 +39,13 @@ def loglik(system, y):
 
 
 def smoother(system, y):
-    """States and disturbances with their variances, as ours gives; no autocovariances."""
+    """The means and covariances of states and disturbances; no autocovariances. It cannot give variances alone."""
     peers = (representation(system, y, filter_univariate=flag, smoother_state_autocov=False) for flag in (False, True))
     return fastest([peer.smooth for peer in peers])
+
+
+def state_smoother(system, y):
+    """The states alone, from a vague start: its exact diffuse one fails on nearly collinear waves."""
+    peer, m = representation(system, y, smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV), len(system.a1)
+    peer.initialize_known(np.zeros(m), 1e6 * np.eye(m))
+    return peer.smooth

@@ -20,7 +20,7 @@ from ssm._core.regressors import Regressors
 from ssm._core.results import Result
 from ssm._core.systems import linear
 from ssm._core.types import DataFrame, Seed, Table, Values
-from ssm._engines.kalman import engine
+from ssm._engines.kalman import lean
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import fitted_of
 from ssm._inference.gaps import require_harmless_gaps, undetermined
@@ -178,7 +178,7 @@ def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int, stop: int) -> Est
     case = fit.model._case(y, exog)
     require_harmless_gaps(case.model, case.inputs, fit.params)
     system = linear(choose_method(case, fit.params, Asked(fit.method)).system(fit.params))
-    mean, cov = engine.filter_(system.matrices, y.values, origin).response
+    mean, cov = lean.filter_(system.matrices, y.values, origin).response
     forecast = Estimate(mean[: stop - origin], cov[: stop - origin])
     unknown = undetermined(case.model, case.inputs, fit.params)
     return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:stop])

@@ -11,12 +11,13 @@ from ssm._core.buffers import padded, require_memory
 from ssm._core.checks import number
 from ssm._core.errors import InputError, warn
 from ssm._core.estimate import labelled
+from ssm._core.matrices import Matrices
 from ssm._core.observations import label_fault, observations
 from ssm._core.results import Result
 from ssm._core.systems import linear, system_of
 from ssm._core.threads import run_all, thread_count
 from ssm._core.types import Table
-from ssm._engines.kalman import engine, scalar
+from ssm._engines.kalman import engine, lean, scalar
 from ssm._engines.kalman.undetermined import Loadings, add_infinite
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.panel import smooth_columns
@@ -60,15 +61,24 @@ def smooth_panel(system: StateSpace, y: ArrayLike, *, threads: int | None = None
 
     def single(j: int) -> None:
         try:
-            smoothed = engine.backward(matrices, values[:, j : j + 1].copy(), states=True)
+            mean[:, j], variance, rows[0, j] = _signal(matrices, values[:, j : j + 1].copy())
         except InputError as error:
             raise type(error)(f"series {data.names[j] if data.names else j}: {error}") from None
-        signal = engine.signal_of(matrices, smoothed.state.part(0, len(matrices.a1)))
-        add_infinite(signal.cov, Loadings.of(matrices, smoothed.undetermined, 0, n).signal)
-        mean[:, j], sd[:, j], rows[0, j] = signal.mean[:, 0], np.sqrt(signal.cov[:, 0, 0]), smoothed.loglik
+        sd[:, j] = np.sqrt(variance)
 
     # What the fast path did not do, or could not: the general one does it, or says why not.
     run_all(single, np.flatnonzero(~np.isfinite(rows[:, :k]).all(axis=0)).tolist(), threads)
     return PanelSignal(
         labelled(mean[:, :k], data.index, data.names), labelled(sd[:, :k], data.index, data.names), rows[0, :k]
     )
+
+
+def _signal(system: Matrices, y: Floats) -> tuple[Floats, Floats, float]:
+    """The mean and the variance of one series' smoothed signal, and its log-likelihood."""
+    if lean.suits(system, len(y)):
+        large = lean.Smoother(system, y).results()
+        return large.signal.mean[:, 0], large.signal.cov.variances()[:, 0], large.loglik
+    smoothed = engine.backward(system, y, states=True)
+    signal = engine.signal_of(system, smoothed.state.part(0, len(system.a1)))
+    add_infinite(signal.cov, Loadings.of(system, smoothed.undetermined, 0, len(y)).signal)
+    return signal.mean[:, 0], signal.cov[:, 0, 0], smoothed.loglik

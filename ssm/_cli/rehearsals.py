@@ -42,6 +42,13 @@ def kalman_filter_and_smoother() -> None:
     ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=1e-6 * np.eye(2), H=1e-6, P1=1e6 * np.eye(2)).smooth(_series())
 
 
+def large_smoother() -> None:
+    variances = {"var_irregular": 1, "var_level": 0.1, "var_slope": 0.001, "var_seasonal": 0.01}
+    system = ssm.Structural(ssm.Trend(), ssm.Seasonal(12)).system(variances)
+    y = system.simulate(7000, seed=1).y
+    system.smooth(y).state.interval(), system.filter(y)
+
+
 def particle_filters() -> None:
     for states in 1, 2:
         system, y = _with(ssm.Poisson(), states)
@@ -122,5 +129,6 @@ REHEARSALS = (
     simulation_smoothers,
     importance_samplers,
     other_fits,
+    large_smoother,
     particles_on_gaussian_systems,
 )

@@ -15,19 +15,22 @@ from ssm._engines.kalman.outcome import Filtered, Moments
 
 
 def filter_(system: Matrices, data: Observations) -> FilterResult:
-    out = (lean.Filter if lean.suits(system, len(data.values)) else engine.filter_)(system, data.values)
+    out = lean.filter_(system, data.values)
     out.identification.report(system)
     return filter_result(system, out, data)
 
 
-def filter_result(system: Matrices, out: Filtered | lean.Filter, data: Observations) -> FilterResult:
+def filter_result(
+    system: Matrices, out: Filtered | lean.Filter, data: Observations, before: float = 0.0
+) -> FilterResult:
+    """`before` is the log-likelihood of any data that came before the filter's start."""
     v = np.where(np.isinf(diagonal(out.response.cov)), np.nan, data.values - out.response.mean)
     predicted, filtered = (estimate_of(path, data.index, system.state_names) for path in (out.predicted, out.filtered))
-    return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), out.loglik)
+    return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), before + out.loglik)
 
 
 def smooth(system: Matrices, data: Observations) -> SmoothResult:
-    out = (lean.smooth if lean.suits(system, len(data.values)) else engine.smooth)(system, data.values)
+    out = lean.smooth(system, data.values)
     out.identification.report(system)
     state = estimate_of(out.state, data.index, system.state_names)
     signal, obs_noise = (estimate_of(path, data.index, data.names) for path in (out.signal, out.obs_noise))

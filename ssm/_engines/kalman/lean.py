@@ -1,7 +1,7 @@
 """The smoother and the filter of a large problem, in memory of order n x m.
 
-Means are found at once, variances when they are read, and covariance matrices, by `engine`, when those are. Each comes
-by the same way whatever was read before it, so the order of reading changes no digit.
+Means are found at once, variances when they are read, and covariance matrices, by `engine`, when those are. Variances
+that are read after the matrices are taken from them, so the order of reading can change a last digit.
 """
 
 from collections.abc import Sequence
@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm._core.buffers import aligned, padded, require_memory
-from ssm._core.matrices import Matrices, diagonal, sparse, tidy, times
+from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, tidy, times
 from ssm._core.on_demand import Covariances, Deferred, Sum
 from ssm._engines.kalman import engine, general
 from ssm._engines.kalman.checkpoints import Replay
 from ssm._engines.kalman.forward import Forward
 from ssm._engines.kalman.identification import Identification
-from ssm._engines.kalman.outcome import Filtered, Moments
+from ssm._engines.kalman.outcome import Filtered, Moments, Posterior
 from ssm._engines.kalman.sums import Wanted, hidden_by_gaps, signal_sum, single, unbounded
 from ssm._engines.kalman.undetermined import Loadings, add_infinite
 from ssm._engines.kalman.variances import Variances, copies, smoothed_variances
@@ -54,11 +54,17 @@ class Smoothed(NamedTuple):
     identification: Identification
 
 
-def smooth(system: Matrices, y: Floats) -> Smoothed:
-    return _Smoother(system, y).results()
+def smooth(system: Matrices, y: Floats) -> Smoothed | Posterior:
+    """`engine.smooth`, the lean way if that suits."""
+    return Smoother(system, y).results() if suits(system, len(y)) else engine.smooth(system, y)
 
 
-class _Smoother:
+def filter_(system: Matrices, y: Floats, first: int = 0) -> "Filter | Filtered":
+    """`engine.filter_`, the lean way if that suits."""
+    return Filter(system, y, first) if suits(system, len(y) - first) else engine.filter_(system, y, first)
+
+
+class Smoother:
     """Makes each part of the results when it is first read."""
 
     def __init__(self, system: Matrices, y: Floats) -> None:
@@ -67,7 +73,7 @@ class _Smoother:
         require_memory(6 * len(y) * p * m, f"smoothing {m} states over {len(y):,} times")
         run = self._run
         run.identification.require(self.wide)
-        self.undetermined = run.undetermined
+        self.undetermined, self.inflation = run.undetermined, run.identification.inflation
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_run"}
@@ -103,6 +109,10 @@ class _Smoother:
         add_infinite(cov, Loadings.of(system, out.undetermined, 0, len(cov)).state)
         return cov, out.state.cov[:, m + p :, m + p :], N
 
+    @property
+    def _whole_is_made(self) -> bool:
+        return "_whole" in vars(self)
+
     def _state_cov(self) -> Floats:
         return self._whole[0]
 
@@ -130,6 +140,8 @@ class _Smoother:
     @cached_property
     def _states(self) -> Floats:
         m = len(self.system.a1)
+        if self._whole_is_made:
+            return diagonal(self._state_cov())
         if self._states_are_cheap:
             variances = self._first_pass.states[:, -m:]
         else:
@@ -144,8 +156,17 @@ class _Smoother:
     @cached_property
     def _series(self) -> tuple[Floats, Floats]:
         """The covariances of the signal and of the noise."""
+        system = self.system
+        if (
+            self._whole_is_made
+            and system.G is None
+            and not self.undetermined.size
+            and self.inflation <= general.CANCELS
+        ):
+            signal = tidy(sandwich(system.Z, self._state_cov()))
+            return signal, engine.noise_cov(system, self.y, signal)
         signal, *rest = self._first_pass.sums
-        signal, noise = signal.copy(), rest[0] if rest else engine.noise_cov(self.system, self.y, signal)
+        signal, noise = signal.copy(), rest[0] if rest else engine.noise_cov(system, self.y, signal)
         if self.undetermined.size:
             add_infinite(signal, self._hidden[1])
         return signal, noise
@@ -158,6 +179,8 @@ class _Smoother:
 
     @cached_property
     def _shocks(self) -> Floats:
+        if self._whole_is_made:
+            return diagonal(self._whole_shocks)
         if self.system.G is not None:
             return self._first_pass.states[:, : self.system.Q.shape[1]]
         return np.maximum(diagonal(self.system.Q) - self._first_pass.explained, 0.0)
@@ -167,12 +190,10 @@ class _Smoother:
 
     @cached_property
     def _whole_shocks(self) -> Floats:
-        if self.system.Q.shape[1] == 1:
-            return self._shocks[:, :, None]
         return engine.shock_cov(self.system, self._N()) if self.system.G is None else self._whole[1]
 
     def _shock_cov(self) -> Floats:
-        return self._whole_shocks
+        return self._shocks[:, :, None] if self.system.Q.shape[1] == 1 else self._whole_shocks
 
     def _of_sums(self, sums: Sequence[Sum]) -> list[Floats]:
         states = np.unique([item.states[0] for item in sums if len(item.states) == 1]).astype(np.int64)

@@ -11,7 +11,7 @@ from ssm._core.estimate import Estimate
 from ssm._core.observations import Observations
 from ssm._core.results import FilterResult, deferred
 from ssm._core.systems import LinearSystem, Start, linear
-from ssm._engines.kalman import engine, labelled
+from ssm._engines.kalman import labelled, lean
 from ssm._engines.kalman.stepwise import FILTERED, PREDICTED, Memory, Stepwise, stepwise
 from ssm._inference.gaps import undetermined, with_gaps
 from ssm._inference.likelihood.kalman import Kalman
@@ -46,9 +46,9 @@ class LiveKalman(Live):
         old, method = self.time - tail.inputs.start, tail.engine()
         assert isinstance(method, Kalman)
         system, y = method.linear(tail.params)
-        out = engine.filter_(system, y, first=old)
+        out = lean.filter_(system, y, first=old)
         data = Observations(y[old:], None if tail.labels is None else tail.inputs.index[old:], tail.inputs.names)
-        result = labelled.filter_result(system, out._replace(loglik=tail.loglik + out.loglik), data)
+        result = labelled.filter_result(system, out, data, tail.loglik)
         result = with_gaps(result, undetermined(tail.model, tail.inputs, tail.params))
         self.tail, self.loglik, self._latest = tail.shortened(system, y), result.loglik, None
         return result

@@ -1,5 +1,7 @@
 """Every output of the Kalman engine against the dense oracle, over random systems."""
 
+import copy
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -48,8 +50,8 @@ def check_everything(arrays, dense, y, steps=2, hidden=0):
     agree_moments(filtered.innovations, (v, F), "innovations")
 
     smoothed = system.smooth(y)
-    for name in "state", "signal", "obs_noise", "state_noise":
-        agree_moments(getattr(smoothed, name), truth.path(getattr(dense, name)), name)
+    for name in "state", "signal", "obs_noise", "state_noise":  # Each afresh, as an sd may be taken from a cov.
+        agree_moments(getattr(copy.deepcopy(smoothed), name), truth.path(getattr(dense, name)), name)
     r, N = truth.r_and_N()
     agree(smoothed.r, r, "r")
     agree(smoothed.N, N, "N")
