@@ -46,16 +46,16 @@ def outside(tmp_path):
         np.savez(path.with_suffix(".npz"), **arrays)
         return [python, ROOT / "benchmarks/peers/worker.py", peer, path.with_suffix(".npz")]
 
-    def in_r(path, arrays):
+    def in_r(peer, path, arrays):
         if not shutil.which("Rscript"):
             pytest.skip("there is no Rscript: install R, which is r-base-core on Debian")
         rows = [",".join([name, *map(str, np.ravel(values))]) for name, values in arrays.items()]
         path.write_text("\n".join(rows) + "\n")
-        return ["Rscript", ROOT / "benchmarks/peers/arima.R", path]
+        return ["Rscript", ROOT / "benchmarks/peers/worker.R", peer, path]
 
     def start(peer, **arrays):
         path = tmp_path / str(len(workers))
-        command = in_r(path, arrays) if peer == "R" else in_python(peer, path, arrays)
+        command = (in_r if peer in ("R", "StructTS") else in_python)(peer, path, arrays)
         worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         workers.append(worker)
 

@@ -185,7 +185,12 @@ def peer_estimate(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         values = np.asarray(case.peer.fit(disp=False, maxiter=500, return_params=True))
-    params = dict(zip(map(_our_name, case.peer.param_names), values.tolist(), strict=True))
+    return our_params(case.peer.param_names, values)
+
+
+def our_params(names, values):
+    """Statsmodels' parameters, in our terms."""
+    params = dict(zip(map(_our_name, names), values.tolist(), strict=True))
     if "cycle_period" in params:
         params["cycle_period"] = max(2 * np.pi / max(params["cycle_period"], 1e-12), 2)
         params["cycle_damping"] = min(params["cycle_damping"], 1 - 1e-12)

@@ -1,9 +1,10 @@
-"""The volatility sampler and the Gibbs sampler, each timed as a whole call: set-up, warm-up and summary."""
+"""The volatility, Metropolis and Gibbs samplers, each timed as a whole call: set-up, warm-up and summary."""
 
 import numpy as np
 import pytest
 from scipy import stats
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import ssm
 from benchmarks.baseline import plain_filter
@@ -26,6 +27,34 @@ def test_effective_draws_of_volatility(race, size):
         target=5,
         per=(float(table.loc["sigma_eta", "ess_bulk"]), 1),
         note="one chain; stochvol makes about one effective draw in the baseline's time",
+    )
+
+
+def test_effective_draws_by_metropolis(race, size):
+    y = np.log(ssm.datasets.load("airline")["passengers"].to_numpy())
+    model, calls = ssm.Structural(ssm.Trend(), ssm.Seasonal(12)), size(1000, 10)
+    peer = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True)
+
+    def ours():
+        return model.sample(y, draws=size(2000, 100), warmup=size(1000, 100), seed=0, threads=1, progress=False)
+
+    def theirs():
+        return [peer.loglike(means) for _ in range(calls)]
+
+    def check(posterior, logliks):
+        assert posterior.method == "metropolis"
+        assert model.system(table["mean"].to_dict()).loglik(y) == pytest.approx(logliks[0], abs=1e-6)
+
+    table = ours().table()
+    means = table["mean"].to_numpy()
+    race(
+        "An effective draw of the slowest variance, airline structural model",
+        ours,
+        {"one statsmodels likelihood": theirs},
+        target=1,
+        check=check,
+        per=(float(table["ess_bulk"].min()), calls),
+        note="four chains on one thread; no sampler on statsmodels' likelihood could make a draw in less",
     )
 
 

@@ -11,6 +11,7 @@ from ssm._core.regressors import Regressors, regressors
 from ssm._core.systems import System
 from ssm._core.types import Distribution
 from ssm._engines.kalman.outcome import Likelihood
+from ssm._inference.batch import Batch
 from ssm_kernels.compile import Flags, Floats
 
 
@@ -76,6 +77,10 @@ class Blueprint:
     climbs: int = 100  # How many of them, the likeliest first, to search from.
     # Data to a faster likelihood, right up to a constant, if there is one. A fit checks it where it ends.
     shortcut: Callable[[Floats], Callable[[Params], Likelihood] | None] = lambda y: None
+    # Data to the likelihood at many values of the parameters in one call, if the model has a compiled one.
+    batch: Callable[[Floats], Batch | None] = lambda y: None
+    # Data to a start that takes no time to find, if the batch is to look for the peaks and so needs no better one.
+    rough_start: Callable[[Floats], Params | None] = lambda y: None
     joints: tuple[Joint, ...] = ()
     # Parameters that, multiplied together by s, multiply every variance of the system by s.
     scale: tuple[str, ...] = ()

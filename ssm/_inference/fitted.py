@@ -171,18 +171,17 @@ def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str |
     listed: Sequence[Any] = start if isinstance(start, list | tuple) else [start]
     given = [checked_values("start", values, blueprint.parameters) for values in listed]
     with np.errstate(all="ignore"):
-        defaults = blueprint.starts(y, fixed)
-        first = blueprint.first_values(y, defaults[0])
-        starts = [first | values | fixed for values in (given if any(given) else defaults)]
-        method = choose_method(case, starts[0], asked)
-        observed, free = np.count_nonzero(~np.isnan(y)), len(first) - len(fixed)
+        if fixed or any(given) or (rough := blueprint.rough_start(y)) is None:
+            search = Search.of(blueprint, y, fixed, given)
+        else:
+            first = blueprint.first_values(y, rough)
+            search = Search(blueprint, [first], 1, first, fixed, rough=True)
+        method = choose_method(case, search.starts[0], asked)
+        observed, free = np.count_nonzero(~np.isnan(y)), len(search.typical) - len(fixed)
         if observed <= free:
             raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
-        starts = [values for i, values in enumerate(starts) if values not in starts[:i]]
-        if any(given):
-            search = Search(blueprint, starts, len(starts), first, fixed)
-        else:
-            search = Search(blueprint, starts, blueprint.climbs, first, fixed, blueprint.screen(y, starts, fixed))
+        if not any(given):
+            search = search._replace(screened=blueprint.screen(y, list(search.starts), fixed), own=True)
         return Fitted(method, method.maximise(search), covariance or method.covariance)
 
 

@@ -24,6 +24,7 @@ from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Asked, Case
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
+from ssm._models.arima_batch import ARIMABatch
 from ssm._models.arima_fitting import Shortcut, Terms
 from ssm._models.arima_starts import arma_starts, further_starts
 from ssm._models.differencing import differenced_away, stand_for_mean, with_flat
@@ -241,13 +242,14 @@ class ARIMA(Model):
                 [base | start for start in arma_starts(self._names, self._period, w, fixed)], joints, fixed
             )
 
-        regressors = tuple(range(size + lags, m))
+        regressors, terms = tuple(range(size + lags, m)), Terms(self._names, self._period, self._differences, known)
         return Blueprint(
             (*arma_parameters, *map(Parameter, known), _VARIANCE),
             build,
             starts,
             screen=lambda y, starts, fixed: further_starts(self._names, starts[0], fixed),
-            shortcut=lambda y: Shortcut.of(Terms(self._names, self._period, self._differences, known), y[:, 0], X),
+            shortcut=lambda y: Shortcut.of(terms, y[:, 0], X),
+            batch=lambda y: ARIMABatch.of(terms, y[:, 0], X),
             joints=joints + (orthogonal(known, self._design(X, len(X) - lags)) if betas else ()),
             scale=("variance",),
             components={"regression": Part(regressors, 0)} if in_state else {},

@@ -1,15 +1,15 @@
 """Trend and cycle: the models of Clark, and of Morley, Nelson and Zivot."""
 
 import dataclasses
-import math
 
 from ssm._core.commands import Command
 from ssm._core.errors import InputError
-from ssm._core.parameters import Parameter, Params
-from ssm._core.systems import LinearSystem, linear
+from ssm._core.parameters import Params
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._models.components import AR, Level
+from ssm._models.layout import Layout
 from ssm._models.structural import Structural
+from ssm._models.structural_fitting import CORRELATIONS
 from ssm_kernels.compile import Floats
 
 
@@ -40,19 +40,12 @@ class Clark(Structural):
     def blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one")
-        plain = super().blueprint(inputs)
+        plain = Layout(self._blocks(inputs), inputs, None, False, {}, self._correlated).blueprint()
         plain = dataclasses.replace(plain, components={"trend": Part((0,)), "cycle": Part((1,))})
         if not self._correlated:
             return plain
 
-        def build(params: Params) -> LinearSystem:
-            system = linear(plain.build(params))
-            Q = system.matrices.Q[0]  # The trend starts diffuse, so the start does not depend on rho.
-            Q[0, 1] = Q[1, 0] = params["rho"] * math.sqrt(Q[0, 0] * Q[1, 1])
-            return system
-
         def starts(y: Floats, fixed: Params) -> list[Params]:
-            return [start | {"rho": rho} for start in plain.starts(y, fixed) for rho in (-0.8, 0.0)]
+            return [start | {"rho": rho} for start in plain.starts(y, fixed) for rho in CORRELATIONS]
 
-        parameters = (*plain.parameters, Parameter("rho", lower=-1, upper=1))
-        return dataclasses.replace(plain, parameters=parameters, build=build, starts=starts, climbs=16)
+        return dataclasses.replace(plain, starts=starts, climbs=16)

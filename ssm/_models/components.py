@@ -14,7 +14,7 @@ from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
 from ssm._core.registry import Registered
 from ssm._inference.blueprint import Inputs
-from ssm._models.polynomials import ar_variance, from_partials, lag_polynomial
+from ssm._models.polynomials import ar_autocovariances, from_partials, lag_polynomial
 from ssm_kernels.compile import Floats
 
 _MOST_SEASONAL_STATES = 5000
@@ -29,7 +29,7 @@ class Views(NamedTuple):
     P1: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
     """The states that a component adds."""
 
@@ -45,6 +45,7 @@ class Block:
     stationary: bool = False
     autoregressive: tuple[str, ...] = ()
     starts: Callable[[Floats], list[Params]] = lambda y: [{}]
+    means: dict[str, int] = field(default_factory=dict)  # A parameter that adds itself times t^power to the signal.
     regression: bool = False
     shown: tuple[int, ...] = ()  # States that are components in their own right.
 
@@ -84,7 +85,8 @@ class Level(Component):
             seen = np.flatnonzero(~np.isnan(y))
             return [{"drift": float((y[seen[-1]] - y[seen[0]]) / (seen[-1] - seen[0])) if len(seen) > 1 else 0.0}]
 
-        return Block("level", ["level"], one, one, shocks, _DIFFERENCE, (Parameter("drift"),), fill, starts=starts)
+        drift = (Parameter("drift"),)
+        return Block("level", ["level"], one, one, shocks, _DIFFERENCE, drift, fill, starts=starts, means={"drift": 1})
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -197,10 +199,11 @@ class Cycle(Component):
             if rho == 1:
                 raise InputError(f"{damping.name} is 1; expected less, or Seasonal for a cycle that does not fade")
             views.T[...] = rho * rotation(2 * math.pi / length)
-            views.P1[0, 0] = views.P1[1, 1] = variance / (1 - rho * rho)
+            views.P1[0, 0] = views.P1[1, 1] = variance / ((1 - rho) * (1 + rho))
 
         def starts(y: Floats) -> list[Params]:
-            grid = np.geomspace(lower, min(upper, max(len(y), 2 * lower)), 12)[1:-1].tolist()
+            ratio = min(upper, max(len(y), 2 * lower)) / lower
+            grid = [lower * ratio ** (step / 11) for step in range(1, 11)]
             lengths = [self.period] if isinstance(self.period, numbers.Real) else grid
             return [{period.name: length, damping.name: rho} for length in lengths for rho in (0.85, 0.97)]
 
@@ -227,10 +230,11 @@ class AR(Component):
     def _block(self, inputs: Inputs) -> Block:
         size = self.order
         names = tuple(f"ar_{lag + 1}" for lag in range(size))
+        lags = np.abs(np.arange(size)[:, None] - np.arange(size))
 
         def fill(values: list[float], views: Views) -> None:
-            views.T[0], views.P1[0, 0] = values[:size], values[-1]
-            views.P1[...] = ar_variance(views.T, views.P1, names)
+            views.T[0] = values[:size]
+            views.P1[...] = np.array(ar_autocovariances(values[:size], values[-1], names))[lags]
             if self.mean:
                 views.a1[...], views.c[0] = values[size], values[size] * (1 - sum(values[:size]))
 
@@ -254,6 +258,7 @@ class AR(Component):
             stationary=True,
             autoregressive=names,
             starts=starts,
+            means={"mean": 0} if self.mean else {},
         )
 
 

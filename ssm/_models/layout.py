@@ -1,6 +1,7 @@
 """The matrices, parameters and starts of a sum of components."""
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -12,25 +13,37 @@ from ssm._core.errors import InputError
 from ssm._core.families.base import Family
 from ssm._core.families.continuous import Gamma, StudentT
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Parameter, Params, admissible
+from ssm._core.parameters import Parameter, Params, admissible, step_variance
 from ssm._core.systems import LinearSystem
+from ssm._inference.batch import Batch, Independent
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.exact import noiseless
 from ssm._models.components import Block, Views
-from ssm._models.moments import Reduced, reduced_form, series_starts, shortcut
+from ssm._models.moments import Reduced, differenced, reduced_form, series_starts, shape_starts, shortcut
 from ssm._models.polynomials import constraint
-from ssm._models.ratios import variance_peaks
+from ssm._models.structural_fitting import StructuralBatch
+from ssm._models.trial_form import Form
 from ssm_kernels.compile import Floats
 
 Prior = Mapping[str, tuple[float, float]]
 
 
 class Layout:
-    """Where each block of each series goes. All that does not depend on a parameter is built once."""
+    """Where each block of each series goes. All that does not depend on a parameter is built once.
+
+    correlated : whether the first two shocks have the correlation `rho`. The first must be to a diffuse state.
+    """
 
     def __init__(
-        self, blocks: list[Block], inputs: Inputs, family: Family | None, irregular: bool, prior: Prior
+        self,
+        blocks: list[Block],
+        inputs: Inputs,
+        family: Family | None,
+        irregular: bool,
+        prior: Prior,
+        correlated: bool = False,
     ) -> None:
+        self.correlated = correlated
         p, size = inputs.series, sum(len(block.states) for block in blocks)
         self.blocks, self.family = blocks, None if family is None else family.current()
         self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
@@ -54,6 +67,7 @@ class Layout:
             for item in block.parameters
         ]
         self.others += family.free_parameters() if family else []
+        self.others += [Parameter("rho", lower=-1, upper=1)] if correlated else []
         _require_distinct("state", states)
         _require_distinct("parameter", self.variances + [item.name for item in self.others])
         self.fills = [
@@ -71,6 +85,8 @@ class Layout:
         Z, T, Q, H, R, d, c, a1, P1 = base[:9]
         if self.shocks:
             Q = _diagonal([params[name] for name in self.shocks.values()])
+        if self.correlated:
+            Q[0, 0, 1] = Q[0, 1, 0] = params["rho"] * math.sqrt(Q[0, 0, 0] * Q[0, 1, 1])
         if self.noise:
             H = _diagonal([params[name] for name in self.noise])
         if self.fills or self.prior is not None:
@@ -106,20 +122,37 @@ class Layout:
         ]
 
     def screen(self, y: Floats, starts: list[Params], fixed: Params) -> list[Params]:
-        """Starts with the likeliest variances, for each setting of the other parameters among `starts`."""
+        """A Gaussian model has its batch find further starts, and one with a family has none."""
         if self.family is not None:
             self._require_noise(self.family, y, starts[0], fixed)
-            return []
-        if len(starts) == 1 or set(self.variances) <= set(fixed):  # A lone start has had a search of its own.
-            return []
-        settings, found = {tuple(start[item.name] for item in self.others): start for start in starts}, []
-        several = len(settings) > 1
-        for start in settings.values():
-            each = [peaks for i in range(len(self.tags)) if (peaks := self._peaks(y, i, start, fixed, several))]
-            for rank in range(1 if several else max(map(len, each), default=0)):
-                chosen = (peaks[min(rank, len(peaks) - 1)] for peaks in each)
-                found.append(start | {name: value for peak in chosen for name, value in peak.items()} | fixed)
-        return found
+        return []
+
+    @cached_property
+    def form(self) -> Form:
+        return Form(self.blocks, self.reduced, bool(self.noise), self.correlated)
+
+    def rough_start(self, y: Floats) -> Params | None:
+        """Values of the right size, if `batch` is to search. A lone variance needs no search, and a model with a
+        shortcut is spared the time that a batch takes to compile."""
+        if self.family is not None or len(self.variances) + len(self.others) < 2 or not self.variances:
+            return None
+        if self.prior is None and differenced(self.blocks, self.reduced, y) is not None:
+            return None
+        shape = shape_starts([block for block in self.blocks if block.stationary], np.zeros(len(y)))[0]
+        shapes = {name + tag: value for tag in self.tags for name, value in shape.items()}
+        return dict.fromkeys(self.variances, step_variance(y) / len(self.variances)) | shapes
+
+    def batch(self, y: Floats) -> Batch | None:
+        """It takes a state that has a prior for diffuse, and leaves out a series that no filter suits."""
+        if self.family is not None:
+            return None
+        names = self.variances + [item.name for item in self.others]
+        each = (StructuralBatch.of(self.form, y[:, i], names, tag) for i, tag in enumerate(self.tags))
+        if not (members := [member for member in each if member is not None]):
+            return None
+        batch = members[0] if len(members) == 1 else Independent(members)
+        batch.faithful = self.prior is None and len(members) == len(self.tags)
+        return batch
 
     def _require_noise(self, family: Family, y: Floats, start: Params, fixed: Params) -> None:
         """A continuous density can narrow without end, and a simulated likelihood cannot follow it there."""
@@ -132,22 +165,6 @@ class Layout:
                 f"y is constant, or follows the model exactly, which leaves no noise to estimate {name} from; "
                 f"expected a model without a family, or a fixed {name}"
             )
-
-    def _peaks(self, y: Floats, i: int, start: Params, fixed: Params, brief: bool) -> list[Params]:
-        """Of the likelihood of series i over its own variances. The series are independent."""
-        tag, size = self.tags[i], sum(len(block.states) for block in self.blocks)
-        own = ["var_irregular"] if self.noise else []
-        own += dict.fromkeys(name for block in self.blocks for name in block.shocks.values())
-        names, states = [name for name in own if fixed.get(name + tag) != 0], slice(i * size, (i + 1) * size)
-        if len(names) < 2:
-            return []
-
-        def unit(name: str) -> Matrices:
-            params = start | dict.fromkeys(self.variances, 0.0) | {name + tag: 1.0}
-            return _one_series(self.build(params).matrices, i, states)
-
-        peaks = variance_peaks(self.blocks, self.reduced, y[:, i], names, unit, brief)
-        return [{name + tag: value for name, value in peak.items()} for peak in peaks]
 
     def blueprint(self) -> Blueprint:
         parts, coefficients = {}, []
@@ -170,6 +187,8 @@ class Layout:
             self.build,
             lambda y, fixed: admissible(self.starts(y, fixed), joints, fixed),
             screen=self.screen,
+            batch=self.batch,
+            rough_start=self.rough_start,
             climbs=(2 if self.family else 8) if searching else 1,
             shortcut=lambda y: None if self.prior else shortcut(self.blocks, self.reduced, y),
             joints=joints,
@@ -177,13 +196,6 @@ class Layout:
             components=parts,
             coefficients=tuple(coefficients),
         )
-
-
-def _one_series(system: Matrices, i: int, states: slice) -> Matrices:
-    Z, T, Q, H, R, d, c, a1, P1, diffuse, names, _ = system
-    row, both = slice(i, i + 1), (..., states, states)
-    observed = Z[:, row, states], T[both], Q, H[:, row, row], R[:, states], d[:, row]
-    return Matrices(*observed, c[:, states], a1[states], P1[both], diffuse[states], names[states])
 
 
 def _arguments(block: Block) -> list[str]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +39,14 @@ def series_starts(blocks: Sequence[Block], form: "Reduced", y: Floats, irregular
     variances = [quiet | _moments(form, y), even, quiet]
     if rough:
         variances.append({name: 0.1 * value for name, value in quiet.items()})
-    starts = []
-    for shapes in itertools.islice(itertools.product(*(block.starts(y) for block in blocks)), _MOST_STARTS):
-        starts += [{name: value for part in (each, *shapes) for name, value in part.items()} for each in variances]
+    starts = [each | shape for shape in shape_starts(blocks, y) for each in variances]
     return [{name: value for name, value in start.items() if irregular or name != "var_irregular"} for start in starts]
+
+
+def shape_starts(blocks: Sequence[Block], y: Floats) -> list[Params]:
+    """Starts for the parameters that are not variances."""
+    combinations = itertools.islice(itertools.product(*(block.starts(y) for block in blocks)), _MOST_STARTS)
+    return [{name: value for part in parts for name, value in part.items()} for parts in combinations]
 
 
 def variance_range(blocks: Sequence[Block], name: str, n: int) -> tuple[float, float]:
@@ -77,7 +81,11 @@ class Reduced(NamedTuple):
 
 def reduced_form(blocks: Sequence[Block], irregular: bool) -> Reduced:
     """Of the blocks that have unit roots."""
-    blocks = [block for block in blocks if len(block.unit_roots) > 1]
+    return _reduced_form(tuple(block for block in blocks if len(block.unit_roots) > 1), irregular)
+
+
+@lru_cache(maxsize=8)
+def _reduced_form(blocks: tuple[Block, ...], irregular: bool) -> Reduced:
     roots = reduce(np.convolve, [block.unit_roots for block in blocks] or [np.ones(1)])
     lags = len(roots)
 
@@ -95,11 +103,17 @@ def reduced_form(blocks: Sequence[Block], irregular: bool) -> Reduced:
     return Reduced(roots, not (roots % 1).any(), list(columns), np.array(list(columns.values())).T.copy())
 
 
+def differences_serve(blocks: Sequence[Block], form: Reduced, n: int) -> bool:
+    """Whether rounding is likely to let the differences of n values stand for them."""
+    longest = 500 if any(block.shown and not block.regression for block in blocks) else 20_000  # A double root.
+    return form.whole and len(form.roots) < n <= longest
+
+
 def differenced(blocks: Sequence[Block], form: Reduced, y: Floats) -> Floats | None:
-    """The moving average, where that is the whole model and rounding is likely to let it stand for it."""
-    plain = all(len(block.unit_roots) > 1 and not block.parameters for block in blocks) and form.whole
-    longest = 500 if any(block.shown for block in blocks) else 20_000  # A trend's root is double.
-    if not plain or not form.names or y.shape[1] > 1 or not len(form.roots) < len(y) <= longest or np.isnan(y).any():
+    """The moving average, where that is the whole model and has at most one variance beside the irregular's."""
+    plain = all(len(block.unit_roots) > 1 and not block.parameters for block in blocks)
+    simple = plain and form.names and len(set(form.names) - {"var_irregular"}) <= 1
+    if not simple or y.shape[1] > 1 or not differences_serve(blocks, form, len(y)) or np.isnan(y).any():
         return None
     return filtered(form.roots, y[:, 0])
 

@@ -27,7 +27,9 @@ def to_partials(coefficients: Sequence[float]) -> list[float] | None:
         if not abs(partial) < 1:
             return None
         partials.append(partial)
-        phi = [(value + partial * mirror) / (1 - partial**2) for value, mirror in zip(phi, reversed(phi), strict=True)]
+        # This is (value + partial mirror) / (1 - partial^2), in a form that keeps its digits near a unit root.
+        pairs = zip(phi, reversed(phi), strict=True)
+        phi = [((value + mirror) / (1 - partial) + (value - mirror) / (1 + partial)) / 2 for value, mirror in pairs]
     return partials[::-1]
 
 
@@ -45,14 +47,28 @@ def constraint(names: Sequence[str], moving_average: bool = False) -> Joint:
     return Joint(tuple(names), lambda partials: [sign * value for value in from_partials(partials)], reduce)
 
 
+def _not_stationary(names: Sequence[str]) -> NumericalError:
+    return NumericalError(
+        f"{', '.join(names)}: a root is on or inside the unit circle; expected a stationary autoregression"
+    )
+
+
 def ar_variance(T: Floats, RQR: Floats, names: Sequence[str]) -> Floats:
     """The stationary variance, or an error that names the coefficients."""
     try:
         return stationary_variance(T, RQR)
     except NumericalError:
-        raise NumericalError(
-            f"{', '.join(names)}: a root is on or inside the unit circle; expected a stationary autoregression"
-        ) from None
+        raise _not_stationary(names) from None
+
+
+def ar_autocovariances(phi: Sequence[float], variance: float, names: Sequence[str]) -> list[float]:
+    """Those at the lags below the order, from the partial autocorrelations."""
+    if (partials := to_partials(phi)) is None:
+        raise _not_stationary(names)
+    gamma = [variance / math.prod((1 - partial) * (1 + partial) for partial in partials)]
+    for order in range(1, len(phi)):
+        gamma.append(sum(a * b for a, b in zip(from_partials(partials[:order]), reversed(gamma), strict=True)))
+    return gamma
 
 
 def shrunk(coefficients: Sequence[float] | Floats) -> list[float]:

@@ -12,8 +12,12 @@ from ssm._core.errors import InputError
 from ssm._core.families.base import Family
 from ssm._core.registry import registered
 from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.likelihood.batched import Batched
+from ssm._inference.likelihood.kalman import Kalman
 from ssm._models.components import AR, Block, Component, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.layout import Layout, Prior
+
+_TIMELESS = Level, Trend, Seasonal, Cycle, AR  # Their blocks do not depend on the data.
 
 
 def _families() -> dict[str, type[Family]]:
@@ -55,6 +59,7 @@ class Structural(Model):
     Each of several series gets its own components and parameters, named as in `var_level[front]`.
     """
 
+    fit_methods = tuple(Batched if method is Kalman else method for method in Model.fit_methods)
     commands: ClassVar[tuple[Command, ...]] = (
         _command("level", "a random walk plus noise", Level()),
         _command("trend", "a level and a slope, both random walks, plus noise", Trend()),
@@ -93,7 +98,8 @@ class Structural(Model):
                 components[i] = dataclasses.replace(item, name=f"seasonal_{item.period:g}")
         seasonals = [item for item in components if isinstance(item, Seasonal)]
         return [
-            item._block(inputs, seasonals) if isinstance(item, Seasonal) else item._block(inputs) for item in components
+            _shared_block(item, tuple(seasonals)) if isinstance(item, _TIMELESS) else item._block(inputs)
+            for item in components
         ]
 
     def saved_arguments(self) -> dict[str, object]:
@@ -101,12 +107,18 @@ class Structural(Model):
         return {"components": self._components, **options}
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
-        timeless = all(isinstance(item, Level | Trend | Seasonal) for item in self._components) and inputs.exog is None
+        timeless = all(isinstance(item, _TIMELESS) for item in self._components)
+        timeless = timeless and inputs.exog is None
         if timeless and type(self) is Structural and inputs.series == 1 and not (self._family or self._prior):
             return _shared_blueprint(self._components, self._irregular)
         blueprint = Layout(self._blocks(inputs), inputs, self._family, self._irregular, self._prior).blueprint()
         events = [item for item in self._components if isinstance(item, Intervention)]
         return dataclasses.replace(blueprint, anchors={str(item.at): item._position(inputs) for item in events})
+
+
+@lru_cache(maxsize=16)
+def _shared_block(component: Component, seasonals: tuple[Seasonal, ...]) -> Block:
+    return component._block(Inputs(), seasonals) if isinstance(component, Seasonal) else component._block(Inputs())
 
 
 @lru_cache(maxsize=8)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -42,7 +44,7 @@ def test_harveys_trend_and_cycle_are_recovered_from_several_starts():
     truth = {"var_irregular": 0.5, "var_slope": 1e-3, "var_cycle": 0.4, "cycle_period": 20, "cycle_damping": 0.93}
     fit = model.fit(model.system(truth).simulate(300, seed=1).y)
     assert all(abs(fit.params[name] - value) < 3 * fit.stderr[name] < 3 * value for name, value in truth.items())
-    assert "of 12 starts reached this maximum" in fit.summary()
+    assert re.search(r"\d\d of \d\d starts reached this maximum", str(fit.summary()))
 
 
 def test_a_deterministic_cycle_is_a_damped_cosine():

@@ -11,6 +11,7 @@ from ssm._engines.kalman.outcome import Likelihood
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.arima import MEANS, arima_trials
 from ssm_kernels.gaussian.arima_profile import arima_profile
+from ssm_kernels.gaussian.arima_rows import arima_rows
 from ssm_kernels.gaussian.arima_search import climb_arima
 from ssm_kernels.gaussian.likelihood import LOG_2PI
 from ssm_kernels.simd.vector import LANES
@@ -55,6 +56,12 @@ class DifferencedSeries:
         log-likelihood."""
         out = np.empty((len(points), points.shape[1] + self._regressors + 2))
         arima_profile(points, out, self._arguments)
+        return out
+
+    def sums(self, rows: Floats) -> Floats:
+        """Of log F and of v^2 / F, for each row of the coefficients, the design's and the variance."""
+        out = np.empty((len(rows), 2))
+        arima_rows(rows, out, np.empty((rows.shape[1], LANES)), self._arguments)
         return out
 
     def regression_root(self) -> Floats:

@@ -25,7 +25,7 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
             return stats.expon(lower, 10)
         y = np.where(np.isnan(y), np.nan, system.family.between(0, len(y)).rough_signal(y))
     for joint in blueprint.joints:
-        if name in joint.names:  # No coefficient of a stable polynomial exceeds the binomial one.
+        if name in joint.names and joint.limit == 1:  # No coefficient of a stable polynomial exceeds the binomial one.
             largest = math.comb(len(joint.names), joint.names.index(name) + 1)
             return stats.uniform(-largest, 2 * largest)
     if upper - lower < _WIDE:

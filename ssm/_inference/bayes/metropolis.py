@@ -2,24 +2,31 @@
 
 Proposals are of three kinds, picked at random: a random walk; an independent draw from a Student-t fit to
 the posterior, which gives nearly independent draws when the fit is good; and a change of sign.
+
+Independent proposals can be evaluated before their turn comes. So where a model's likelihood is compiled for eight
+trials at a time, each iteration makes eight of them, one after the other, and some end with a step of the walk.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm._core.parameters import Parameter, Params
-from ssm._inference.bayes.chain import Chain, Sampler, Task, UnsuitableError
+from ssm._inference.bayes.chain import Chain, Output, Sampler, Task, UnsuitableError
+from ssm._inference.bayes.density import Density
 from ssm._inference.bayes.target import Target
 from ssm._inference.likelihood.search import Summit, Surface, begin, climb, finish
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.bayes.priors import log_line_prior, log_prior
 from ssm_kernels.bayes.walk import LOG_STEP, TUNED
 from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.simd.vector import LANES
 
 _DEGREES, _WIDTH = 4, 1.15  # Of the independent proposal, which must be the more spread out.
 _FLIPS, _JUMPS = 0.15, 0.6  # The shares of those kinds.
 _CLIMBS = 4
+_LONGEST_BLOCK, _BLOCK_WORK = 250, 5e7  # How many iterations have their independent proposals evaluated together.
 
 
 class Metropolis(Sampler):
@@ -32,18 +39,36 @@ class Metropolis(Sampler):
         super().__init__(target, theta)
         if target.method.name == "qml":
             self.notes.append("The Kalman likelihood is only a quasi-likelihood for this model.")
-        self.centre, self.root = _normal_approximation(target, theta)
+        self._finer: bool | None = None  # Which of the model's batches the chains use, if any.
+        for finer in () if len(self.signs.flips) else (False, True):
+            density = Density.of(target, finer)
+            if density is not None and density.agrees(theta, np.diag(target.rough_steps())):
+                self.centre, self.root = _normal_approximation(target, theta, density)
+                if density.agrees(self.centre, self.root):
+                    self._finer, self.threaded = finer, density.work > 200_000
+                    return
+        self.centre, self.root = _normal_approximation(target, theta, None)
         self.threaded = target.y.size * (10 + len(target.system(theta).state_names) ** 2) > 200_000
 
     def chain(self, task: Task) -> Chain:
-        return _MetropolisChain(task, self)
+        density = None if self._finer is None else Density.of(self.target, self._finer)
+        return _MetropolisChain(task, self) if density is None else _BatchChain(task, self, density)
 
     def loglik(self, theta: Floats, ticket: int) -> float:
         """`ticket` seeds a likelihood that is simulated."""
         return self.target.loglik(theta)
 
 
-def _normal_approximation(target: Target, theta: Floats) -> tuple[Floats, Floats]:
+class _BatchSurface(Surface):
+    def __init__(self, space: Space, density: Density) -> None:
+        super().__init__(space, lambda x: float(density(np.array([list(x.values())]))[1][0]))
+        self._density = density
+
+    def many(self, points: Floats) -> Floats:
+        return -self._density(points)[1]
+
+
+def _normal_approximation(target: Target, theta: Floats, batched: Density | None) -> tuple[Floats, Floats]:
     """The posterior mode of x, as theta, and the root of the inverse Hessian there."""
     axes = [Parameter(name) for name in target.names]
 
@@ -54,7 +79,10 @@ def _normal_approximation(target: Target, theta: Floats) -> tuple[Floats, Floats
     tops: list[tuple[Surface, Summit]] = []
     for guess in [theta, target.guesses[0], *others][: 1 + min(target.blueprint.climbs, _CLIMBS)]:
         x = dict(zip(target.names, target.to_line(guess).tolist(), strict=True))
-        surface = Surface(Space(axes, (), x, x, {}), density, noisy=not target.gaussian)
+        space = Space(axes, (), x, x, {})
+        surface = (
+            Surface(space, density, noisy=not target.gaussian) if batched is None else _BatchSurface(space, batched)
+        )
         point = begin(surface)
         if math.isfinite(point.value) and not (tops and np.array_equal(guess, theta)):
             point.units[:] = target.rough_steps()
@@ -99,11 +127,14 @@ class _MetropolisChain(Chain):
                 if group is not None:
                     walk.sign[group] *= -1
             if tune and walking:
-                walk.tuning[TUNED] += 1
-                step = walk.tuning[LOG_STEP] + (moved - self._plan.aim) / (walk.tuning[TUNED] + 3) ** 0.6
-                walk.tuning[LOG_STEP] = step
+                self._tune(moved)
             self.trace[i, 0], self.trace[i, 1], self.tickets[i] = walk.theta, walk.sign, self._ticket
         return moves
+
+    def _tune(self, moved: bool) -> None:
+        tuning = self.walk.tuning
+        tuning[TUNED] += 1
+        tuning[LOG_STEP] += (moved - self._plan.aim) / (tuning[TUNED] + 3) ** 0.6
 
     def _step(self) -> tuple[Floats, float]:
         step = self.walk.root @ self.rng.standard_normal(len(self._x))
@@ -134,3 +165,86 @@ class _MetropolisChain(Chain):
         self._middle = trust * x.mean(axis=0) + (1 - trust) * self.target.to_line(plan.centre)
         self._reshape(trust * np.atleast_2d(np.cov(x.T)) + (1 - trust) * plan.root @ plan.root.T)
         self._inverse = np.linalg.inv(self.walk.root)
+
+
+class _Block(NamedTuple):
+    """The chance in some iterations, which is the same wherever the chain pauses among them."""
+
+    first: int
+    stop: int
+    x: Floats  # (8 iterations, k): the independent proposals,
+    theta: Floats
+    densities: Floats
+    weights: list[float]  # and the log of each one's posterior density over that of the proposal.
+    margins: list[float]  # Exponential draws, one for each of those, and then one for each step of the walk.
+    walking: list[bool]
+    steps: Floats  # (iterations, k)
+
+
+class _BatchChain(_MetropolisChain):
+    def __init__(self, task: Task, plan: Metropolis, density: Density) -> None:
+        self._batched, self._weight = density, 0.0
+        self._block: _Block | None = None
+        self._proposed = self._accepted = 0
+        super().__init__(task, plan)
+
+    def _evaluate(self, theta: Floats) -> tuple[float, int]:
+        return float(self._batched(self.target.to_line(theta)[None])[1][0]), 0
+
+    def output(self) -> Output:
+        return super().output()._replace(acceptance=self._accepted / max(self._proposed, 1))
+
+    def _run(self, first: int, stop: int, tune: bool) -> int:
+        accepted = proposed = 0
+        for i in range(first, stop):
+            if self._block is None or i == self._block.stop:
+                self._block, self._weight = self._draw(i), self._weigh()
+            block = self._block
+            row = i - block.first
+            accepted, proposed = accepted + self._jumps(block, row), proposed + LANES
+            if block.walking[row]:
+                moved = self._walk(block, row)
+                accepted, proposed = accepted + moved, proposed + 1
+                if tune:
+                    self._tune(moved)
+            self.trace[i, 0] = self.walk.theta
+        if not tune:
+            self._accepted, self._proposed = self._accepted + accepted, self._proposed + proposed
+        return accepted
+
+    def _draw(self, first: int) -> _Block:
+        """A block ends where the proposals are reshaped. It may pass the last draw, so a longer chain begins alike."""
+        size = min(max(int(_BLOCK_WORK / self._batched.work), 1), _LONGEST_BLOCK)
+        stop = min(end for end in (*self._windows, first + size) if end > first)
+        rng, count, k, root = self.rng, stop - first, len(self._x), self.walk.root
+        z = rng.standard_normal((LANES * count, k)) / np.sqrt(rng.chisquare(_DEGREES, (LANES * count, 1)) / _DEGREES)
+        x = self._middle + _WIDTH * np.einsum("ij,kj->ik", z, root)
+        theta, densities = self._batched(np.ascontiguousarray(x))
+        weights = densities + (_DEGREES + k) / 2 * np.log(_DEGREES + (z * z).sum(axis=1))
+        margins, walking = rng.standard_exponential((LANES + 1) * count), rng.random(count) > _JUMPS
+        steps = np.einsum("ij,kj->ik", rng.standard_normal((count, k)), root)
+        return _Block(first, stop, x, theta, densities, weights.tolist(), margins.tolist(), walking.tolist(), steps)
+
+    def _weigh(self) -> float:
+        """The current point, as a block weighs its proposals."""
+        z = self._inverse @ (self._x - self._middle) / _WIDTH
+        return self._density + (_DEGREES + len(z)) / 2 * math.log(_DEGREES + z @ z)
+
+    def _jumps(self, block: _Block, row: int) -> int:
+        weights, margins, weight, last, accepted = block.weights, block.margins, self._weight, 0, 0
+        for j in range(LANES * row, LANES * (row + 1)):
+            if weights[j] - weight > -margins[j]:
+                weight, last, accepted = weights[j], j, accepted + 1
+        if accepted:
+            self._x, self._density, self._weight = block.x[last], float(block.densities[last]), weight
+            self.walk.theta[:] = block.theta[last]
+        return accepted
+
+    def _walk(self, block: _Block, row: int) -> bool:
+        x = self._x + math.exp(self.walk.tuning[LOG_STEP]) * block.steps[row]
+        theta, densities = self._batched(x[None])
+        moved = bool(densities[0] - self._density > -block.margins[len(block.weights) + row])
+        if moved:
+            self._x, self._density, self.walk.theta[:] = x, float(densities[0]), theta[0]
+            self._weight = self._weigh()
+        return moved

@@ -74,6 +74,17 @@ class Search(NamedTuple):
     fixed: Params
     screened: Sequence[Params] = ()  # Further starts, each at a peak along the variances.
     climbed: bool = False  # Whether the starts are at peaks already.
+    own: bool = False  # Whether they are the model's own, and not the user's, so that a method may add to them.
+    rough: bool = False  # Whether the one start is only of the right size, and the method is to find better.
+
+    @staticmethod
+    def of(blueprint: Blueprint, y: Floats, fixed: Params, given: Sequence[Params] = ()) -> "Search":
+        """From the user's starts, or else from the model's own."""
+        defaults = blueprint.starts(y, fixed)
+        first = blueprint.first_values(y, defaults[0])
+        starts = [first | values | fixed for values in (given if any(given) else defaults)]
+        starts = list({tuple(values.values()): values for values in starts}.values())
+        return Search(blueprint, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
 
 
 def maximise(
@@ -87,7 +98,7 @@ def maximise(
     surface_of : makes `loglik` a function of the free coordinates, for a climb from some start.
     likelihood : the same with its sum of squares, if a common scale of the variances can be concentrated out.
     """
-    blueprint, starts, climbs, typical, fixed, screened, climbed = search
+    blueprint, starts, climbs, typical, fixed, screened, climbed, *_ = search
     scalable = not any(fixed.get(name) for name in blueprint.scale)
     scale = [name for name in blueprint.scale if likelihood and scalable and name not in fixed]
 

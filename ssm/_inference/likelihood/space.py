@@ -9,6 +9,8 @@ from ssm._core.parameters import Joint, Parameter, Params
 from ssm_kernels.compile import Floats
 
 _FAR = 9.5  # tanh is within 1e-8 of its limit here.
+_OVERFLOW = 350.0  # Of sinh^2.
+NEAREST = 1 - math.tanh(_FAR)  # To either of two bounds, as a share of half their distance.
 
 
 class Axis:
@@ -21,7 +23,10 @@ class Axis:
         self.bounds = math.isfinite(lower) + math.isfinite(upper)
         if self.bounds == 2:
             self._origin, self._scale = (lower + upper) / 2, (upper - lower) / 2
-            self.start = math.atanh(min(max((value - self._origin) / self._scale, -1 + 1e-6), 1 - 1e-6))
+            share = (value - self._origin) / self._scale
+            # A start on a bound moves to where there is a slope. One that a search left beside it stays there.
+            limit = 1 - 1e-6 if abs(share) > 1 - NEAREST / 2 else 1 - NEAREST
+            self.start = math.atanh(min(max(share, -limit), limit))
         elif self.bounds == 1:
             self._origin = lower if math.isfinite(lower) else upper
             self._scale = value - self._origin or typical - self._origin or (1 if math.isfinite(lower) else -1)
@@ -34,6 +39,11 @@ class Axis:
         if self.bounds == 2:
             return self._origin + self._scale * math.tanh(-_FAR if x < -_FAR else _FAR if x > _FAR else x)
         return self._origin + self._scale * math.sinh(x) ** 2 if self.bounds else x
+
+    def values(self, column: list[float]) -> list[float]:
+        """NaN where `value` overflows. The points of a difference share most of their coordinates."""
+        known = {x: self.value(x) if abs(x) < _OVERFLOW or self.bounds != 1 else math.nan for x in set(column)}
+        return [known[x] for x in column]
 
     def edge(self, x: float) -> float:
         """The coordinate of the bound nearer to x."""
@@ -88,3 +98,13 @@ class Space:
         for joint in self._walls:
             joint.reduce([params[name] for name in joint.names])
         return params
+
+    def table(self, points: Floats, names: Sequence[str]) -> Floats:
+        """`params` of each row, with a column for each of `names`. Constraints that reject steps are not checked."""
+        columns = {name: [value] * len(points) for name, value in self._base.items()}
+        for name, axis, column in zip(self.names, self.axes, points.T.tolist(), strict=True):
+            columns[name] = axis.values(column)
+        for joint in self._joints:
+            rows = [joint.expand(list(row)) for row in zip(*(columns[name] for name in joint.names), strict=True)]
+            columns.update(zip(joint.names, map(list, zip(*rows, strict=True)), strict=True))
+        return np.array([columns[name] for name in names]).T

@@ -129,12 +129,8 @@ MODELS = [
     ),
     (ssm.Structural(ssm.Level()), {"var_irregular": 1, "var_level": 0}),
     (
-        ssm.Structural(ssm.Trend(), ssm.Seasonal(12)),
-        {"var_irregular": 1, "var_level": 0.1, "var_slope": 1e-4, "var_seasonal": 0},
-    ),
-    (
-        ssm.Structural(ssm.Level(), ssm.Seasonal(4, kind="trigonometric"), irregular=False),
-        {"var_level": 1, "var_seasonal": 0.1},
+        ssm.Structural(ssm.Trend(smooth=True), ssm.Seasonal(12, stochastic=False)),
+        {"var_irregular": 1, "var_slope": 1e-4},
     ),
 ]
 

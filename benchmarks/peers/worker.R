@@ -1,7 +1,7 @@
-# R's arima as a peer: `Rscript arima.R ARRAYS.csv`. It answers as worker.py does.
+# R's arima or StructTS as a peer: `Rscript worker.R PEER ARRAYS.csv`. It answers as worker.py does.
 # The file has a row for each array: its name, and then its numbers.
 
-rows <- strsplit(readLines(commandArgs(TRUE)[1]), ",")
+rows <- strsplit(readLines(commandArgs(TRUE)[2]), ",")
 arrays <- lapply(rows, function(row) as.numeric(row[-1]))
 names(arrays) <- sapply(rows, `[`, 1)
 
@@ -11,12 +11,18 @@ ys <- split(ifelse(is.nan(arrays$y), NA, arrays$y), which)
 Xs <- lapply(seq_along(ys), function(i) if (ncol(X)) X[which == i, , drop = FALSE])
 seasonal <- list(order = arrays$seasonal[1:3], period = arrays$seasonal[4])
 
-estimates <- function(y, X) {
-  tryCatch({
-    fit <- suppressWarnings(arima(y, arrays$order, seasonal, xreg = X))
-    c(fit$coef, fit$sigma2)
-  }, error = function(error) numeric())
+by_arima <- function(y, X) {
+  fit <- arima(y, arrays$order, seasonal, xreg = X)
+  c(fit$coef, fit$sigma2)
 }
+
+# The variances of the level, of any slope and seasonal, and of the irregular.
+by_structts <- function(y, X) {
+  StructTS(ts(y, frequency = arrays$period), c("level", "trend", "BSM")[arrays$components])$coef
+}
+
+job <- if (commandArgs(TRUE)[1] == "StructTS") by_structts else by_arima
+estimates <- function(y, X) tryCatch(suppressWarnings(job(y, X)), error = function(error) numeric())
 
 input <- file("stdin", "r")
 while (length(readLines(input, 1))) {
