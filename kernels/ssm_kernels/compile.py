@@ -27,7 +27,7 @@ Streams: TypeAlias = NDArray[np.uint64]
 _LEAN = numba.version_info.short <= (0, 68)
 if _LEAN:
     from ssm_kernels.lean.calls import by_address, compile_on_demand, inlined
-    from ssm_kernels.lean.pipeline import LeanCompiler, RolledCompiler
+    from ssm_kernels.lean.pipeline import COMPILERS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,9 +56,9 @@ def _refusing(function: Function) -> Function:
     return cast(Function, refuse)
 
 
-def _cached(function: Callable[..., Any], unroll: bool = True, **options: Any) -> Any:
+def _cached(function: Callable[..., Any], effort: str = "full", **options: Any) -> Any:
     if _LEAN:
-        options["pipeline_class"] = LeanCompiler if unroll else RolledCompiler
+        options["pipeline_class"] = COMPILERS[effort]
     compiled = numba.njit(forceinline=False, no_cfunc_wrapper=True, **options, **_OPTIONS)(function)
     compiled._cache = DiskCache(function)
     _KERNELS.append(compiled)
@@ -72,7 +72,12 @@ def kernel(function: Function) -> Function:
 
 def large_kernel(function: Function) -> Function:
     """A kernel of many short loops. They are not unrolled, which would double its code and gain nothing."""
-    return _refusing(function) if config.DISABLE_JIT else cast(Function, _cached(function, unroll=False, nogil=True))
+    return _refusing(function) if config.DISABLE_JIT else cast(Function, _cached(function, "rolled", nogil=True))
+
+
+def light_kernel(function: Function) -> Function:
+    """A kernel whose own loops take little of a call's time. It is only lightly optimised."""
+    return _refusing(function) if config.DISABLE_JIT else cast(Function, _cached(function, "light", nogil=True))
 
 
 def inline(function: Function) -> Function:

@@ -5,7 +5,7 @@ import pytest
 from numba import uint64
 
 from ssm_kernels import compile as compiling
-from ssm_kernels.compile import compile_unreached, inline, kernel, large_kernel, on_demand
+from ssm_kernels.compile import compile_unreached, inline, kernel, large_kernel, light_kernel, on_demand
 
 lean = pytest.mark.skipif(not compiling._LEAN, reason="this Numba compiles in its own way")
 
@@ -23,7 +23,7 @@ def indexing(A, flags, small, strided, i, out):
             out[8] += only_here / j
 
 
-@pytest.mark.parametrize("decorator", [kernel, large_kernel])
+@pytest.mark.parametrize("decorator", [kernel, large_kernel, light_kernel])
 def test_indexing_is_numpys(decorator):
     def arguments(i):
         A = np.arange(60.0).reshape(3, 4, 5)
@@ -36,6 +36,11 @@ def test_indexing_is_numpys(decorator):
         indexing(*theirs)
         for found, expected in zip(ours, theirs, strict=True):
             np.testing.assert_array_equal(found, expected)
+
+
+def test_a_step_takes_keywords_and_constants():
+    less = inline(lambda x, y: x - y)
+    assert kernel(lambda x: (less(y=1, x=x), less(x, 2), less(0.5, x)))(5) == (4, 3, -4.5)
 
 
 @lean

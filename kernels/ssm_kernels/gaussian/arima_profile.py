@@ -2,15 +2,16 @@
 
 import math
 
-from ssm_kernels.compile import Floats, kernel
+from ssm_kernels.compile import Floats, light_kernel, on_demand
 from ssm_kernels.gaussian.arima import INTEGRATED, MA, SEASONAL_MA, Series, arima_trials, from_partials
 from ssm_kernels.simd.memory import load, store
 from ssm_kernels.simd.vector import LANES
 
 _FAR = 9.5  # tanh is within 1e-8 of its limit here.
+_arima_trials = on_demand(arima_trials)
 
 
-@kernel
+@light_kernel
 def arima_profile(points: Floats, out: Floats, series: Series) -> None:
     """points : (rows, k), the inverse tanh of the partial autocorrelations of each of the four polynomials.
 
@@ -32,7 +33,7 @@ def arima_profile(points: Floats, out: Floats, series: Series) -> None:
                 for i in range(start, start + orders[group]):
                     store(trials[i], 0, 0.0 - load(trials[i], 0))
             start += orders[group]
-        arima_trials(trials, orders, lags, W, begun, work, S)
+        _arima_trials(trials, orders, lags, W, begun, work, S)
         for lane in range(lanes):
             row = out[first + lane]
             for i in range(k):

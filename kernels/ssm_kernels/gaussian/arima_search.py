@@ -6,7 +6,7 @@ likelihood as it was, and the autoregressions as the inverse tanh of their parti
 
 import math
 
-from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.compile import Floats, Ints, inline, light_kernel, on_demand
 from ssm_kernels.gaussian.arima import AR, INTEGRATED, MA, SEASONAL_AR, Series, arima_trials, from_partials
 from ssm_kernels.simd.memory import store
 from ssm_kernels.simd.vector import LANES, splat
@@ -22,6 +22,7 @@ _MOST_TRIALS = 300
 # A climb's pace is its recent gain in a step. After its first trials it is given up if, in this many steps at that
 # pace, it would not come within a margin of the highest peak so far; or if it is below that peak and has all but ended.
 _FIRST_TRIALS, _HOPED_STEPS, _MARGIN, _ENDED = 10, 50, 0.3, 1e-4
+_arima_trials = on_demand(arima_trials)
 
 
 @inline
@@ -91,7 +92,7 @@ def _evaluate(x: Floats, slopes: Floats, series: Series) -> float:
     squares, logs = 0.0, 0.0
     for first in range(0, sides * k + 1, LANES):
         _spread(trials, x, first, h, orders)
-        arima_trials(trials, orders, lags, W, begun, work, S)
+        _arima_trials(trials, orders, lags, W, begun, work, S)
         if first == 0:
             squares, logs = S[0, 0, 0], S[-1, 0, 0]
         for trial in range(max(first, 1), min(first + LANES, sides * k + 1)):
@@ -157,7 +158,7 @@ def _climb(x: Floats, ends: Floats, values: Floats, best: float, rows: Floats, s
     return value
 
 
-@kernel
+@light_kernel
 def climb_arima(points: Floats, values: Floats, rows: Floats, series: Series) -> None:
     """Move each row of `points`, (starts, k), to a peak, or until it has no hope of the highest. `values` gets minus
     the log-likelihood there, up to a constant, or inf. rows : (k + 5, k), scratch."""

@@ -2,7 +2,7 @@
 
 import math
 
-from ssm_kernels.compile import Floats, inline
+from ssm_kernels.compile import Floats, inline, on_demand
 from ssm_kernels.gaussian.rows import copy_rows, entries, sparse_row_dot
 from ssm_kernels.gaussian.types import Form, Steady
 
@@ -40,7 +40,7 @@ def next_stage(stage: int, steps: int, P: Floats, earlier: Floats, m: int) -> in
     return STEADY if stage == NEARLY_STEADY else NEARLY_STEADY
 
 
-@inline
+@on_demand
 def _rank_one(P: Floats, steady: Steady, m: int) -> float:
     """mu such that P - `steady.earlier` = mu w w' but for rounding, or 0 if there is none. It writes w."""
     earlier, w, pivot, largest = steady.earlier, steady.rows[W_ROW], 0, 0.0
@@ -57,7 +57,7 @@ def _rank_one(P: Floats, steady: Steady, m: int) -> float:
     return mu
 
 
-@inline
+@on_demand
 def _well_scaled(form: Form, P: Floats) -> bool:
     """Whether what is rounding beside P is also small beside each F. It is not if P is huge where no series looks."""
     Z, sound = form.Z.value[0], True

@@ -2,7 +2,7 @@
 
 import math
 
-from ssm_kernels.compile import Flags, Floats, inline, kernel, large_kernel
+from ssm_kernels.compile import Flags, Floats, inline, kernel, light_kernel
 from ssm_kernels.gaussian.rows import Sparse, copy, copy_rows, dot, entries
 from ssm_kernels.gaussian.types import Belief, Form, Scratch
 from ssm_kernels.simd.memory import at, load, store
@@ -96,7 +96,7 @@ def _add_variance(P: Floats, A: Floats, column: int, variance: float) -> None:
                 P[j, other] += variance * (A[j, column] * A[other, column])
 
 
-@large_kernel
+@light_kernel
 def prepare(y: Floats, form: Form, belief: Belief, scratch: Scratch, unknown: Flags) -> int:
     """Rotate delta so that the observations reveal its elements one at a time; count those revealed.
 

@@ -13,6 +13,9 @@ from numba.core import cgutils, ir, types
 from numba.core.analysis import compute_cfg_from_blocks, compute_use_defs, must_use_alloca
 from numba.core.lowering import Lower
 from numba.core.types.containers import BaseTuple
+from numba.core.types.misc import unliteral
+
+from ssm_kernels.simd.vector import VecType
 
 
 def _is_plain(kind: Any) -> bool:
@@ -59,8 +62,10 @@ class DirectLower(Lower):
     def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
         """Numba looks for a special form of each operator with a constant operand. Only powers have one."""
         signature = self.fndesc.calltypes[expr]
-        if op in (operator.pow, operator.ipow) or not all(isinstance(kind, types.Number) for kind in signature.args):
+        numeric = all(isinstance(kind, types.Number | VecType) for kind in signature.args)
+        if op in (operator.pow, operator.ipow) or not numeric:
             return super().lower_binop(resty, expr, op)
+        signature = signature.replace(args=tuple(map(unliteral, signature.args)))
         operands = [self._as(*pair) for pair in zip((expr.lhs, expr.rhs), signature.args, strict=True)]
         value = self.context.get_function(op, signature)(self.builder, operands)
         return self.context.cast(self.builder, value, signature.return_type, resty)

@@ -16,16 +16,20 @@ from numba.core.compiler_machinery import register_pass
 
 from ssm_kernels.lean.lowering import DirectLower
 
-# These serve closures, whole-array expressions and reference counts, and kernels have none.
-_NEEDLESS = untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites, typed_passes.IRLegalization
+_NEEDLESS = (
+    untyped_passes.InlineClosureLikes,  # Kernels have no closures,
+    typed_passes.NopythonRewrites,  # no expressions in whole arrays,
+    typed_passes.IRLegalization,  # and no references to release.
+    typed_passes.AnnotateTypes,  # It keeps all of the IR alive, for `inspect_types`.
+)
 
 
 class _KernelLibrary(JITCodeLibrary):
     """One run of the optimiser. Numba's earlier runs are there to remove reference counts."""
 
-    def __init__(self, codegen: Any, name: str, unroll: bool) -> None:
+    def __init__(self, codegen: Any, name: str, compiler: "LeanCompiler") -> None:
         super().__init__(codegen, name)
-        self._unroll = unroll
+        self._level, self._unroll, self._vectorise = compiler.level, compiler.unroll, compiler.vectorise
         self.on_demand: set[Any] = set()  # The calls by address that this code can make.
 
     def add_linking_library(self, library: Any) -> None:
@@ -36,8 +40,9 @@ class _KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        options = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
-        options.loop_vectorization, options.slp_vectorization = config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+        options = llvm.create_pipeline_tuning_options(speed_level=min(self._level, int(config.OPT)))
+        options.loop_vectorization = self._vectorise and config.LOOP_VECTORIZE
+        options.slp_vectorization = self._vectorise and config.SLP_VECTORIZE
         options.loop_unrolling = options.loop_interleaving = self._unroll
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
@@ -60,7 +65,7 @@ class _Lowering(typed_passes.NativeLowering):
 
     def run_pass(self, state: Any) -> bool:
         kind = _StepLibrary if state.flags.no_compile else _KernelLibrary
-        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname, state.pipeline.unroll)
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname, state.pipeline)
         state.library.enable_object_caching()
         return bool(super().run_pass(state))
 
@@ -86,7 +91,7 @@ class _RememberedTyping:
 
 
 class LeanCompiler(CompilerBase):
-    unroll = True
+    level, unroll, vectorise = 3, True, True
 
     def define_pipelines(self) -> list[Any]:
         self.state.typingctx = _RememberedTyping(self.state.typingctx)
@@ -112,3 +117,10 @@ class LeanCompiler(CompilerBase):
 
 class RolledCompiler(LeanCompiler):
     unroll = False
+
+
+class LightCompiler(LeanCompiler):
+    level, unroll, vectorise = 1, False, False
+
+
+COMPILERS = {"full": LeanCompiler, "rolled": RolledCompiler, "light": LightCompiler}

@@ -30,6 +30,7 @@ _NEVER = np.iinfo(np.int64).max
 _NO_FLAGS = np.zeros((0, 2, 0), bool)
 _NEARLY_SINGULAR = 1e-6
 _ROUNDING = 1e-12  # Of an entry of a unit vector.
+_BRIEF = 2**17  # Of n M^2. The steady state would save a fraction of a millisecond, and take a second to compile.
 _IDENTIFIED = Identification()
 
 
@@ -163,6 +164,8 @@ class Forward:
         self.y, self.spread = y, -self.belief.D[:k]
         self.spare_from = int(np.flatnonzero(np.isnan(y)).max(initial=0)) if sparing and p == 1 else n
         steady = _steady(self.form, p, m, chandrasekhar, self.spare_from)
+        if since and self.form.exact and n * size**2 <= _BRIEF:  # As before an ARIMA forecast.
+            steady = steady._replace(Z=steady.Z[:0])
 
         self.trace, self.predicted, self.filtered = _NO_TRACE, _NO_SNAPSHOTS, _NO_SNAPSHOTS
         if gains or innovations:
