@@ -43,7 +43,7 @@ def _blocks(nonzero: bytes, m: int) -> tuple[Flags, list[tuple[Flags, Any]]]:
 def stationary_variance(T: Floats, RQR: Floats) -> Floats:
     """Solve P = T P T' + R Q R' by doubling the number of terms in its series.
 
-    Every term is positive semi-definite, so P is too, whatever the units of the states.
+    If R Q R' is positive semi-definite, so is every term and so is P, whatever the units of the states.
     """
     if len(T) == 1 and abs(T[0, 0]) < 1:
         return RQR / ((1 - T) * (1 + T))
@@ -53,6 +53,6 @@ def stationary_variance(T: Floats, RQR: Floats) -> Floats:
             for _ in range(4):  # On a small T, looking for the end costs more than these steps do.
                 more = T.dot(P).dot(T.T)
                 P, T = P + more, T.dot(T)
-            if (more.diagonal() <= 1e-17 * P.diagonal()).all() and np.isfinite(P).all():
+            if (abs(more.diagonal()) <= 1e-17 * abs(P.diagonal())).all() and np.isfinite(P).all():
                 return 0.5 * (P + P.T)
     raise NumericalError("the stationary variance does not exist: T has a root on or outside the unit circle")

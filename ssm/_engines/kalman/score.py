@@ -1,10 +1,9 @@
 """The score in every array of a system, from one pass of the filter and one backward pass.
 
-`score` gives the slopes in the entries themselves. A model's parameters reach those through its `build`, whose
-differences are cheap beside the filter's; `Changes` joins the two by the chain rule.
+`changes` carries these slopes on to the parameters of a model.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ssm._core.buffers import aligned, padded
 from ssm._core.checks import is_diagonal
 from ssm._core.matrices import Matrices, sparse, times
 from ssm._engines.kalman.forward import Forward, independent_errors
-from ssm_kernels.compile import Flags, Floats, Ints
+from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.gaussian.score import Slope, Slopes, Work, run_score
 from ssm_kernels.simd.vector import LANES
 
@@ -116,45 +115,3 @@ def _backward(system: Matrices, run: Forward, out: Slopes, states: bool, covaria
     go_back(0, run.trace.augmented[:folded, :, : k + 1] @ -columns, means, wide)
     learnt = wide[:, S] @ wide[:, Y].T
     return wide[:, 0], N[:m, :m] - learnt - learnt.T
-
-
-def _flat(arrays: Iterable[Floats]) -> Floats:
-    return np.concatenate([array.ravel() for array in arrays])
-
-
-class Changes:
-    """How some systems differ from a nearby one: the columns of a sparse Jacobian, over all entries end to end."""
-
-    def __init__(self, system: Matrices) -> None:
-        self.system = system.without_G()
-        self._shapes = [getattr(self.system, name).shape for name in ARRAYS]
-        self._entries = _flat(getattr(self.system, name) for name in ARRAYS)
-        self._moved = np.zeros(len(self._entries), bool)
-
-    def to(self, other: Matrices) -> tuple[Ints, Floats]:
-        """The places of the entries that differ, and by how much. From now on `slopes` covers them."""
-        other = other.without_G()
-        arrays = [getattr(other, name) for name in ARRAYS]
-        if [array.shape for array in arrays] != self._shapes:
-            raise NoScoreError("the systems differ in shape")
-        change = _flat(arrays) - self._entries
-        places = (change != 0).nonzero()[0]
-        self._moved[places] = True
-        return places, change[places]
-
-    def slopes(self, y: Floats, system: Matrices | None = None) -> tuple[float, Floats]:
-        """The log-likelihood and its slopes by place, at the first system or at another of its shape."""
-        wanted, start = {}, 0
-        for name, shape in zip("ZTRQH", self._shapes, strict=False):
-            stop = start + shape[0] * shape[1] * shape[2]
-            wanted[name], start = np.asarray(self._moved[start:stop].reshape(shape).any(axis=0)), stop
-        loglik, slopes = score(self.system if system is None else system.without_G(), y, wanted)
-        return loglik, _flat(slopes[name] for name in ARRAYS)
-
-
-def changes(system: Matrices, others: Iterable[Matrices], y: Floats) -> tuple[float, Floats]:
-    """The log-likelihood, and its change on moving to each of some nearby systems, to first order."""
-    jacobian = Changes(system)
-    columns = [jacobian.to(other) for other in others]
-    loglik, slopes = jacobian.slopes(y)
-    return loglik, np.array([slopes[places].dot(change) for places, change in columns])

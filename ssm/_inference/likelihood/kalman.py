@@ -13,8 +13,10 @@ from ssm._core.matrices import Matrices
 from ssm._core.parameters import Params
 from ssm._core.results import FilterResult, Forecast, SmoothResult
 from ssm._core.systems import System, linear
-from ssm._engines.kalman import engine, labelled, score
+from ssm._engines.kalman import engine, labelled
+from ssm._engines.kalman.changes import changes
 from ssm._engines.kalman.outcome import Likelihood
+from ssm._engines.kalman.score import NoScoreError
 from ssm._inference.likelihood.exact import clearly_noisy, exact_fit
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Method
@@ -61,10 +63,10 @@ class Kalman(Method):
             widths.append(high - low)
         system, y = self.linear(point)
         try:
-            changes = score.changes(system, (self.linear(other)[0] for other in others), y)[1]
-        except score.NoScoreError:
-            changes = np.array([self.loglik(other) for other in others])
-        return dict(zip(point, ((changes[1::2] - changes[::2]) / widths).tolist(), strict=True))
+            rises = changes(system, (self.linear(other)[0] for other in others), y)[1]
+        except NoScoreError:
+            rises = np.array([self.loglik(other) for other in others])
+        return dict(zip(point, ((rises[1::2] - rises[::2]) / widths).tolist(), strict=True))
 
     def surface(self, space: Space, start: Params) -> Surface:
         # A smoothing pass costs about three filters, and more than that on a small problem.

@@ -9,16 +9,17 @@ gives g, the slope of l in s. With J the differences of s, which need no filter,
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Params
-from ssm._engines.kalman import engine, score
+from ssm._engines.kalman import engine
+from ssm._engines.kalman.changes import Changes, changes, stationary_parts
+from ssm._inference.likelihood.pattern import Pattern
 from ssm._inference.likelihood.search import Loglik, Surface
 from ssm._inference.likelihood.space import Space
-from ssm_kernels.compile import Flags, Floats, Ints
+from ssm_kernels.compile import Floats, Ints
 
 _AGREES = 1e-3  # How near two measures of a curvature must be, in units of the steps' own.
 
@@ -29,31 +30,31 @@ class ScoredSurface(Surface):
     def __init__(self, space: Space, loglik: Loglik, build: Callable[[Params], Matrices], y: Floats) -> None:
         super().__init__(space, loglik)
         self._build, self._y = build, y
-        self._pattern: _Pattern | None = None
+        self._pattern: Pattern | None = None
 
     def _system(self, x: Floats) -> Matrices:
         return self._build(self.space.params(x))
 
     def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
         with suppress(ValueError, ArithmeticError):
-            value, changes = self._slopes(x, steps)
-            if np.isfinite(changes).all():
-                return -value, -changes
+            value, rises = self._slopes(x, steps)
+            if np.isfinite(rises).all():
+                return -value, -rises
         if math.isinf(self(x)):
             return math.inf, np.zeros(len(steps))
         return super().with_slopes(x, steps)
 
     def _slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
-        centre, pattern, wide = score.Changes(self._system(x)), self._pattern, steps * (self.far / self.near)
-        if pattern is None or not pattern.is_for(steps):
+        system, pattern, wide = self._system(x), self._pattern, steps * (self.far / self.near)
+        if pattern is None or not pattern.is_for(steps) or not pattern.implied <= stationary_parts(system):
             pattern = self._survey(x, wide)
-        columns = []
+        centre, columns = Changes(system, pattern.implied), []
         for group in pattern.groups:
             places, change = centre.to(self._system(x + steps[group.rows].sum(axis=0)))
             owners = group.owners_of(places) if len(group.rows) > 1 else np.full(len(places), group.rows[0])
             if owners is None:  # The model has taken another branch since the survey.
                 self._survey(x, wide)
-                return score.changes(centre.system, map(self._system, x + steps), self._y)
+                return changes(system, map(self._system, x + steps), self._y)
             columns.append((places, change, owners))
         places, change, owners = map(np.concatenate, zip(*columns, strict=True))
         value, slopes = centre.slopes(self._y)
@@ -83,8 +84,9 @@ class ScoredSurface(Surface):
         return super().second_differences(x, value, steps, bends)
 
     def _second_differences(self, x: Floats, steps: Floats) -> Floats:
-        k, centre = len(steps), score.Changes(self._system(x))
-        pairs = np.argwhere(np.triu(self._survey(x, steps).overlap, 1)).tolist()  # s bends along no others.
+        k, pattern = len(steps), self._survey(x, steps)
+        centre = Changes(self._system(x), pattern.implied)
+        pairs = np.argwhere(np.triu(pattern.overlap, 1)).tolist()  # s bends along no others.
         systems = [self._system(point) for point in (*(x + steps), *(x - steps))]
         columns = [centre.to(system) for system in systems]
         joint = [[centre.to(self._system(x + sign * (steps[i] + steps[j]))) for sign in (1, -1)] for i, j in pairs]
@@ -102,60 +104,17 @@ class ScoredSurface(Surface):
             hessian[j] += (along(change, columns[:k]) - along(change, columns[k:])) / 4
         return hessian
 
-    def _survey(self, x: Floats, steps: Floats) -> "_Pattern":
+    def _survey(self, x: Floats, steps: Floats) -> Pattern:
         """Find which entries each step moves, and keep that for the slopes that follow.
 
         It is done a little way from x, where a factor that is zero at x cannot hide the other in a product.
         """
         aside = x + (0.1 + 0.3 * (np.sqrt(np.arange(len(steps)) + 0.5) % 1)) @ steps
-        changes = score.Changes(self._system(aside))
-        moved = [changes.to(self._system(point))[0] for point in aside + steps]
-        if self._pattern is not None and self._pattern.is_for(steps):
-            moved = [np.union1d(new, old) for new, old in zip(moved, self._pattern.moved, strict=True)]
-        self._pattern = _Pattern(steps, moved)
+        system = self._system(aside)
+        implied = stationary_parts(system) & stationary_parts(self._system(x))
+        centre, known = Changes(system, implied), self._pattern
+        moved = [centre.to(self._system(point))[0] for point in aside + steps]
+        if known is not None and known.is_for(steps) and known.implied == implied:
+            moved = [np.union1d(new, old) for new, old in zip(moved, known.moved, strict=True)]
+        self._pattern = Pattern(steps, moved, implied)
         return self._pattern
-
-
-class _Group(NamedTuple):
-    """Steps that move no entry in common, so that one build gives the differences along them all."""
-
-    rows: list[int]
-    places: Ints  # The entries that they move, in order,
-    owners: Ints  # and the row that moves each.
-
-    def owners_of(self, places: Ints) -> Ints | None:
-        """None if some of the entries are not the group's."""
-        found = self.places.searchsorted(places)
-        if len(found) and (found[-1] == len(self.places) or (self.places[found] != places).any()):
-            return None
-        return self.owners[found]
-
-
-class _Pattern:
-    """The entries that each of some steps moves, and the steps in groups (Curtis, Powell and Reid 1974)."""
-
-    def __init__(self, steps: Floats, moved: list[Ints]) -> None:
-        from scipy.sparse import csr_array
-
-        self._axes, self.moved = steps != 0, moved
-        places, starts = np.concatenate(moved), np.cumsum([0, *map(len, moved)])
-        shape = len(moved), places.max(initial=0) + 1
-        incidence = csr_array((np.ones(len(places), bool), places, starts), shape=shape)
-        self.overlap: Flags = (incidence @ incidence.T).toarray()
-        members: list[list[int]] = []
-        for row, overlap in enumerate(self.overlap.tolist()):
-            for rows in members:
-                if not any(overlap[other] for other in rows):
-                    rows.append(row)
-                    break
-            else:
-                members.append([row])
-        self.groups = [self._group(rows) for rows in members]
-
-    def _group(self, rows: list[int]) -> _Group:
-        places = np.concatenate([self.moved[row] for row in rows])
-        owners, order = np.repeat(rows, [len(self.moved[row]) for row in rows]), places.argsort()
-        return _Group(rows, places[order], owners[order])
-
-    def is_for(self, steps: Floats) -> bool:
-        return np.array_equal(steps != 0, self._axes)

@@ -7,6 +7,7 @@ from pytest import approx
 import ssm
 from ssm._core.systems import system_of
 from ssm._engines.kalman import score
+from ssm._engines.kalman.changes import Changes, changes, stationary_parts
 from tests.oracles.dense import Dense
 from tests.oracles.systems import random_data, random_system
 
@@ -33,7 +34,7 @@ def check(rng, arrays, y, loglik, share):
         ahead, behind = moves(rng, arrays, name, share)
         truth = (loglik(arrays | {name: ahead}) - loglik(arrays | {name: behind})) / (2 * STEP)
         other = system._replace(**{name: ahead.reshape(getattr(system, name).shape)})
-        value, change = score.changes(system, [other], y)
+        value, change = changes(system, [other], y)
         assert value == approx(loglik(arrays))
         assert change[0] / STEP == approx(truth, rel=1e-4, abs=1e-5), name
 
@@ -57,3 +58,23 @@ def test_the_slopes_are_right_once_the_variances_have_settled(p, noise):
     y = ssm.StateSpace(**arrays).simulate(600, seed=1).y.copy()
     y[300, 0] = np.nan
     check(rng, arrays, y, lambda arrays: ssm.StateSpace(**arrays).loglik(y), share=1)
+
+
+@pytest.mark.parametrize("name", ["T", "R", "Q", "c"])
+@pytest.mark.parametrize("diffuse", [[False] * 4, [False, False, True, False]])
+def test_a_stationary_start_passes_its_slopes_on(name, diffuse):
+    rng, n = np.random.default_rng(0), 12
+    arrays = random_system(rng, n, 2, 4, 2, varying=0.5, noise="diagonal", diffuse=0) | {"diffuse": diffuse}
+    arrays["T"] = 0.9 * arrays["T"]
+    y = rng.normal(size=(n, 2))
+    assert not stationary_parts(matrices(arrays))
+    del arrays["a1"], arrays["P1"]
+    ahead, behind = (matrices(arrays | {name: array}) for array in moves(rng, arrays, name, share=1))
+    centre = Changes(matrices(arrays), implied := stationary_parts(ahead))
+    assert implied == {"a1", "P1"}
+
+    def loglik(system):
+        return Dense(n, **{key: getattr(system, key) for key in (*score.ARRAYS, "diffuse")}).given(y).loglik
+
+    places, change = centre.to(ahead)
+    assert centre.slopes(y)[1][places] @ change == approx((loglik(ahead) - loglik(behind)) / 2, rel=1e-5)
