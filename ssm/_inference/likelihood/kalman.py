@@ -16,7 +16,7 @@ from ssm._core.systems import System, linear
 from ssm._engines.kalman import engine, labelled
 from ssm._engines.kalman.changes import changes
 from ssm._engines.kalman.outcome import Likelihood
-from ssm._engines.kalman.score import NoScoreError
+from ssm._engines.kalman.score import ARRAYS, NoScoreError
 from ssm._inference.likelihood.exact import clearly_noisy, exact_fit
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Method
@@ -69,11 +69,12 @@ class Kalman(Method):
         return dict(zip(point, ((rises[1::2] - rises[::2]) / widths).tolist(), strict=True))
 
     def surface(self, space: Space, start: Params) -> Surface:
-        # A smoothing pass costs about three filters, and more than that on a small problem.
+        # The score costs about three filters, and more than that on a small problem.
         system, y = self.linear(start)
-        large = y.size * (50 + len(system.a1) ** 2) > 200_000 and not system.scalar
-        if len(space.names) >= (3 if large else _MANY) and len(self.blueprint.scale) != 1:
-            return ScoredSurface(space, self.loglik, lambda params: self.linear(params)[0], y)
+        large = y.size * (50 + len(system.a1) ** 2) > 200_000
+        if len(space.names) >= (3 if large else _MANY) and len(self.blueprint.scale) != 1 and not system.scalar:
+            size = sum(getattr(system, name).size for name in ARRAYS)
+            return ScoredSurface(space, lambda params: self.linear(params)[0], y, size)
         return Surface(space, self.loglik)
 
     def maximise(self, search: Search) -> Optimum:

@@ -9,6 +9,7 @@ gives g, the slope of l in s. With J the differences of s, which need no filter,
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,23 +18,32 @@ from ssm._core.parameters import Params
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.changes import Changes, changes, stationary_parts
 from ssm._inference.likelihood.pattern import Pattern
-from ssm._inference.likelihood.search import Loglik, Surface
+from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
-from ssm_kernels.compile import Floats, Ints
+from ssm_kernels.compile import Floats
 
+_MOST_KEPT = 2**23  # Numbers in the systems that are remembered.
 _AGREES = 1e-3  # How near two measures of a curvature must be, in units of the steps' own.
 
 
 class ScoredSurface(Surface):
-    """`build` gives the system for y. Where the score fails, differences of the likelihood take its place."""
+    """`build` gives the system for y, of about `size` numbers. Where the score fails, differences take its place."""
 
-    def __init__(self, space: Space, loglik: Loglik, build: Callable[[Params], Matrices], y: Floats) -> None:
-        super().__init__(space, loglik)
-        self._build, self._y = build, y
+    def __init__(self, space: Space, build: Callable[[Params], Matrices], y: Floats, size: int) -> None:
+        @lru_cache(maxsize=min(2 * len(space.names) + 1, _MOST_KEPT // size))
+        def built(*params: tuple[str, float]) -> Matrices:
+            return build(dict(params))
+
+        super().__init__(space, lambda params: engine.likelihood(built(*params.items()), y).value)
+        self._build, self._built, self._y = build, built, y
         self._pattern: Pattern | None = None
 
     def _system(self, x: Floats) -> Matrices:
         return self._build(self.space.params(x))
+
+    def _probed(self, x: Floats) -> Matrices:
+        """`_system` at a point whose value has lately been asked for."""
+        return self._built(*self.space.params(x).items())
 
     def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
         with suppress(ValueError, ArithmeticError):
@@ -87,21 +97,26 @@ class ScoredSurface(Surface):
         k, pattern = len(steps), self._survey(x, steps)
         centre = Changes(self._system(x), pattern.implied)
         pairs = np.argwhere(np.triu(pattern.overlap, 1)).tolist()  # s bends along no others.
-        systems = [self._system(point) for point in (*(x + steps), *(x - steps))]
-        columns = [centre.to(system) for system in systems]
+        columns = [centre.to(self._probed(point)) for point in (*(x + steps), *(x - steps))]
         joint = [[centre.to(self._system(x + sign * (steps[i] + steps[j]))) for sign in (1, -1)] for i, j in pairs]
 
-        def along(slopes: Floats, columns: list[tuple[Ints, Floats]]) -> Floats:
-            return np.array([slopes[places].dot(change) for places, change in columns])
+        places, change = map(np.concatenate, zip(*columns, strict=True))
+        owners = np.repeat(np.arange(2 * k), [len(column[0]) for column in columns])
+
+        def along(slopes: Floats) -> Floats:
+            """Their effect along each step, and then along each step back."""
+            return np.bincount(owners, slopes[places] * change, 2 * k).astype(float)
 
         slopes = centre.slopes(self._y)[1]
-        bends = along(slopes, columns[:k]) + along(slopes, columns[k:])
+        bends = along(slopes).reshape(2, k).sum(axis=0)
         hessian = np.diag(bends)
-        for (i, j), both in zip(pairs, joint, strict=True):
-            hessian[i, j] = hessian[j, i] = (along(slopes, both).sum() - bends[i] - bends[j]) / 2
-        for j in range(k):
-            change = centre.slopes(self._y, systems[j])[1] - centre.slopes(self._y, systems[k + j])[1]
-            hessian[j] += (along(change, columns[:k]) - along(change, columns[k:])) / 4
+        for (i, j), sides in zip(pairs, joint, strict=True):
+            bend = sum(slopes[where].dot(by) for where, by in sides)
+            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+        for j, step in enumerate(steps):
+            ahead, behind = (centre.slopes(self._y, self._probed(point))[1] for point in (x + step, x - step))
+            both = along(ahead - behind)
+            hessian[j] += (both[:k] - both[k:]) / 4
         return hessian
 
     def _survey(self, x: Floats, steps: Floats) -> Pattern:

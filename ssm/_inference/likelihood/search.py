@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ _CONVERGED = 1e-4  # The search has failed if Newton's method still promises thi
 _FEW, _NEAR = 2, 3.0  # How many axes, and how many standard errors, a step along each at once is good for.
 _MANY = 12  # Axes, from which a climb is worth preconditioning,
 _STAGES = 8, 16, 32, 64, 128, 256  # and its iterations after each new information matrix.
+_VAGUE = 1e-2  # Information this small, in units that are a guess, leaves the unit to be probed.
 _FLAT = 1e-6  # An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as zero.
 
 Loglik = Callable[[Params], float]
@@ -175,27 +176,42 @@ def climb(surface: Surface, point: Summit, tolerance: float) -> None:
     With many parameters it would spend most of its steps on learning their correlations. The information matrix
     tells them, and is found again as the point moves. The last digits then cost less here than in `finish`.
     """
-    if _settles(surface, point, tolerance):
-        return
-    with serial_blas():
-        for iterations in _STAGES if len(point.moving) >= _MANY else ():
-            if (turn := _uncorrelated(surface, point)) is None:
-                break
-            if _lbfgs(surface, point, turn, 0.0, iterations):
-                return
+    for iterations in _STAGES if len(point.moving) >= _MANY else ():
+        if (turn := _uncorrelated(surface, point, first=iterations == _STAGES[0])) is None:
+            break
+        if _lbfgs(surface, point, turn, 0.0, iterations):
+            return
+    if not _settles(surface, point, tolerance):
         _lbfgs(surface, point, np.eye(len(point.moving)), tolerance, 500)
 
 
-def _uncorrelated(surface: Surface, point: Summit) -> Floats | None:
-    """Rows: combinations of the moving axes, in their units, whose estimates are independent with variance 1."""
-    information = surface.information(point.x, point.steps(surface.far))
+def _uncorrelated(surface: Surface, point: Summit, first: bool) -> Floats | None:
+    """Rows: combinations of the moving axes, in their units, whose estimates are independent with variance 1.
+
+    first : whether the climb is just beginning. The units are then guesses, which the information replaces.
+    """
+    information = surface.information(point.x, point.steps(surface.near))
     if information is None:
         return None
-    information /= surface.far**2
-    # Near a variance of zero the information vanishes, though the curvature that the probes found does not.
+    information /= surface.near**2
+    if first:
+        before, units = point.units[point.moving], point.units.copy()
+        doubtful = []
+        for i, precision in zip(point.moving, information.diagonal().tolist(), strict=True):
+            if precision > (units[i] ** 2 if surface.space.axes[i].bounds else _VAGUE):
+                units[i] /= math.sqrt(precision)
+            else:
+                doubtful.append(i)
+        for i, probe in _probes(surface, replace(point, moving=doubtful)).items():
+            units[i] = probe[0]
+        point.units, growth = units, units[point.moving] / before
+        information *= np.outer(growth, growth)
+    # Near a variance of zero the information vanishes, though the curvature does not.
     information += np.diag(np.maximum(1 / 16 - information.diagonal(), 0))
-    curvatures, axes = np.linalg.eigh(information)
-    return np.asarray(axes / np.sqrt(np.maximum(curvatures, 1e-3))).T
+    with serial_blas():
+        curvatures, axes = np.linalg.eigh(information)
+    least = 0.3 if first else 1e-3  # Far from the top, long strides in ill-determined directions end on ridges.
+    return np.asarray(axes / np.sqrt(np.maximum(curvatures, least))).T
 
 
 def _lbfgs(surface: Surface, point: Summit, turn: Floats, tolerance: float, iterations: int) -> bool:
@@ -213,7 +229,9 @@ def _lbfgs(surface: Surface, point: Summit, turn: Floats, tolerance: float, iter
         return (value, turn @ changes / surface.near) if math.isfinite(value) else (wall, np.zeros(len(z)))
 
     options: Any = {"gtol": max(tolerance, 50 * surface.near), "ftol": 1e-14, "maxiter": iterations, "maxcor": 30}
-    return bool(minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options).status != 1)
+    with serial_blas():
+        result = minimize(objective, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options=options)
+    return bool(result.status != 1)
 
 
 def finish(surface: Surface, point: Summit) -> None:

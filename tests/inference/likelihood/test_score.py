@@ -4,6 +4,10 @@ from pytest import approx
 from scipy.optimize import minimize_scalar
 
 import ssm
+from ssm._core.systems import system_of
+from ssm._inference.likelihood.scored import ScoredSurface
+from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.space import Space
 from tests.oracles.dense import Dense
 from tests.oracles.series import AIRLINE, MATURITIES, NILE, YIELDS
 
@@ -83,3 +87,78 @@ def test_the_concentrated_likelihood_is_the_maximum_over_a_common_scale():
     y = NILE.mask(NILE < 700)
     best = minimize_scalar(lambda x: -system(np.exp(x)).loglik(y), (8, 10))
     assert system(1).concentrated_loglik(y) == approx((-best.fun, np.exp(best.x)))
+
+
+def factor_model(p):
+    """Three series on an AR(1) factor and a random walk, with correlated noise: 12 parameters."""
+    sd = np.array([p["s0"], p["s1"], p["s2"]])
+    H = np.outer(sd, sd) * (np.eye(3) + p["rho"] * np.fliplr(np.diag([1, 0, 1])))
+    Z = [[1, 1], [p["z1"], p["w1"]], [p["z2"], p["w2"]]]
+    return {"Z": Z, "T": np.diag([p["phi"], 1]), "Q": np.diag([p["q"], p["v"]]), "H": H, "d": [0, p["d"], 0]}
+
+
+def test_a_fit_by_the_score_has_the_oracles_maximum_and_curvature(monkeypatch):
+    truth = {"s0": 0.7, "s1": 0.6, "s2": 0.8, "rho": 0.2, "z1": -1, "z2": 0.4, "w1": 0.5, "w2": -1, "d": 1}
+    truth |= {"phi": 0.5, "q": 1.5, "v": 1}
+    y = ssm.StateSpace(**factor_model(truth)).simulate(60, seed=0).y.copy()
+    y[3, 0] = y[10] = np.nan
+    parameters = [ssm.Parameter(name, 0.8 * x, lower=0 if name in "qv" else -np.inf) for name, x in truth.items()]
+    monkeypatch.delattr(Surface, "second_differences")  # It must not need to fall back on them.
+    fit = ssm.Model(lambda p: ssm.StateSpace(**factor_model(p)), parameters).fit(y)
+
+    def oracle(x):
+        p = dict(zip(truth, x, strict=True))
+        start = {"a1": np.zeros(2), "P1": np.diag([p["q"] / (1 - p["phi"] ** 2), 0]), "diffuse": [False, True]}
+        return Dense(len(y), **factor_model(p), R=np.eye(2), **start).given(y).loglik
+
+    # A step of one standard error, in any direction, lowers the log-likelihood by a half.
+    x, root = np.array(list(fit.params.values())), np.linalg.cholesky(fit.covariance())
+    for direction in np.random.default_rng(0).normal(size=(6, len(x))):
+        step = 0.002 * root @ direction / np.linalg.norm(direction)
+        ahead, behind = oracle(x + step) - fit.loglik, oracle(x - step) - fit.loglik
+        assert (ahead - behind) / 0.004 == approx(0, abs=1e-3)
+        assert (ahead + behind) / 0.002**2 == approx(-1, rel=2e-3)
+
+
+def surfaces(build, start, y):
+    """The surface of a model by the score, and by differences."""
+    parameters = [ssm.Parameter(name, value) for name, value in start.items()]
+    space = Space(parameters, (), start, start, {})
+    scored = ScoredSurface(space, lambda p: system_of(build(p)).matrices, y, size=100)
+    return scored, Surface(space, lambda p: build(p).loglik(y))
+
+
+@pytest.mark.parametrize("start", ["stationary", "given", "stationary at first"])
+def test_parameters_share_a_build_only_if_they_share_no_entry(start):
+    """At the first point the zeros hide what a and b move, and `extra` has yet to reach d."""
+
+    def build(p):
+        given = {} if start == "stationary" else {"P1": 1 if start == "given" else 1 / 0.75 + max(p["extra"] - 1, 0)}
+        T = 0.5 + (p["t"] if start != "stationary at first" else 0)
+        d = [p["a"] * p["b"], max(p["extra"] - 1, 0)]
+        return ssm.StateSpace(Z=[[1], [p["z"]]], T=T, Q=1, H=np.diag([1, np.exp(p["h"])]), d=d, c=p["c"], **given)
+
+    y = np.random.default_rng(0).normal(1, 1, (40, 2))
+    scored, plain = surfaces(build, dict.fromkeys(["a", "b", "extra", "t", "z", "h", "c"], 0.0), y)
+    steps = 0.1 * np.eye(7)
+    for x in np.zeros(7), np.array([0.5, 0.7, 1.5, 0.2, 0.3, 0.4, 0.1]):
+        found, truth = (surface.with_slopes(x, plain.near * steps)[1] / plain.near for surface in (scored, plain))
+        assert found == approx(truth, abs=1e-4)
+        wide, value = plain.far * steps, plain(x)
+        bends = plain.many(x + wide) + plain.many(x - wide) - 2 * value
+        found, truth = (surface.second_differences(x, value, wide, bends) / plain.far**2 for surface in (scored, plain))
+        assert found == approx(truth, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["G from zero", "a repeated series"])
+def test_differences_stand_in_where_the_backward_pass_has_no_answer(name):
+    def build(p):
+        if name == "G from zero":
+            return ssm.StateSpace(Z=[[1], [1]], T=p["t"], Q=1, H=np.eye(2), G=[[p["g"]], [0]])
+        return ssm.StateSpace(Z=[[1], [1]], T=p["t"], Q=1 + p["g"], H=np.zeros((2, 2)))
+
+    y, params = np.random.default_rng(0).normal(size=(30, 1)).repeat(2, axis=1), {"t": 0.5, "g": 0.0}
+    rises = {key: build(params | {key: params[key] + 1e-7}).loglik(y) - build(params).loglik(y) for key in params}
+    assert ssm.Model(build, params).score(params, y) == approx({key: rises[key] / 1e-7 for key in rises}, rel=1e-4)
+    scored = surfaces(build, params, y)[0]
+    assert scored.with_slopes(scored.space.start, 1e-7 * np.eye(2))[1] == approx([-x for x in rises.values()], rel=1e-4)
