@@ -16,7 +16,7 @@ from ssm_kernels.gaussian.score import Slope, Slopes, Work, run_score
 from ssm_kernels.simd.vector import LANES
 
 ARRAYS = ("Z", "T", "R", "Q", "H", "d", "c", "a1", "P1")
-_MOST_KEPT = 2**24  # Numbers in the filter's P_t over all times, 128 MB, which the slopes in Z and T need.
+MOST_KEPT = 2**24  # Numbers in the filter's P_t over all times, 128 MB, which the slopes in Z and T need.
 _NOT_KEPT = np.empty((0, 0, 0))
 
 
@@ -32,7 +32,7 @@ def score(system: Matrices, y: Floats, wanted: Mapping[str, Flags]) -> tuple[flo
     """
     (n, p), m = y.shape, len(system.a1)
     states = bool(wanted["Z"].any() or wanted["T"].any())
-    if states and n * m * m > _MOST_KEPT:
+    if states and n * m * m > MOST_KEPT:
         raise NoScoreError("the slopes in Z and T would take too much memory")
     run = Forward(system, y, gains=True, predicted=states)
     run.identification.require(system)

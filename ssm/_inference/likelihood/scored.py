@@ -17,12 +17,14 @@ from ssm._core.matrices import Matrices
 from ssm._core.parameters import Params
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.changes import Changes, changes, stationary_parts
+from ssm._engines.kalman.score import MOST_KEPT
 from ssm._inference.likelihood.pattern import Pattern
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Floats, Ints
 
-_MOST_KEPT = 2**23  # Numbers in the systems that are remembered.
+_WORTH_SPARING, _FEW = 1e5, 3  # Numbers in all the P_t, and the runs of the filter that they cost as much as.
+_REMEMBERED = 2**23  # Numbers in the systems that are remembered.
 _AGREES = 1e-3  # How near two measures of a curvature must be, in units of the steps' own.
 
 
@@ -30,7 +32,7 @@ class ScoredSurface(Surface):
     """`build` gives the system for y, of about `size` numbers. Where the score fails, differences take its place."""
 
     def __init__(self, space: Space, build: Callable[[Params], Matrices], y: Floats, size: int) -> None:
-        @lru_cache(maxsize=min(2 * len(space.names) + 1, _MOST_KEPT // size))
+        @lru_cache(maxsize=min(2 * len(space.names) + 1, _REMEMBERED // size))
         def built(*params: tuple[str, float]) -> Matrices:
             return build(dict(params))
 
@@ -58,17 +60,30 @@ class ScoredSurface(Surface):
         system, pattern, wide = self._system(x), self._pattern, steps * (self.far / self.near)
         if pattern is None or not pattern.is_for(steps) or not pattern.implied <= stationary_parts(system):
             pattern = self._survey(x, wide)
-        centre, columns = Changes(system, pattern.implied), []
+        centre, filtered = Changes(system, pattern.implied), self._better_filtered(system.without_G(), pattern)
+        columns: list[tuple[Ints, Floats, Ints]] = [(np.zeros(0, int), np.zeros(0), np.zeros(0, int))]
         for group in pattern.groups:
-            places, change = centre.to(self._system(x + steps[group.rows].sum(axis=0)))
-            owners = group.owners_of(places) if len(group.rows) > 1 else np.full(len(places), group.rows[0])
+            if not (rows := [row for row in group.rows if row not in filtered]):
+                continue
+            places, change = centre.to(self._system(x + steps[rows].sum(axis=0)))
+            owners = group.owners_of(places) if len(rows) > 1 else np.full(len(places), rows[0])
             if owners is None:  # The model has taken another branch since the survey.
                 self._survey(x, wide)
                 return changes(system, map(self._system, x + steps), self._y)
             columns.append((places, change, owners))
         places, change, owners = map(np.concatenate, zip(*columns, strict=True))
         value, slopes = centre.slopes(self._y)
-        return value, np.bincount(owners, slopes[places] * change, len(steps)).astype(float)
+        rises = np.bincount(owners, slopes[places] * change, len(steps)).astype(float)
+        rises[filtered] = -self.many(x + steps[filtered]) - value
+        return value, rises
+
+    def _better_filtered(self, system: Matrices, pattern: Pattern) -> list[int]:
+        """The steps that move Z or T, if a run of the filter for each costs less than keeping every P_t does."""
+        kept, last = len(self._y) * len(system.a1) ** 2, system.Z.size + system.T.size
+        if kept < _WORTH_SPARING:
+            return []
+        rows = [row for row, places in enumerate(pattern.moved) if len(places) and places[0] < last]
+        return rows if len(rows) <= _FEW or kept > MOST_KEPT else []
 
     def information(self, x: Floats, steps: Floats) -> Floats | None:
         """The sum over the values of dv dv' / F + dF dF' / (2 F^2) (Harvey 1989, section 3.4.6)."""

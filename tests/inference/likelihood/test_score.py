@@ -100,7 +100,7 @@ def factor_model(p):
 def test_a_fit_by_the_score_has_the_oracles_maximum_and_curvature(monkeypatch):
     truth = {"s0": 0.7, "s1": 0.6, "s2": 0.8, "rho": 0.2, "z1": -1, "z2": 0.4, "w1": 0.5, "w2": -1, "d": 1}
     truth |= {"phi": 0.5, "q": 1.5, "v": 1}
-    y = ssm.StateSpace(**factor_model(truth)).simulate(60, seed=0).y.copy()
+    y = ssm.StateSpace(**factor_model(truth)).simulate(120, seed=0).y.copy()
     y[3, 0] = y[10] = np.nan
     parameters = [ssm.Parameter(name, 0.8 * x, lower=0 if name in "qv" else -np.inf) for name, x in truth.items()]
     monkeypatch.delattr(Surface, "second_differences")  # It must not need to fall back on them.
@@ -162,3 +162,13 @@ def test_differences_stand_in_where_the_backward_pass_has_no_answer(name):
     assert ssm.Model(build, params).score(params, y) == approx({key: rises[key] / 1e-7 for key in rises}, rel=1e-4)
     scored = surfaces(build, params, y)[0]
     assert scored.with_slopes(scored.space.start, 1e-7 * np.eye(2))[1] == approx([-x for x in rises.values()], rel=1e-4)
+
+
+def test_on_a_long_series_the_filter_and_the_score_share_the_slopes():
+    def build(p):
+        return ssm.StateSpace(Z=np.ones(8), T=p["t"] * np.eye(8, k=1), Q=p["q"] * np.eye(8), H=p["h"], d=p["d"])
+
+    y = np.random.default_rng(0).normal(0, 3, (2000, 1))
+    scored, plain = surfaces(build, {"t": 0.5, "q": 0.3, "h": 2.0, "d": 0.2}, y)
+    x, steps = plain.space.start, 1e-7 * np.eye(4)
+    assert scored.with_slopes(x, steps)[1] == approx(plain.with_slopes(x, steps)[1], rel=1e-4)
