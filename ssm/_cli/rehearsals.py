@@ -116,7 +116,11 @@ def other_fits() -> None:
         lambda p: ssm.StateSpace(Z=[1, p["b"]], T=np.diag([p["phi"], 0.2]), Q=np.eye(2), H=p["h"]),
         [ssm.Parameter("b", 1), ssm.Parameter("phi", 0.5, lower=-1, upper=1), ssm.Parameter("h", 1, lower=0)],
     )
-    own.fit(y), own.sample(y, draws=50, warmup=20, chains=1, seed=1, method="metropolis")
+    (
+        own.fit(y),
+        own.score({"b": 1, "phi": 0.5, "h": 1}, y),
+        own.sample(y, draws=50, warmup=20, chains=1, seed=1, method="metropolis"),
+    )
 
 
 REHEARSALS = (

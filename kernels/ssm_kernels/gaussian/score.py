@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from numba import int64
 
-from ssm_kernels.compile import Floats, inline, kernel
+from ssm_kernels.compile import Floats, inline, large_kernel
 from ssm_kernels.gaussian.convergence import CHANGING, STEADY, next_stage
 from ssm_kernels.gaussian.rows import (
     Sparse,
@@ -152,7 +152,7 @@ def _widen(row: Floats, factor: float, source: Floats) -> None:
             store(row, j, factor * load(source, j))
 
 
-@kernel
+@large_kernel
 def run_score(
     first: int,
     errors: Floats,

@@ -25,7 +25,15 @@ from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
 
-_MANY = 6  # Parameters, from which the score repays its fixed cost on a small problem.
+
+def _cost_of_score(system: Matrices, y: Floats) -> float:
+    """In runs of the filter, roughly. With fewer parameters than this, differences are quicker."""
+    if system.scalar:
+        return math.inf
+    if y.size * (50 + len(system.a1) ** 2) < 200_000:
+        return 6  # Mostly fixed costs.
+    steady = not system.lengths() and not np.isnan(y).any()  # The filter then has its fast paths.
+    return 6 if steady else 3
 
 
 class Kalman(Method):
@@ -69,10 +77,8 @@ class Kalman(Method):
         return dict(zip(point, ((rises[1::2] - rises[::2]) / widths).tolist(), strict=True))
 
     def surface(self, space: Space, start: Params) -> Surface:
-        # The score costs about three filters, and more than that on a small problem.
         system, y = self.linear(start)
-        large = y.size * (50 + len(system.a1) ** 2) > 200_000
-        if len(space.names) >= (3 if large else _MANY) and len(self.blueprint.scale) != 1 and not system.scalar:
+        if len(self.blueprint.scale) != 1 and len(space.names) >= _cost_of_score(system, y):
             size = sum(getattr(system, name).size for name in ARRAYS)
             return ScoredSurface(space, lambda params: self.linear(params)[0], y, size)
         return Surface(space, self.loglik)

@@ -72,9 +72,10 @@ def test_the_score_at_a_variance_of_zero_is_one_sided():
 
 
 def test_a_search_by_the_score_ends_at_a_maximum():
-    """A series this long is searched with the smoother's score rather than with differences."""
+    """A series this long, with a gap, is searched with the score rather than with differences."""
     model = ssm.Structural(ssm.Level(), ssm.Seasonal(12))
     y = model.system({"var_irregular": 1, "var_level": 0.1, "var_seasonal": 0.05}).simulate(1500, seed=0).y
+    y = np.where(np.arange(1500) % 100 == 50, np.nan, y[:, 0])
     fit = model.fit(y)
     found = slopes(lambda p: model.system(p).loglik(y), fit.params)
     assert all(abs(found[name]) * fit.stderr[name] < 1e-3 for name in found)
