@@ -89,7 +89,7 @@ def nelson_siegel(x):
     return {"Z": loadings(x[35]), "T": T, "R": np.eye(3), "Q": Q, "H": H, "c": mean - T @ mean}
 
 
-def test_nelson_siegel(race, size):
+def test_nelson_siegel(race):
     """Diebold, Rudebusch and Aruoba (2006), on their yields if SSM_REFERENCE_DATA has them. The start is the
     two-step estimate: least squares for the factors of each month, and then for their autoregression."""
     path = Path(os.environ.get("SSM_REFERENCE_DATA", "")) / "dra_yields.csv"
@@ -99,7 +99,7 @@ def test_nelson_siegel(race, size):
         T = np.diag([0.98, 0.94, 0.84]).ravel()
         truth = np.r_[T, root_of(np.diag([0.1, 0.4, 0.8])), np.linspace(0.07, 0.17, 17), 8, -1.5, -0.4, 0.078]
         y, source = simulated(nelson_siegel, truth, 348), "simulated"
-    y, Z = y[: size(None, 150)], loadings(0.0609)
+    Z = loadings(0.0609)
     factors = np.linalg.lstsq(Z, y.T)[0].T
     centred = factors - factors.mean(axis=0)
     T = np.linalg.lstsq(centred[:-1], centred[1:])[0].T

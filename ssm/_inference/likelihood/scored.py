@@ -86,7 +86,9 @@ class ScoredSurface(Surface):
         return rows if len(rows) <= _FEW or kept > MOST_KEPT else []
 
     def information(self, x: Floats, steps: Floats) -> Floats | None:
-        """The sum over the values of dv dv' / F + dF dF' / (2 F^2) (Harvey 1989, section 3.4.6)."""
+        """The sum over the values of dv dv' / F + dF dF' / (2 F^2), for innovations v of variance F."""
+        if len(steps) * self._y.size > MOST_KEPT:
+            return None
         try:
             v, F = engine.innovations(self._system(x), self._y)
             seen = ~np.isnan(v)
@@ -96,8 +98,9 @@ class ScoredSurface(Surface):
                 row[0], row[1] = moved_v[seen] - v, moved_F[seen] - F
         except (ValueError, ArithmeticError):
             return None
-        rows = (rows / [np.sqrt(F), np.sqrt(2) * F]).reshape(len(steps), -1)
-        return rows @ rows.T if np.isfinite(rows).all() else None
+        rows /= [np.sqrt(F), np.sqrt(2) * F]
+        flat = rows.reshape(len(steps), -1)
+        return flat @ flat.T if np.isfinite(flat).all() else None
 
     def second_differences(self, x: Floats, value: float, steps: Floats, bends: Floats) -> Floats:
         """The likelihood's own `bends` check the diagonal, and symmetry checks the rest."""
