@@ -6,7 +6,7 @@ costs what carrying the mean does. The rank is measured rather than assumed, so 
 
 import math
 
-from ssm_kernels.compile import Floats, inline, on_demand
+from ssm_kernels.compile import Floats, inline, large_kernel, on_demand
 from ssm_kernels.gaussian.convergence import LOOK_EVERY, UNCHANGED, W_ROW
 from ssm_kernels.gaussian.likelihood import multiply
 from ssm_kernels.gaussian.rows import add, add_square, copy, copy_rows, dot, scale, sparse_row_times, subtract_outer
@@ -56,6 +56,7 @@ def _measure_change(P: Floats, mu: float, w: Floats, initial: Floats, m: int) ->
 
 
 @on_demand
+@large_kernel
 def run_chandrasekhar(
     t: int,
     mu: float,

@@ -4,7 +4,7 @@ import math
 
 from numba import uint64
 
-from ssm_kernels.compile import Floats, inline, on_demand
+from ssm_kernels.compile import Floats, inline, large_kernel, on_demand
 from ssm_kernels.gaussian.rows import add, combination, copy, copy_rows, dot, entries, row_times, sparse_row_dot
 from ssm_kernels.gaussian.types import Belief, Form, Snapshots, Steady, Trace
 from ssm_kernels.simd.memory import at, load, load_rest, opaque, store
@@ -93,6 +93,7 @@ def _eight(x: Floats, matrix: Floats, first: int, j: int) -> Vec:
 
 
 @on_demand
+@large_kernel
 def run_steady_state(
     t: int,
     y: Floats,
