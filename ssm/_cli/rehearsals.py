@@ -66,6 +66,7 @@ def arima_fits() -> None:
     for model in ssm.ARIMA((0, 1, 1), (0, 1, 1, 4)), ssm.ARIMA((1, 0, 1), mean=True):
         for gaps in False, True:
             model.fit(_series(gaps=gaps)).forecast(2)
+        model.sample(_series(), draws=20, warmup=20, chains=1, seed=1, method="metropolis")
 
 
 def stochastic_volatility() -> None:

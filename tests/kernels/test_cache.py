@@ -11,6 +11,7 @@ import pytest
 import ssm_kernels
 from ssm_kernels.cache import source_digest
 
+NO_CACHE = shutil.ignore_patterns("__pycache__")
 CALLEE = """
 from ssm_kernels.compile import inline
 
@@ -48,7 +49,8 @@ class Install:
         self.package.mkdir()
         for path in Path(ssm_kernels.__file__).parent.glob("*.py"):
             shutil.copy(path, self.package)
-        shutil.copytree(Path(ssm_kernels.__file__).parent / "lean", self.package / "lean")
+        for name in "lean", "simd":  # What `compile.py` imports.
+            shutil.copytree(Path(ssm_kernels.__file__).parent / name, self.package / name, ignore=NO_CACHE)
         (self.package / "caller.py").write_text(CALLER)
         (self.package / "callee.py").write_text(CALLEE.format(2))
 
