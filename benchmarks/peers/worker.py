@@ -11,14 +11,14 @@ import warnings
 import numpy as np
 
 
-def particles(y, size, mu, phi, sigma_eta):
+def particles(y, size, mu, phi, sigma_eta, qmc=False):
     import particles as library
     from particles import state_space_models as models
 
     model = models.Bootstrap(ssm=models.StochVol(mu=float(mu), rho=float(phi), sigma=float(sigma_eta)), data=y)
 
     def job():
-        run = library.SMC(fk=model, N=int(size), resampling="systematic", ESSrmin=1.0, collect="off")
+        run = library.SMC(fk=model, N=int(size), qmc=bool(qmc), resampling="systematic", ESSrmin=1.0, collect="off")
         run.run()
         return float(run.logLt)
 

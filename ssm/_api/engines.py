@@ -71,7 +71,8 @@ def particle_filter(
     """The likelihood and the filtered states of any system, by sequential Monte Carlo.
 
     method : "bootstrap" proposes from the system's own dynamics. "twisted" proposes from the NAIS density,
-        which gives a far better likelihood. "sis" is "bootstrap" that never resamples.
+        which gives a far better likelihood. "sqmc" is "bootstrap" with evenly spread points in place of random
+        ones, for many particles and few states. "sis" is "bootstrap" that never resamples.
     resampling : "systematic", "stratified", "multinomial" or "residual".
     ess_threshold : resample only when the effective sample size falls below this share of the particles.
         At 1 every step resamples. The default is 0.5, or 1 for the twisted filter.

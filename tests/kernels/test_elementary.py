@@ -1,4 +1,4 @@
-"""exp and log against 40-digit arithmetic, in units in the last place (ulps)."""
+"""exp, log and the normal quantile against 40-digit arithmetic, in units in the last place (ulps)."""
 
 import mpmath
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from numba import njit
 
 from ssm_kernels.compile import inline
-from ssm_kernels.simd import elementary
+from ssm_kernels.simd import elementary, quantile
 from ssm_kernels.simd.memory import load, store
 
 
@@ -92,3 +92,14 @@ def test_special_values_of_log():
     x = [1.0, 0.0, -0.0, np.inf, -np.inf, np.nan, -1.0, -5e-324, 5e-324, np.finfo(float).max]
     expected = [0, -np.inf, -np.inf, np.inf, *[np.nan] * 4, -744.4400719213812, 709.782712893384]
     np.testing.assert_array_equal(log(np.array(x)), expected)
+
+
+@inline
+def normal_quantile(u):
+    return quantile.normal_quantile(u, quantile.tail_depth(u))
+
+
+def test_the_normal_quantile():
+    tails = 2.0 ** -np.random.default_rng(2).uniform(1, 53, 400)
+    u = np.r_[np.linspace(0.001, 0.999, 400), tails, 1 - tails, 2.0**-53, 0.5 + 2.0**-53, 0.075, 0.925, np.exp(-25)]
+    assert worst_ulps(over_arrays(normal_quantile), lambda p: mpmath.sqrt(2) * mpmath.erfinv(2 * p - 1), u) < 6

@@ -15,7 +15,7 @@ from numba import uint64
 from ssm_kernels.compile import Floats, inline
 from ssm_kernels.particle.types import AGE, BLOCK, CLANS, HANDFUL, WEAR, Course, Swarm
 
-_GENERATION = 5.0  # The wear between cuts: some seven halvings of the ESS.
+GENERATION = 5.0  # The wear between cuts: some seven halvings of the ESS.
 
 
 @inline
@@ -51,5 +51,5 @@ def follow_clans(t: int, swarm: Swarm, cumulative: Floats, course: Course) -> No
     if course.ess[t] < HANDFUL:  # Such a step is judged by itself. Its heaviest particle would go on to lead a clan.
         _cut(swarm)
         _cut(swarm)
-    elif swarm.wear[AGE] > _GENERATION:
+    elif swarm.wear[AGE] > GENERATION:
         _cut(swarm)

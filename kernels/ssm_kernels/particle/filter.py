@@ -109,7 +109,7 @@ def _step(
 
 
 @inline
-def _remember(t: int, block: int, resample: bool, swarm: Swarm, state: Floats, work: Workspace, extras: Extras) -> None:
+def remember(t: int, block: int, resample: bool, swarm: Swarm, state: Floats, work: Workspace, extras: Extras) -> None:
     m, width = work.moved.shape
     start = block * width
     for j in range(m):
@@ -120,7 +120,7 @@ def _remember(t: int, block: int, resample: bool, swarm: Swarm, state: Floats, w
 
 
 @inline
-def _tally(t: int, now: int, swarm: Swarm, course: Course, scores: Floats, counts: Floats) -> None:
+def tally_swarm(t: int, now: int, swarm: Swarm, course: Course, scores: Floats, counts: Floats) -> None:
     sums = swarm.cumulative[now]
     blocks, width = sums.shape
     for j in range(counts.shape[0]):
@@ -144,7 +144,7 @@ def _conclude(t: int, swarm: Swarm, course: Course, extras: Extras | None) -> in
     course.breadth[t] = breadth(swarm, swarm.cumulative[now]) if course.ess[t] < HANDFUL else math.inf
     if extras is not None:
         if extras.counts.shape[0]:
-            _tally(t, now, swarm, course, extras.scores, extras.counts[t])
+            tally_swarm(t, now, swarm, course, extras.scores, extras.counts[t])
         if extras.scheme != SYSTEMATIC and course.ess[t] < course.threshold:
             count_children(extras.scheme, swarm, swarm.cumulative[now], extras.points)
     if course.ess[t] < course.threshold:
@@ -189,7 +189,7 @@ def advance(
                 _step(t, block, resample, model, evidence, swarm, course, work)
                 if extras is not None:  # noqa: SIM102 (Numba prunes the branch only if it stands alone)
                     if extras.states.shape[0]:
-                        _remember(t, block, resample, swarm, swarm.state[now], work, extras)
+                        remember(t, block, resample, swarm, swarm.state[now], work, extras)
             span = (span + way) % spans
         if not done or fetch_add(counters[FINISHED], done) + done < (step + 1) * spans:
             continue

@@ -27,11 +27,12 @@ from ssm._engines.particle import collapse
 from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
+from ssm._engines.particle.sqmc import WORN_OUT, OrderedParticles
 from ssm._engines.particle.stages import Stage, hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
-from ssm_kernels.particle.types import Extras
+from ssm_kernels.particle.types import SYSTEMATIC, Extras
 
-METHODS = ("bootstrap", "twisted", "sis")
+METHODS = ("bootstrap", "twisted", "sqmc", "sis")
 
 
 @deferrable
@@ -53,8 +54,8 @@ class ParticleResult(Result):
 
     @cached_property
     def filtered(self) -> Estimate:
-        """The state given the data so far. Twisted particles look ahead, and those that keep their paths cannot be
-        renewed, so for them this may come from a bootstrap filter of the same size, run when it is first asked for."""
+        """The state given the data so far. Twisted particles look ahead, and those that keep their paths or their
+        order cannot be renewed, so for them this may come from a bootstrap filter, run when it is first asked for."""
         return self._filtered if isinstance(self._filtered, Estimate) else self._filtered().filtered
 
 
@@ -86,29 +87,33 @@ def particle_filter(
     data = system.data(y)
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
     wanted = Wanted(bool(quantiles), bool(paths), bool(smooth), progress, plain=False)
-    return run(system, data, settings, method == "twisted", generator(seed), thread_count(threads), wanted)
+    return run(system, data, settings, method, generator(seed), thread_count(threads), wanted)
 
 
 def run(
-    system: System, data: Observations, settings: Settings, twisted: bool, rng: Generator, threads: int, wanted: Wanted
+    system: System, data: Observations, settings: Settings, method: str, rng: Generator, threads: int, wanted: Wanted
 ) -> ParticleResult:
     """`particle_filter`, on arguments that have been checked."""
     n, names, (quantiles, paths, smooth, progress, plain) = len(data.values), system.state_names, wanted
-    swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
+    twisted = method == "twisted"
+    if method == "sqmc":
+        swarm: Particles = OrderedParticles(settings, len(names), rng)
+    else:
+        swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
     extras = swarm.extras(n, quantiles and not twisted, paths or smooth)
     steps = plan(system, data.values, twisted)
     with progress_bar(progress, n, "particle filter", "step") as report:
         record = swarm.follow(steps, extras, threads, report)
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
     if not plain:
-        warn(collapse.doubt(record, settings))
+        warn(WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings))
 
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted or swarm.worn_out:
         copied = dataclasses.replace(data, values=data.values.copy())
         own = np.random.default_rng(rng.integers(2**62))
         filtered = partial(
-            run, system, copied, settings, False, own, threads, Wanted(quantiles, progress=None, plain=plain)
+            run, system, copied, settings, "bootstrap", own, threads, Wanted(quantiles, progress=None, plain=plain)
         )
     else:
         spread: Quantiles | None = None
@@ -133,11 +138,17 @@ def run(
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:
-    share = (1.0 if method == "twisted" else 0.5) if ess_threshold is None else number("ess_threshold", ess_threshold)
+    default = 1.0 if method in ("twisted", "sqmc") else 0.5
+    share = default if ess_threshold is None else number("ess_threshold", ess_threshold)
     if not 0 <= share <= 1 or (method == "sis" and ess_threshold):
         expected = "none with method='sis', which never resamples" if method == "sis" else "a share from 0 to 1"
         raise InputError(f"ess_threshold is {ess_threshold}; expected {expected}")
     scheme = SCHEMES.index(choice("resampling", resampling, SCHEMES))
+    if method == "sqmc" and (scheme != SYSTEMATIC or share != 1):
+        raise InputError(
+            f"resampling is {resampling!r} and ess_threshold is {ess_threshold}; expected neither with method='sqmc', "
+            "which chooses parents at every time by its own points"
+        )
     return Settings(count("particles", particles), scheme, 0.0 if method == "sis" else share)
 
 

@@ -60,9 +60,7 @@ class RenewedParticles(Particles):
         self.anchor = np.zeros((m + 1, m))  # The filtered mean and variance where replays start, if not at 0.
         self.ledger = np.zeros(4)
         self._longest = min(_LONGEST_REPLAY, 4 * settings.size)  # A small swarm is too rough to repay many rows.
-        # The more particles, the more wear they can bear, so the filter still tends to the truth as they grow.
-        self._bearable = math.log(max(math.sqrt(settings.size) / 30, 2))
-        self.swarm.wear[LIMIT] = self._bearable
+        self.swarm.wear[LIMIT] = self.bearable
 
     @property
     def rows_needed(self) -> int:
@@ -133,7 +131,7 @@ class RenewedParticles(Particles):
         if extras is not None and len(extras.states):  # Lines of ancestors cannot pass through a renewal.
             self.swarm.wear[LIMIT], self.worn_out = math.inf, True
             return
-        self.swarm.wear[LIMIT] = self._bearable
+        self.swarm.wear[LIMIT] = self.bearable
         affordable = self.ledger[_SPENT] < _BUDGET * self.time + _LONGEST_REPLAY
         due = self.time >= self.ledger[_DUE] or (sudden and affordable)
         if past is not None and self.rows_needed and past.origin <= self.ledger[FIRST]:

@@ -36,6 +36,7 @@ from ssm_kernels.simd.vector import LANES
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
 
 Report: TypeAlias = Callable[[int], object]  # Is told of each number of times that are done.
+Share: TypeAlias = Callable[[int, int, int, Counters], None]  # Does a thread's part of the times from one to another.
 
 SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the order of the kernels' codes.
 
@@ -91,6 +92,11 @@ class Particles:
             wear=np.array([0.0, math.inf, 0.0]),
             borders=np.tile(np.arange(1, CLANS) * size // CLANS, (2, 1)),
         )
+
+    @property
+    def bearable(self) -> float:
+        """The wear. The more particles, the more they can bear, so a filter still tends to the truth as they grow."""
+        return math.log(max(math.sqrt(self.settings.size) / 30, 2))
 
     @property
     def rows_needed(self) -> int:
@@ -180,24 +186,35 @@ class Particles:
         self, stage: Stage, extras: Extras | None, threads: int, report: Report, hidden: Floats | None = None
     ) -> Record:
         """Go through a stage, or as far as the time at which the wear passes its limit."""
-        (size, scheme, _), blocks = self.settings, self.swarm.cumulative.shape[1]
-        n, m, r = stage.length, self.swarm.state.shape[1], stage.S.shape[2]
+        scheme, blocks, threads = self.settings.scheme, len(self.swarm.stretch), self.useful(threads)
         generator = self.rng.bit_generator.state if self.swarm.wear[LIMIT] < math.inf else {}
-        course = self.course(self.time, np.full(n, 0.5) if scheme else self.rng.random(n), hidden)
-        threads = max(1, min(threads, blocks // _BLOCKS_PER_THREAD))
+        course = self.course(self.time, np.full(stage.length, 0.5) if scheme else self.rng.random(stage.length), hidden)
         spans = 1 if threads == 1 else min(blocks, _SPANS * threads)
         fixed = stage.dynamics(), stage.evidence, self.swarm, course, extras
-        spaces = [self.workspace(r) for _ in range(threads)]
-        first, steps = 0, max(1, 2**21 // (size * m))
+        spaces = [self.workspace(stage.S.shape[2]) for _ in range(threads)]
+
+        def share(first: int, last: int, thread: int, counters: Counters) -> None:
+            advance(first, last, thread * spans // threads, *fixed, counters, spaces[thread])
+
+        n = self.in_bursts(share, stage.length, threads, spans, report)
+        if n < stage.length and not scheme:  # The later times will draw their offsets again.
+            self.rng.bit_generator.state = generator
+            self.rng.random(n)
+        self.time += n
+        return Record.of(course, 0, n, stage.twisted)
+
+    def useful(self, threads: int) -> int:
+        return max(1, min(threads, len(self.swarm.stretch) // _BLOCKS_PER_THREAD))
+
+    def in_bursts(self, share: Share, n: int, threads: int, spans: int, report: Report) -> int:
+        """Go through n times, a few at a call. Returns how many were done before the wear passed its limit."""
+        first, steps = 0, max(1, 2**21 // (self.settings.size * self.swarm.state.shape[1]))
         with ThreadPoolExecutor(threads) as pool:
             while first < n:
                 last, began = min(first + steps, n), time.monotonic()
                 counters = aligned(TICKETS + spans, 2 * LANES, dtype=np.int64)
-                helpers = [
-                    pool.submit(_share, first, last, i * spans // threads, fixed, counters, spaces[i])
-                    for i in range(1, threads)
-                ]
-                _share(first, last, 0, fixed, counters, spaces[0])
+                helpers = [pool.submit(_guarded, share, first, last, i, counters) for i in range(1, threads)]
+                _guarded(share, first, last, 0, counters)
                 for helper in helpers:
                     helper.result()
                 status, t = counters[FAILURE, :2].tolist()
@@ -207,21 +224,15 @@ class Particles:
                     _check(status, self.time + t)
                 report(last - first)
                 first, steps = last, max(1, int(steps * min(4, _PAUSE / (time.monotonic() - began + 1e-9))))
-        if n < stage.length and not scheme:  # The later times will draw their offsets again.
-            self.rng.bit_generator.state = generator
-            self.rng.random(n)
-        self.time += n
-        return Record.of(course, 0, n, stage.twisted)
+        return n
 
 
-def _share(first: int, last: int, home: int, fixed: Any, counters: Counters, work: Workspace) -> None:
-    """One thread's part in some steps."""
-    model, evidence, swarm, course, extras = fixed
+def _guarded(share: Share, first: int, last: int, thread: int, counters: Counters) -> None:
     try:
-        advance(first, last, home, model, evidence, swarm, course, extras, counters, work)
+        share(first, last, thread, counters)
     except BaseException:  # A user's function has raised. The other threads must not wait for this one's blocks.
         counters[FAILURE, 0] = OVERFLOW
-        counters[READY, 0] = last
+        counters[READY, 0] = 2**62
         raise
 
 

@@ -117,9 +117,7 @@ class Particle(_Simulated):
 
     def _filter(self, theta: Floats, ticket: int, paths: bool) -> engine.ParticleResult:
         system, rng, wanted = self.target.system(theta), np.random.default_rng(ticket), engine.Wanted(paths=paths)
-        return engine.run(
-            system, Observations(self.target.y), Settings(self.size), self.kind == "twisted", rng, 1, wanted
-        )
+        return engine.run(system, Observations(self.target.y), Settings(self.size), self.kind, rng, 1, wanted)
 
 
 def simulated(target: Target, theta: Floats, method: str | None, size: int | None, seed: int) -> Metropolis:

@@ -81,6 +81,6 @@ def _runs(system: LinearSystem, data: Observations, twisted: bool, particles: in
     settings = Settings(particles, threshold=0.5)
 
     def one(own: np.random.Generator) -> float:
-        return run(system, data, settings, twisted, own, 1, Wanted()).loglik
+        return run(system, data, settings, "twisted" if twisted else "bootstrap", own, 1, Wanted()).loglik
 
     return np.array(list(in_order(one, rng.spawn(_RUNS), thread_count(None))))
