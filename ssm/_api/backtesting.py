@@ -15,6 +15,7 @@ from ssm._core.checks import count, given, label_text, plural
 from ssm._core.errors import InputError, UnidentifiedError, held_warnings, warn
 from ssm._core.estimate import Estimate, joined, labelled, undetermined_at
 from ssm._core.observations import Observations, label_fault
+from ssm._core.on_demand import estimate_of
 from ssm._core.parameters import Params
 from ssm._core.regressors import Regressors
 from ssm._core.results import Result
@@ -178,8 +179,8 @@ def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int, stop: int) -> Est
     case = fit.model._case(y, exog)
     require_harmless_gaps(case.model, case.inputs, fit.params)
     system = linear(choose_method(case, fit.params, Asked(fit.method)).system(fit.params))
-    mean, cov = lean.filter_(system.matrices, y.values, origin).response
-    forecast = Estimate(mean[: stop - origin], cov[: stop - origin])
+    response = estimate_of(lean.filter_(system.matrices, y.values, origin).response, None, None)
+    forecast = Estimate(response.values[: stop - origin], response.cov[: stop - origin])
     unknown = undetermined(case.model, case.inputs, fit.params)
     return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:stop])
 

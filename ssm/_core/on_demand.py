@@ -63,7 +63,7 @@ class LargeEstimate(Estimate):
 
     def _std(self) -> Floats:
         cov = as_given(self, "cov")
-        return np.sqrt(cov.variances(), order="C") if isinstance(cov, Covariances) else super()._std()
+        return np.sqrt(cov.variances()) if isinstance(cov, Covariances) else super()._std()
 
 
 class LargeSmoothResult(SmoothResult):

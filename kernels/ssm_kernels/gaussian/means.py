@@ -63,6 +63,7 @@ def sum_innovations(
 
 @kernel
 def smooth_means(
+    first: int,
     y: Floats,
     form: Form,
     T_transposed: Floats,
@@ -73,27 +74,28 @@ def smooth_means(
     mean: Floats,
     rows: Floats,
 ) -> None:
-    """From the first row of `mean` (n, m), the others: alpha_{t+1} = c + T alpha_t + R Q R' r_t.
+    """From row `first` of `mean` (n, m), the later ones: alpha_{t+1} = c + T alpha_t + R Q R' r_t.
 
     By itself that would let rounding errors grow as the powers of T. But y - d - z alpha = h u, so adding
     K (y - d - h u - z alpha) for each value adds nothing, and makes the errors fade as the filter's do.
+    With u = 0 and one row of zeros for `all_r`, it takes a predicted mean to the filtered ones.
 
     T_transposed, RQR : (m or 0, M), if they are small and constant.  rows : (p + 4, M), zeros.
     """
     (n, m), p, size = mean.shape, y.shape[1], rows.shape[1]
     alpha, moved, shock, c = rows[p], rows[p + 1], rows[p + 2], rows[p + 3]
-    copy(alpha, mean[0], m)
-    for t in range(n):
+    copy(alpha, mean[first], m)
+    for t in range(first, n):
         for i in range(p):
-            if t == 0 or form.Z.value.shape[0] > 1:
+            if t == first or form.Z.value.shape[0] > 1:
                 _unpack(rows[i], form.Z, t, i)
             signal = y[t, i] - at(form.d, t)[i] - at(form.h, t)[i] * u[t, i]
             if not math.isnan(signal):
                 add(alpha, signal - dot(rows[i], alpha, size), trace.gain[t, i], size)
         copy(mean[t], alpha, m)
-        if t == 0 or form.c.shape[0] > 1:
-            copy(c, form.c[t], m)
-        _product(shock, form.RQR, RQR, t, all_r[t + 1])
+        if t == first or form.c.shape[0] > 1:
+            copy(c, at(form.c, t), m)
+        _product(shock, form.RQR, RQR, t, at(all_r, t + 1))
         _product(moved, form.T, T_transposed, t, alpha)
         for j in range(0, size, LANES):
             store(alpha, j, load(moved, j) + (load(shock, j) + load(c, j)))

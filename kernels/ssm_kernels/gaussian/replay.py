@@ -13,7 +13,7 @@ from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.diffuse import regress, reveal
 from ssm_kernels.gaussian.exact import clear_known, rounding_variance
 from ssm_kernels.gaussian.filter import _innovation, _predict, _update
-from ssm_kernels.gaussian.rows import add, add_square, copy, copy_rows, sparse_row_times, sparse_times, subtract_outer
+from ssm_kernels.gaussian.rows import add, add_square, copy, copy_rows, subtract_outer
 from ssm_kernels.gaussian.smoother import has_gain
 from ssm_kernels.gaussian.types import Belief, Form, Scratch, Trace
 from ssm_kernels.simd.memory import at, load, store
@@ -28,7 +28,7 @@ class Beliefs(NamedTuple):
     """
 
     P: Floats  # (b, M, M)
-    X: Floats  # (b, m, W)
+    X: Floats  # (b or 0, m, W): only until delta is folded in
     D: Floats  # (b or 0, W)
 
 
@@ -62,37 +62,26 @@ def _keep(out: Beliefs, slot: int, belief: Belief, seen: int) -> None:
         return
     m, width = belief.X.shape
     copy_rows(out.P[slot], belief.P, m, belief.P.shape[1])
-    copy_rows(out.X[slot], belief.X, m, width)
+    if out.X.shape[0]:
+        copy_rows(out.X[slot], belief.X, m, width)
     if out.D.shape[0]:
         copy(out.D[slot], belief.D, width)
         _solve(out.X[slot], belief.U, seen)
 
 
 @inline
-def _known_step(
-    t: int, slot: int, y: Floats, form: Form, trace: Trace, belief: Belief, scratch: Scratch, filtered: Beliefs
-) -> None:
+def _known_step(t: int, slot: int, form: Form, trace: Trace, belief: Belief, rows: Floats, filtered: Beliefs) -> None:
     """A time at which the filter took a short cut: the gains are as recorded, and P += mu w w' if it changes."""
-    X, P, m = belief.X, belief.P, belief.X.shape[0]
-    spare, e, before = scratch.rows[1][: P.shape[1]], scratch.rows[2], scratch.rows[3]
-    for i in range(y.shape[1]):
-        sparse_row_times(e, form.Z, t, i, X, LANES)
-        e[0] -= y[t, i] - at(form.d, t)[i]
-        subtract_outer(X, trace.gain[t, i], e, m, LANES)
+    P, m = belief.P, belief.X.shape[0]
+    spare, before = rows[1][: P.shape[1]], rows[3]
     if filtered.P.shape[0]:
-        copy_rows(filtered.X[slot], X, m, LANES)
         copy_rows(filtered.P[slot], P, m, P.shape[1])
-        for i in range(y.shape[1]):
+        for i in range(trace.gain.shape[1]):
             add_square(filtered.P[slot], -1.0 / trace.precision[t, i], trace.gain[t, i], spare, m)
         if form.exact:
             for j in range(m):
                 before[j] = P[j, j]
             clear_known(filtered.P[slot], before, m)
-    sparse_times(scratch.columns, form.T, t, X, LANES)
-    copy_rows(X, scratch.columns, m, LANES)
-    for j in range(m):
-        if at(form.c, t)[j] != 0.0:
-            X[j, 0] += at(form.c, t)[j]
     if abs(trace.mu[t]) > 0.0:
         add_square(P, trace.mu[t], trace.w[t], spare, m)
 
@@ -113,7 +102,7 @@ def replay(
     """Take `belief` from time `first` to `stop` by the steps of `run_filter`. Delta is not folded in on the way.
 
     seen : how many elements of delta were revealed before `first`.
-    The regression on delta is left out if `belief.U` has length 0.
+    The regression on delta is left out if `belief.U` has length 0. Once delta is folded in, X means nothing.
     """
     X, P, reveals = belief.X, belief.P, belief.reveals
     (m, width), p, k, size = X.shape, y.shape[1], reveals.size, P.shape[1]
@@ -121,7 +110,7 @@ def replay(
     for t in range(first, stop):
         _keep(predicted, t - first, belief, seen)
         if trace.repeats[t] or not math.isnan(trace.mu[t]):
-            _known_step(t, t - first, y, form, trace, belief, scratch, filtered)
+            _known_step(t, t - first, form, trace, belief, scratch.rows, filtered)
             continue
         if form.exact:
             for j in range(m):

@@ -99,10 +99,9 @@ class Replay:
         if t != self.run.folded or not belief.reveals.size:
             return belief
         m, k = self.m, self.run.k
-        X, A = aligned(m, padded(1)), belief.B[:, :k] * np.sqrt(self.run.belief.D[:k])
-        X[:, 0] = belief.B[:, k]
+        A = belief.B[:, :k] * np.sqrt(self.run.belief.D[:k])
         belief.P[:m, :m] += A @ A.T
-        return belief._replace(X=X, U=belief.U[:0], reveals=belief.reveals[:0])
+        return belief._replace(X=aligned(m, padded(1)), U=belief.U[:0], reveals=belief.reveals[:0])
 
     def _advanced(self, belief: Belief, blocks: list[range]) -> Belief:
         for times in blocks:
@@ -121,7 +120,7 @@ class Replay:
 
     def _beliefs(self, length: int, k: int, integrated: bool) -> Beliefs:
         width = padded(k + 1)
-        P, X = aligned(length, self.size, self.size), aligned(length, self.m, width)
+        P, X = aligned(length, self.size, self.size), aligned(length if k else 0, self.m, width)
         return Beliefs(P, X, aligned(length if integrated and k else 0, width))
 
     def _replay(self, belief: Belief, times: range, predicted: Beliefs, filtered: Beliefs) -> None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ssm._core.buffers import require_memory
-from ssm._core.estimate import Estimate
 from ssm._core.matrices import Matrices, diagonal, tidy
 from ssm._core.observations import Observations
 from ssm._core.on_demand import LargeSmoothResult, estimate_of
@@ -24,9 +23,11 @@ def filter_result(
     system: Matrices, out: Filtered | lean.Filter, data: Observations, before: float = 0.0
 ) -> FilterResult:
     """`before` is the log-likelihood of any data that came before the filter's start."""
-    v = np.where(np.isinf(diagonal(out.response.cov)), np.nan, data.values - out.response.mean)
+    mean, cov = out.response
+    unknown = out.unknown if isinstance(out, lean.Filter) else np.isinf(diagonal(out.response.cov))
+    innovations = estimate_of((np.where(unknown, np.nan, data.values - mean), cov), data.index, data.names)
     predicted, filtered = (estimate_of(path, data.index, system.state_names) for path in (out.predicted, out.filtered))
-    return FilterResult(predicted, filtered, Estimate(v, out.response.cov, data.index, data.names), before + out.loglik)
+    return FilterResult(predicted, filtered, innovations, before + out.loglik)
 
 
 def smooth(system: Matrices, data: Observations) -> SmoothResult:
@@ -42,7 +43,7 @@ def smooth(system: Matrices, data: Observations) -> SmoothResult:
 
 def forecast(system: Matrices, data: Observations, steps: int, index: Any) -> Forecast:
     n, (p, m) = len(data.values), system.Z.shape[1:]
-    large = lean.suits(system, steps // 4)  # A forecast of some size is not yet worth compiling more for.
+    large = lean.suits_filter(system, steps)
     require_memory(2 * steps * ((4 * m if large else m * m) + p * p + 4), f"steps={steps:,}")
     index = data.future_index(steps, index, equal_steps=system.equal_steps)
     whole, future, y = system.window(0, n + steps), system.window(n, n + steps), data.extended(steps)
@@ -56,5 +57,5 @@ def forecast(system: Matrices, data: Observations, steps: int, index: Any) -> Fo
         signal = engine.signal_of(future, out.predicted)
     else:  # The states' variances may be infinite, or huge, and cancel in the signal's.
         signal = Moments(out.response.mean.copy(), tidy(out.response.cov - future.H))
-    series = (Estimate(*moments, index, data.names) for moments in (signal, out.response))
+    series = (estimate_of(path, index, data.names) for path in (signal, out.response))
     return Forecast(estimate_of(out.predicted, index, system.state_names), *series)

@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._core.buffers import aligned, padded, require_memory
-from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, tidy, times
+from ssm._core.buffers import require_memory
+from ssm._core.matrices import Matrices, diagonal, sandwich, tidy, times
 from ssm._core.on_demand import Covariances, Deferred, Sum
 from ssm._engines.kalman import engine, general
 from ssm._engines.kalman.checkpoints import Replay
 from ssm._engines.kalman.forward import Forward
 from ssm._engines.kalman.identification import Identification
+from ssm._engines.kalman.means import filtered_means, smoothed_means
 from ssm._engines.kalman.outcome import Filtered, Moments, Posterior
 from ssm._engines.kalman.sums import Wanted, hidden_by_gaps, signal_sum, single, unbounded
 from ssm._engines.kalman.undetermined import Loadings, add_infinite
 from ssm._engines.kalman.variances import Variances, copies, smoothed_variances
 from ssm_kernels.compile import Flags, Floats
-from ssm_kernels.gaussian.means import smooth_means, sum_innovations
 from ssm_kernels.simd.vector import LANES
 
 LARGE = 2**20  # Numbers in the states' covariances.
@@ -39,6 +39,11 @@ def suits(system: Matrices, n: int) -> bool:
     """Whether the states' covariances at n times are large, and well above the gains, which are kept either way."""
     p, m = system.Z.shape[1:]
     return n * m * m > LARGE and m > max(p, LANES)
+
+
+def suits_filter(system: Matrices, n: int) -> bool:
+    """A filter's covariances take less work than a smoother's, so it pays to leave them out only at a larger size."""
+    return suits(system, n // 4)
 
 
 class Smoothed(NamedTuple):
@@ -61,7 +66,7 @@ def smooth(system: Matrices, y: Floats) -> Smoothed | Posterior:
 
 def filter_(system: Matrices, y: Floats, first: int = 0) -> "Filter | Filtered":
     """`engine.filter_`, the lean way if that suits."""
-    return Filter(system, y, first) if suits(system, len(y) - first) else engine.filter_(system, y, first)
+    return Filter(system, y, first) if suits_filter(system, len(y) - first) else engine.filter_(system, y, first)
 
 
 class Smoother:
@@ -80,7 +85,7 @@ class Smoother:
 
     def results(self) -> Smoothed:
         system, (n, p), (m, shocks) = self.system, self.y.shape, self.system.R.shape[1:]
-        mean, r = _smoothed_means(self.wide, self._run)
+        mean, r = smoothed_means(self.wide, self._run)
         signal = system.d + times(system.Z, mean[:, :m])
         if system.G is None:
             noise, shock = engine.noise_mean(system, self.y, signal), times(system.Q @ system.R.mT, r[1:])
@@ -222,68 +227,66 @@ def _accurate_run(system: Matrices, y: Floats) -> Forward:
     return Forward(system, y, gains=True, unknown=True, chandrasekhar=False)
 
 
-def _smoothed_means(system: Matrices, run: Forward) -> tuple[Floats, Floats]:
-    """Of the states, (n, m); and r_0 to r_n. Before delta was folded in, the recursions run given its estimate."""
-    (n, p), m, k, trace = run.y.shape, len(system.a1), run.k, run.trace
-    mean, r, u = np.empty((n, m)), np.empty((n + 1, m)), np.empty((n, p))
-    estimate: Floats = np.ones(1)
-    fixed = run.form.Z, sparse(system.T.mT), _if_small(system.T), trace, r, u
-    r[n] = 0.0
-    sum_innovations(run.folded, n, trace.innovation, *fixed, aligned(p + 2, padded(m)))
-    if k:
-        estimate, C, A = run.delta()
-        estimate = estimate + C @ (A.T @ r[run.folded])
-        v = -(trace.augmented[: run.folded, :, : k + 1] @ estimate)
-        sum_innovations(0, run.folded, v, *fixed, aligned(p + 2, padded(m)))
-    mean[0] = run.origin @ estimate + run.start @ r[0]
-    dense = _if_small(system.T.mT), _if_small(system.state_noise())
-    smooth_means(run.y, run.form, *dense, trace, r, u, mean, aligned(p + 4, padded(m)))
-    return mean, r
-
-
-def _if_small(A: Floats) -> Floats:
-    """A constant matrix, padded, if products in whole vectors beat those entry by entry. Otherwise no rows."""
-    m, size = A.shape[1], padded(A.shape[1])
-    if len(A) > 1 or m * size > 2 * LANES * max(np.count_nonzero(A), m):
-        return np.empty((0, size))
-    out = aligned(m, size)
-    out[:, :m] = A[0]
-    return out
-
-
 class Filter:
-    """The filter's output from time `first` on. It has the attributes of `Filtered`, and the predicted `signal`."""
+    """The filter's output from time `first` on, as in `Filtered`; with the predicted `signal`.
+
+    Until delta is folded in the means need the beliefs, so the variances of those times are found along with them.
+    """
 
     def __init__(self, system: Matrices, y: Floats, first: int = 0) -> None:
-        self.system, self.y, self.first = system, y.copy(), first
-        (n, p), m, wide = y.shape, len(system.a1), system.without_G()
+        self.system, self.wide, self.y, self.first = system, system.without_G(), y.copy(), first
+        (n, p), m = y.shape, len(system.a1)
         require_memory((3 * n * p + 4 * (n - first)) * m, f"filtering {m} states over {n:,} times")
-        run = Forward(wide, y, gains=True, unknown=True)
+        run = self._run
         self.loglik, self.identification = run.likelihood.value, run.identification
+        self.early = max(run.folded - first, 0)
         self.means, self.variances = (np.empty((2, n - first, m)) for _ in range(2))
-        hidden_states, hidden_signal = hidden_by_gaps(system, run.undetermined, first, n)
-        replay, wanted = Replay(run, filtered=True, integrated=True), Wanted(_NO_STATES, [signal_sum(system)])
-        signal_cov = np.empty((n - first, p, p))
-        for block, *stages in replay.forwards(replay.cut(first, n)):
-            part, k = slice(block.start - first, block.stop - first), run.k if block.start < run.folded else 0
-            (signal_cov[part],) = wanted.covariances(wanted.entries(block.start, stages[0].P))
+        self.signal_cov, self.complete = np.empty((n - first, p, p)), False
+        self.hidden_states, self.hidden_signal = hidden_by_gaps(system, run.undetermined, first, n)
+        if self.early:
+            self._replay(first, run.folded)
+        if run.folded < n:
+            for means, later in zip(self.means, filtered_means(self.wide, run, first + self.early), strict=True):
+                means[self.early :] = later[:, :m]
+        self.unknown = np.count_nonzero(self.hidden_signal, axis=2) > 0  # Where the variance of y is infinite.
+        self.unknown[: self.early] |= np.isinf(diagonal(self.signal_cov[: self.early]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_run"}
+
+    @cached_property
+    def _run(self) -> Forward:
+        return Forward(self.wide, self.y, gains=True, unknown=True)
+
+    def _replay(self, start: int, stop: int) -> None:
+        """Fill in the variances of these times, and the means if they are before delta is folded in."""
+        run, m = self._run, len(self.system.a1)
+        replay, wanted = Replay(run, filtered=True, integrated=True), Wanted(_NO_STATES, [signal_sum(self.system)])
+        for block, *stages in replay.forwards(replay.cut(start, stop)):
+            part = slice(block.start - self.first, block.stop - self.first)
+            (signal_cov,) = wanted.covariances(wanted.entries(block.start, stages[0].P))
             for stage, (P, X, D) in enumerate(stages):
-                self.means[stage, part], self.variances[stage, part] = X[:, :m, k], diagonal(P)[:, :m]
-                if k:
-                    B, D = X[:, :, :k], D[:, None, :k]
+                variances = diagonal(P)[:, :m]
+                if len(D):
+                    B, D, self.means[stage, part] = X[:, :, : run.k], D[:, None, : run.k], X[:, :m, run.k]
                     unseen = general.unseen_loadings(run, B, block, stage)
-                    self.variances[stage, part] += np.vecdot(B[:, :m] * D, B[:, :m])
-                    self.variances[stage, part][unseen[:, :m].any(axis=2)] = np.inf
+                    variances = variances + np.vecdot(B[:, :m] * D, B[:, :m])
+                    variances[unseen[:, :m].any(axis=2)] = np.inf
                     if stage == 0:
-                        Z = wide.window(block.start, block.stop).Z
-                        general.add_delta_to_signal(signal_cov[part], Z, B, D, unseen, hidden_signal[part])
-        early = max(run.folded - first, 0)
-        add_infinite(signal_cov[early:], hidden_signal[early:])
-        np.maximum(self.variances, 0.0, out=self.variances)
-        self.variances[:, hidden_states] = np.inf
-        later = system.window(first, n)
-        self.signal = Moments(later.d + times(later.Z, self.means[0]), tidy(signal_cov))
-        self.response = Moments(self.signal.mean.copy(), self.signal.cov + later.H)
+                        Z = self.wide.window(block.start, block.stop).Z
+                        general.add_delta_to_signal(signal_cov, Z, B, D, unseen, self.hidden_signal[part])
+                self.variances[stage, part] = variances
+            if block.start >= run.folded:
+                add_infinite(signal_cov, self.hidden_signal[part])
+            self.signal_cov[part] = tidy(signal_cov)
+            np.maximum(self.variances[:, part], 0.0, out=self.variances[:, part])
+            if run.undetermined.size:
+                self.variances[:, part][:, self.hidden_states[part]] = np.inf
+
+    def _finish(self) -> None:
+        if not self.complete and self.first + self.early < len(self.y):
+            self._replay(self.first + self.early, len(self.y))
+        self.complete = True
 
     @property
     def predicted(self) -> Path:
@@ -292,6 +295,33 @@ class Filter:
     @property
     def filtered(self) -> Path:
         return self._path(1)
+
+    @property
+    def signal(self) -> Moments:
+        self._finish()
+        return Moments(self._signal_mean(), self.signal_cov)
+
+    @property
+    def response(self) -> Path:
+        """Of y_t, given all earlier times."""
+        return Path(self._signal_mean(), Covariances(self.signal_cov.shape, self._F, self._F_diagonal))
+
+    def _signal_mean(self) -> Floats:
+        later = self.system.window(self.first, len(self.y))
+        return later.d + times(later.Z, self.means[0])
+
+    @cached_property
+    def _response_cov(self) -> Floats:
+        if "_whole" in vars(self):
+            return self._whole.response.cov
+        self._finish()
+        return self.signal_cov + self.system.window(self.first, len(self.y)).H
+
+    def _F(self) -> Floats:
+        return self._response_cov
+
+    def _F_diagonal(self) -> Floats:
+        return diagonal(self._response_cov)
 
     def _path(self, stage: int) -> Path:
         n, m = self.means.shape[1:]
@@ -306,11 +336,14 @@ class Filter:
         return (self._whole.predicted, self._whole.filtered)[stage].cov
 
     def _variances(self, stage: int) -> Floats:
+        if "_whole" in vars(self) and not self.complete:
+            return diagonal(self._full(stage))
+        self._finish()
         return self.variances[stage]
 
     def _of_sums(self, stage: int, sums: Sequence[Sum]) -> list[Floats]:
         """The weights are of all times, from 0."""
-        variances, longer = self.variances[stage], [item for item in sums if len(item.states) > 1]
+        variances, longer = self._variances(stage), [item for item in sums if len(item.states) > 1]
         rest, infinite = iter(self._covariances(stage, longer) if longer else []), np.isinf(variances)
         return [
             unbounded(item, next(rest)[:, 0, 0], infinite)
@@ -321,7 +354,7 @@ class Filter:
 
     def _covariances(self, stage: int, sums: Sequence[Sum]) -> list[Floats]:
         """Their finite parts."""
-        run, wanted = Forward(self.system.without_G(), self.y, gains=True), Wanted(_NO_STATES, sums)
+        run, wanted = self._run, Wanted(_NO_STATES, sums)
         replay, parts = Replay(run, filtered=True, integrated=stage == 0), []
         for block, *stages in replay.forwards(replay.cut(self.first, len(self.y))):
             beliefs = stages[stage]

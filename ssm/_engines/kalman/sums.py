@@ -52,9 +52,13 @@ class Wanted:
 
     def entries(self, first: int, V: Floats) -> Floats:
         """The wanted entries (b, count) of W_t V_t W_t', for V (b, M, M) from time `first` on."""
-        out = np.empty((len(V), self.count))
-        sum_covariances(first, self.pairs, V, out)
-        return out
+        return self.entries_and_rows(first, V)[0]
+
+    def entries_and_rows(self, first: int, V: Floats) -> tuple[Floats, Floats]:
+        """`entries`, and W_t V_t."""
+        out, G = np.empty((len(V), self.count)), aligned(len(V), self.rows, V.shape[2])
+        sum_covariances(first, self.pairs, V, G, out)
+        return out, G
 
     def products(self, A: Floats, B: Floats) -> Floats:
         """The wanted entries (b, count) of A B', for A and B of shape (b, rows, .)."""

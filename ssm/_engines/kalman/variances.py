@@ -21,6 +21,7 @@ from ssm_kernels.gaussian.chandrasekhar_smoother import variances_chandrasekhar
 from ssm_kernels.gaussian.replay import Beliefs
 from ssm_kernels.gaussian.rows import Sparse
 from ssm_kernels.gaussian.smoother import Cumulants, run_smoother
+from ssm_kernels.gaussian.sums import follow_copies
 from ssm_kernels.gaussian.types import Trace
 from ssm_kernels.simd.vector import LANES
 
@@ -37,23 +38,15 @@ class Variances(NamedTuple):
 def smoothed_variances(system: Matrices, run: Forward, states: Ints, sums: Sequence[Sum], shocks: bool) -> Variances:
     """For a system without G, and a run that kept its gains and `unknown`. What y does not determine is held at a1."""
     n, later = len(run.y), copies(system)
-    chains = _chains(later, states)
-    direct = np.array([j for j in chains if later[j] < 0], np.int64)
-    wanted = Wanted(direct, sums)
+    needed = _with_copies(states, later)
+    direct = later[needed] < 0
+    wanted = Wanted(needed[direct], sums)
     QR = system.Q @ system.R.mT if shocks else np.empty((1, 0, len(later)))
     table, explained = _Smoother(system, run, wanted, sparse(QR)).results()
-    paths = np.empty((len(chains), n + 1))
-    row = {j: i for i, j in enumerate([*states.tolist(), *(chains.keys() - set(states.tolist()))])}
-    if chains:
-        paths[:, n] = _after_the_end(run)[list(row)]
-    for column, j in enumerate(direct.tolist()):
-        np.maximum(table[:, column], 0.0, out=paths[row[j], :n])
-    for j in chains:
-        if later[j] == j:
-            paths[row[j], :n] = paths[row[j], n]
-        elif later[j] >= 0:
-            paths[row[j], :n] = paths[row[later[j]], 1:]
-    return Variances(paths[: len(states), :n].T, wanted.covariances(table), explained[1:])
+    paths, place = np.empty((n + 1, len(needed))), np.zeros(len(later), np.int64)
+    paths[n], place[needed] = _after_the_end(run)[needed], np.arange(len(needed))
+    follow_copies(table, np.cumsum(direct) - 1, np.where(direct, -1, place[later[needed]]), paths)
+    return Variances(paths[:n, : len(states)], wanted.covariances(table), explained[1:])
 
 
 def copies(system: Matrices) -> Ints:
@@ -72,17 +65,14 @@ def copies(system: Matrices) -> Ints:
     return later
 
 
-def _chains(later: Ints, states: Ints) -> dict[int, None]:
-    """The states and their copies, each after its own copy. Where copies form a ring, it is cut in `later`."""
-    ordered: dict[int, None] = {}
-    for j in states.tolist():
-        chain: dict[int, None] = {}
-        while j >= 0 and j not in ordered and j not in chain:
-            chain[j], last, j = None, j, int(later[j])
-        if j in chain and j != last:
-            later[last] = -1
-        ordered |= dict.fromkeys(reversed(chain))
-    return ordered
+def _with_copies(states: Ints, later: Ints) -> Ints:
+    """The states, followed by their copies, the copies of those, and so on."""
+    needed = dict.fromkeys(states.tolist())
+    for state in states.tolist():
+        j = int(later[state])
+        while j >= 0 and j not in needed:
+            needed[j], j = None, int(later[j])
+    return np.array(list(needed), np.int64)
 
 
 def _after_the_end(run: Forward) -> Floats:
@@ -164,8 +154,8 @@ class _Smoother:
 
     def _projected(self, block: Block) -> _Projected:
         wanted, first, (P, X, _) = self.wanted, block.times.start, block.predicted
-        WX = wanted.times(first, X if first < self.run.folded else X[:0])
-        return _Projected(wanted.entries(first, P), wanted.times(first, P), WX, diagonal(P)[:, : self.m].copy())
+        WX = wanted.times(first, X)
+        return _Projected(*wanted.entries_and_rows(first, P), WX, diagonal(P)[:, : self.m].copy())
 
     def _backward(self, blocks: list[range], N: Floats) -> Iterator[_Backward]:
         """Carry N back from the end of the blocks."""

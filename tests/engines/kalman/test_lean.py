@@ -114,6 +114,7 @@ def estimates(fit):
 )
 def test_a_large_fit_equals_the_general_path(monkeypatch, case):
     fit = fitted(**case)
+    monkeypatch.setattr(lean, "suits_filter", lambda system, n: lean.suits(system, n))
     ours = estimates(fit)
     assert type(ours[0]) is not ssm.Estimate
     monkeypatch.setattr(lean, "suits", lambda system, n: False)
@@ -133,7 +134,7 @@ def test_variances_that_are_read_after_the_matrices_are_the_same():
 
 def test_a_panel_and_a_live_filter_of_a_large_system():
     system = fitted(100, period=40).system
-    y = system.simulate(1600, seed=1).y
+    y = system.simulate(3400, seed=1).y
     np.testing.assert_allclose(ssm.smooth_panel(system, y).std, system.smooth(y).signal.std, rtol=1e-12)
     live, whole = system.online(), system.filter(y)
     live.update(y[:800])
@@ -145,11 +146,11 @@ def test_a_panel_and_a_live_filter_of_a_large_system():
 
 def test_covariances_are_those_of_the_data_at_the_call_also_after_pickling():
     system = fitted(100, period=40).system
-    y = system.simulate(800, seed=1).y
+    y = system.simulate(2600, seed=1).y
     expected, results = (system.smooth(y.copy()), system.filter(y.copy())), (system.smooth(y), system.filter(y))
     y[:400] = np.nan
     stored = pickle.dumps(results)
-    assert len(stored) < 8 * 800 * 41**2 / 4
+    assert len(stored) < 8 * 2600 * 41**2 / 4
     sd = expected[0].state.std
     for smoothed, filtered in pickle.loads(stored), copy.deepcopy(results), results:
         np.testing.assert_array_equal(smoothed.state.std, sd)
