@@ -24,32 +24,33 @@ def table(header, rows):
 
 
 def duration(seconds):
-    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+    for unit, size in ("s", 1), ("ms", 1e-3), ("µs", 1e-6):
+        if seconds >= 0.9995 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e9:.3g} ns"
+
+
+def times(ratio):
+    return f"{ratio:,.0f}x" if ratio >= 9.95 else f"{ratio:.2g}x"
 
 
 def ratios(rows):
     def cells(row):
-        verdict = f"{row['target']:g}x" + (", **missed**" if row["ratio"] < row["target"] else "")
-        return [
-            row["work"],
-            duration(row["ours"]),
-            row["peer"],
-            duration(row["theirs"]),
-            f"{row['ratio']:.3g}x",
-            verdict,
-        ]
+        return [row["work"], duration(row["ours"]), row["peer"], duration(row["theirs"]), times(row["ratio"])]
 
-    return table(["Work", "ssm", "Peer", "Its time", "Ratio", "Target"], map(cells, rows))
+    return table(["Work", "ssm", "Peer", "Its time", "Ratio"], map(cells, rows))
 
 
-def arima(rows):
-    """The grid of test_arima.py, whose rows are named "order, kind"."""
+def grid(rows):
+    """Of rows that are named "model, kind", for the three kinds of data."""
     cells = {}
     for row in rows:
-        cells.setdefault(row["work"].rpartition(", ")[0], []).append(f"{row['ratio']:.1f}x {row['peer']}")
-    grid = table(["Order", "Whole", "With gaps", "With regressors"], [[order, *each] for order, each in cells.items()])
+        cell = f"{duration(row['ours'])}, {times(row['ratio'])} {row['peer']}"
+        cells.setdefault(row["work"].rpartition(", ")[0], []).append(cell)
+    body = table(["Model", "Whole", "With gaps", "With regressors"], [[model, *each] for model, each in cells.items()])
     mean, worst = statistics.geometric_mean(row["ratio"] for row in rows), min(rows, key=lambda row: row["ratio"])
-    return f"{grid}\n\nThe geometric mean is {mean:.1f}x. The worst case is {worst['work']}, at {worst['ratio']:.1f}x."
+    summary = f"The geometric mean is {times(mean)}. The worst case is {worst['work']}, at {times(worst['ratio'])}."
+    return f"{body}\n\n{summary}"
 
 
 def machine():
