@@ -82,8 +82,8 @@ def race(benchmark, request):
     """race(work, ours, {peer name: function}, target=, check=, per=).
 
     `check(our result, a peer's result)` asserts that they agree. `per` is (our units of work, theirs), if
-    those differ. The sides take turns, so that a noisy spell hits both, and the medians are compared.
-    The ratio is to the fastest peer. A peer with a `seconds` attribute times itself.
+    those differ; both times are then for one unit. The sides take turns, so that a noisy spell hits both, and the
+    medians are compared. The ratio is to the fastest peer. A peer with a `seconds` attribute times itself.
     """
 
     def run(work, ours, peers, *, target=None, check=None, per=(1, 1), note="", rounds=None):
@@ -108,9 +108,9 @@ def race(benchmark, request):
         rounds = rounds or int(np.clip(3 / (once + sum(map(seconds, peers.values()))), 7, 41))
         benchmark.pedantic(ours, setup=peers_turn, rounds=rounds)
         name = min(times, key=lambda name: statistics.median(times[name]))
-        own, other = benchmark.stats["median"], statistics.median(times[name])
+        own, other = benchmark.stats["median"] / per[0], statistics.median(times[name]) / per[1]
         row = {"work": work, "ours": own, "peer": name, "theirs": other, "target": target, "note": note}
-        benchmark.extra_info.update(row, ratio=float((other / per[1]) / (own / per[0])))
+        benchmark.extra_info.update(row, ratio=float(other / own))
         return ROWS.append(dict(benchmark.extra_info))
 
     return run

@@ -17,6 +17,7 @@ import llvmlite.binding
 from benchmarks import efficiency, scaling, stages
 
 DOCS = Path(__file__).parents[1] / "docs"
+GRIDS = ("arima", "structural", "structts")
 
 
 def table(header, rows):
@@ -42,12 +43,13 @@ def ratios(rows):
 
 
 def grid(rows):
-    """Of rows that are named "model, kind", for the three kinds of data."""
+    """Of rows that are named "model, kind"."""
     cells = {}
     for row in rows:
         cell = f"{duration(row['ours'])}, {times(row['ratio'])} {row['peer']}"
         cells.setdefault(row["work"].rpartition(", ")[0], []).append(cell)
-    body = table(["Model", "Whole", "With gaps", "With regressors"], [[model, *each] for model, each in cells.items()])
+    kinds = dict.fromkeys(row["work"].rpartition(", ")[2].capitalize() for row in rows)
+    body = table(["Model", *kinds], [[model, *each] for model, each in cells.items()])
     mean, worst = statistics.geometric_mean(row["ratio"] for row in rows), min(rows, key=lambda row: row["ratio"])
     summary = f"The geometric mean is {times(mean)}. The worst case is {worst['work']}, at {times(worst['ratio'])}."
     return f"{body}\n\n{summary}"
@@ -78,9 +80,10 @@ def main(argument):
         return
     text = (DOCS / "performance.md").read_text()
     rows = json.loads(Path(argument).read_text())
-    parts["ratios"] = ratios([row for row in rows if row["note"] != "arima"])
-    if grid := [row for row in rows if row["note"] == "arima"]:  # It is skipped where there is no R.
-        parts["arima"] = arima(grid)
+    parts["ratios"] = ratios([row for row in rows if row["note"] not in GRIDS])
+    for name in GRIDS:
+        if cells := [row for row in rows if row["note"] == name]:  # Some are skipped where there is no R.
+            parts[name] = grid(cells)
     for name, part in parts.items():
         text = re.sub(
             rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", lambda found, part=part: f"{found[1]}{part}\n{found[2]}", text

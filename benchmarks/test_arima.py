@@ -61,4 +61,13 @@ def test_grid(race, outside, size, order, seasonal, kind):
     def ours():
         return [model.fit(y, exog) for y, exog in zip(ys, exogs, strict=True)]
 
-    race(f"{name(order, seasonal)}, {kind}", ours, peers, target=2, check=no_lower, note="arima", rounds=3)
+    race(
+        f"{name(order, seasonal)}, {kind}",
+        ours,
+        peers,
+        target=2,
+        check=no_lower,
+        note="arima",
+        rounds=3,
+        per=(len(ys),) * 2,
+    )

@@ -90,7 +90,16 @@ def test_grid(race, size, name, kind):
         pytest.skip("one case is enough for a check")
     grid = Grid(name, kind, size(6, 1))
     peers = {"statsmodels": grid.statsmodels}
-    race(f"{name}, {kind}", grid.ours, peers, target=8, check=grid.no_lower, note="structural", rounds=3)
+    race(
+        f"{name}, {kind}",
+        grid.ours,
+        peers,
+        target=8,
+        check=grid.no_lower,
+        note="structural",
+        rounds=3,
+        per=(len(grid.cases),) * 2,
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])
@@ -107,4 +116,12 @@ def test_beside_structts(race, outside, size, name, kind):
     def no_lower(fits, theirs):
         grid.no_lower(fits, [dict(zip(names, variances, strict=False)) for variances in theirs])
 
-    race(f"{name}, {kind}", grid.ours, {"StructTS": peer}, check=no_lower, note="structts", rounds=3)
+    race(
+        f"{name}, {kind}",
+        grid.ours,
+        {"StructTS": peer},
+        check=no_lower,
+        note="structts",
+        rounds=3,
+        per=(len(grid.cases),) * 2,
+    )

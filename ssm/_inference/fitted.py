@@ -28,13 +28,15 @@ _NO_DATA = "this needs the data, which a saved fit does not hold; expected fit.m
 class Fitted:
     def __init__(self, method: Method, optimum: Optimum, covariance_kind: str) -> None:
         self._method, self.optimum, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
-        self.model, self.params, self.system = method.model, params, method.system(params)
+        self.model, self.params = method.model, params
         self._jacobian = optimum.jacobian(optimum.vector)
         loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
         nobs = int(np.count_nonzero(~np.isnan(method.data.values)))
-        if (family := self.system.family) is not None and family.known == "exposure":  # It may be zero.
-            nobs = int(np.count_nonzero(family.evidence(method.data.values)[0].observed))
-        size = len(optimum.free) + int(self.system.diffuse.sum())
+        if (diffuse := method.known_diffuse) is None:
+            diffuse, family = int(self.system.diffuse.sum()), self.system.family
+            if family is not None and family.known == "exposure":  # It may be zero.
+                nobs = int(np.count_nonzero(family.evidence(method.data.values)[0].observed))
+        size = len(optimum.free) + diffuse
         stderr = dict(zip(params, self.errors(self._jacobian).tolist(), strict=True))
         stderr |= dict.fromkeys(optimum.at_bound, math.nan)
         loose = [name for name, error in stderr.items() if math.isinf(error)]
@@ -60,12 +62,16 @@ class Fitted:
             self.doubts.append(f"the likelihood does not determine {', '.join(loose)}: it is flat along them")
         if method.blueprint.coefficients and (idle := _idle(self.system)):
             self.doubts.append(f"the data says nothing of the effect of {idle}, which is zero throughout")
-        if self.system.gaussian and not optimum.exact and not self.report.fixed and is_constant(method.data.values):
+        if not optimum.exact and not self.report.fixed and is_constant(method.data.values) and self.system.gaussian:
             self.doubts = [CONSTANT_WARNING]  # It is the cause of any other.
 
     @property
     def method(self) -> Method:
         return self._method
+
+    @cached_property
+    def system(self) -> System:
+        return self._method.system(self.params)
 
     @cached_property
     def tail(self) -> Tail:

@@ -43,7 +43,7 @@ class _Differenced(Kalman):
     def __init__(self, case: Case, asked: Asked) -> None:
         super().__init__(case, asked)
         model, y = cast(ARIMA, case.model), case.data.values[:, 0]
-        lags = len(model._differences) - 1
+        lags = self._lags = len(model._differences) - 1
         self._applies = not (case.blueprint.coefficients or len(y) <= lags or (lags and np.isnan(y).any()))
         self._lost: list[str] = []
         self._known: tuple[Params, Likelihood] | None = None  # From the shortcut, at its peak.
@@ -93,6 +93,7 @@ class _Differenced(Kalman):
         quick = shortcut(found.params)
         if accurate and shortcut.whole and not found.problem:
             self._known = found.params, quick._replace(value=quick.value + self._diffuse_terms)
+            self.known_diffuse = self._lags
             return found
         disagreement = abs(quick.squares - self.likelihood(found.params).squares)
         if disagreement > _MISLED:

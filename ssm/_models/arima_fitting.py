@@ -11,8 +11,7 @@ import numpy as np
 from ssm._core.parameters import Parameter, Params
 from ssm._engines.kalman.arima import DifferencedSeries, differenced, first_dependent, independent
 from ssm._engines.kalman.outcome import Likelihood
-from ssm._inference.likelihood.maximise import _STEP as STEP
-from ssm._inference.likelihood.maximise import Optimum
+from ssm._inference.likelihood.maximise import STEP, Optimum
 from ssm._inference.likelihood.search import Summit, Surface, finish
 from ssm._inference.likelihood.space import Space
 from ssm._models.arima_starts import Names

@@ -15,7 +15,7 @@ from ssm._inference.likelihood.search import Summit, Surface, begin, climb, fini
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Floats
 
-_STEP = 1e-3  # Between an optimum's neighbours, in standard errors.
+STEP = 1e-3  # Between an optimum's neighbours, in standard errors.
 _SCREENED_CLIMBS = 4
 
 
@@ -55,13 +55,13 @@ class Optimum:
         sd, centre = np.sqrt(covariance.diagonal()), np.array(list(params.values()))
         units = np.where(sd > 0, sd, 1)
         variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
-        moves = (sd[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T * _STEP / 2
+        moves = (sd[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T * STEP / 2
 
         def named(point: Floats) -> Params:
             return dict(zip(params, point.tolist(), strict=True))
 
         neighbours, k = [(named(centre - move), named(centre + move)) for move in moves], len(moves)
-        return Optimum(params, [], (), "", [], neighbours, np.zeros(k), np.eye(k) / _STEP**2, np.zeros((k, 0)))
+        return Optimum(params, [], (), "", [], neighbours, np.zeros(k), np.eye(k) / STEP**2, np.zeros((k, 0)))
 
 
 class Search(NamedTuple):
@@ -148,9 +148,9 @@ def maximise(
         point = begin(surface)
     finish(surface, point)
 
-    space, moves = surface.space, point.steps(_STEP / 2)
+    space, moves = surface.space, point.steps(STEP / 2)
     neighbours = [(space.params(point.x - move), space.params(point.x + move)) for move in moves]
     at_bound = tuple(name for i, name in enumerate(space.names) if i not in point.moving)
     inverse, flat = point.covariance()
-    shape = neighbours, -point.gradient * _STEP, inverse / _STEP**2, flat
+    shape = neighbours, -point.gradient * STEP, inverse / STEP**2, flat
     return Optimum(space.params(point.x), space.names, at_bound, point.problem(), peaks, *shape)

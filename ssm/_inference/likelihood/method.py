@@ -55,6 +55,7 @@ class Method(ABC):
     label: str
     covariance = "hessian"  # The default kind.
     noisy = False  # Whether the likelihood is simulated, and so only smooth to a few digits less than rounding.
+    known_diffuse: int | None = None  # How many states are diffuse, if a Gaussian fit need not build its system to see.
     live = "particles"  # The kind of filter that carries on from the end of the data.
 
     def __init__(self, case: Case, asked: Asked) -> None:
