@@ -41,6 +41,13 @@ def large(*shape: int) -> Floats:
     return _on_boundary(np.empty(padded(size, _HUGE_PAGE) + _HUGE_PAGE), _HUGE_PAGE, shape)
 
 
+def paged(*shape: int) -> Floats:
+    """`large` from 1 MB or a little less. Clearing a huge page is then quicker than faulting in the small ones."""
+    if math.prod(shape) < 3 * _HUGE_PAGE // 8:
+        return np.empty(shape)
+    return _on_boundary(np.empty(padded(math.prod(shape), _HUGE_PAGE) + _HUGE_PAGE), _HUGE_PAGE, shape)
+
+
 def streams(rng: np.random.Generator, count: int) -> Streams:
     """`count` independent streams, shape (count, 4, 8): random points on a cycle of length 2^256."""
     out = aligned(count, 4, LANES, dtype=np.uint64)

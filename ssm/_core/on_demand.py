@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ssm._core.buffers import paged
 from ssm._core.estimate import Estimate
 from ssm._core.results import SmoothResult
 from ssm_kernels.compile import Floats, Ints
@@ -63,7 +64,9 @@ class LargeEstimate(Estimate):
 
     def _std(self) -> Floats:
         cov = as_given(self, "cov")
-        return np.sqrt(cov.variances()) if isinstance(cov, Covariances) else super()._std()
+        if not isinstance(cov, Covariances):
+            return super()._std()
+        return np.sqrt(cov.variances(), out=paged(*cov.shape[:2]))
 
 
 class LargeSmoothResult(SmoothResult):

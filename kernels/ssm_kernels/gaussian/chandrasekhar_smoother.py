@@ -4,6 +4,8 @@ Time t has prior P_t and n - t observations ahead. Time t + 1 would have as many
 which adds a term of rank one to its N. The two then differ in the prior alone, which is a second such term.
 """
 
+from numba import uint64
+
 from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.gaussian.rows import (
     Sparse,
@@ -15,10 +17,10 @@ from ssm_kernels.gaussian.rows import (
     dot,
     fetch_earlier,
     row_times,
+    sparse_row_dot,
 )
-from ssm_kernels.gaussian.sums import Pairs, bilinear
 from ssm_kernels.gaussian.types import Trace
-from ssm_kernels.simd.memory import load, store
+from ssm_kernels.simd.memory import load, opaque, store
 from ssm_kernels.simd.vector import LANES
 
 # Rounding errors add up here, and do not fade. So the general recursions take over where much cancels:
@@ -144,12 +146,24 @@ def smooth_chandrasekhar(
     return first
 
 
+@inline
+def _quadratics(out: Floats, W: Sparse, V: Floats) -> None:
+    """out = the diagonal of W V W', for a constant W."""
+    value = W.value[0]
+    for i in range(out.size):
+        entry, result = uint64(W.start[uint64(i)]), 0.0
+        while entry != W.start[uint64(i + 1)]:  # Most rows are too short to repay an unrolled loop.
+            result += value[entry] * sparse_row_dot(W, 0, i, V[W.column[entry]])
+            entry = opaque(entry + uint64(1))
+        out[uint64(i)] = result
+
+
 @kernel
 def variances_chandrasekhar(
     first: int,
     h: float,
     trace: Trace,
-    pairs: Pairs,
+    W: Sparse,
     QR: Sparse,
     out: Floats,
     shock: Floats,
@@ -160,7 +174,7 @@ def variances_chandrasekhar(
 ) -> int:
     """As `smooth_chandrasekhar`, for variances alone. No P need have been kept, as P_t = P_{t+1} - mu w w'.
 
-    out : (n, c), gets the wanted entries of W V W', for a constant W.
+    out : (n, c), gets the diagonal of W V W', for a constant W.
     shock : (n + 1, r), gets the diagonal of Q R' N R Q.  last_N : (M, M), gets the N of the last time done.
     """
     n, m, size = out.shape[0], largest.size, rows.shape[1]
@@ -184,8 +198,6 @@ def variances_chandrasekhar(
                 return done
             copy_rows(last_N, N, m, size)
             done = t
-        for c in range(out.shape[1]):
-            out[t, c] = bilinear(pairs.W, 0, pairs.left[c], pairs.right[c], V)
-        for j in range(shock.shape[1]):
-            shock[t, j] = bilinear(QR, 0, j, j, N)
+        _quadratics(out[t], W, V)
+        _quadratics(shock[t], QR, N)
     return done

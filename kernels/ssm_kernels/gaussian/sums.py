@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from numba import uint64
 
-from ssm_kernels.compile import Floats, Ints, inline, kernel
-from ssm_kernels.gaussian.rows import Sparse, entries, sparse_row_dot, sparse_times
-from ssm_kernels.simd.memory import at
+from ssm_kernels.compile import Floats, Ints, kernel
+from ssm_kernels.gaussian.rows import Sparse, sparse_row_dot, sparse_times
 
 
 class Pairs(NamedTuple):
@@ -15,15 +14,6 @@ class Pairs(NamedTuple):
     W: Sparse  # q rows
     left: Ints  # (c,)
     right: Ints  # (c,)
-
-
-@inline
-def bilinear(W: Sparse, t: int, i: int, j: int, V: Floats) -> float:
-    """W_t[i] V W_t[j]'."""
-    value, result = at(W.value, t), 0.0
-    for entry in entries(W, i):
-        result += value[entry] * sparse_row_dot(W, t, j, V[W.column[entry]])
-    return result
 
 
 @kernel

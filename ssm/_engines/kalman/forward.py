@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm._core.buffers import aligned, large, padded, require_memory
+from ssm._core.buffers import aligned, large, padded, paged, require_memory
 from ssm._core.checks import is_diagonal
 from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, square_root, times
 from ssm._engines.kalman.identification import (
@@ -169,7 +169,9 @@ class Forward:
 
         self.trace, self.predicted, self.filtered = _NO_TRACE, _NO_SNAPSHOTS, _NO_SNAPSHOTS
         if gains or innovations:
-            records = np.zeros((kept, p, size)), np.zeros((kept, p)), np.zeros((kept if k else 0, p, padded(k + 1)))
+            gain = paged(kept, p, size)
+            gain.fill(0.0)
+            records = gain, np.zeros((kept, p)), np.zeros((kept if k else 0, p, padded(k + 1)))
             changes = np.zeros(kept, bool), np.full(kept, np.nan), np.empty((kept, size))
             self.trace = Trace(*records, *changes, np.full((n, p), np.nan), np.full((n, p), np.nan))
         if since is not None:

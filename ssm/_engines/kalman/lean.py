@@ -220,8 +220,9 @@ def _accurate_run(system: Matrices, y: Floats) -> Forward:
     """With Chandrasekhar's recursions only if P shrinks little under them: see `general.SHRINKS`."""
     if not np.isnan(y).any():
         run = Forward(system, y, gains=True, unknown=True)
-        changing, last = np.abs(run.trace.mu) > 0, run.belief.P.diagonal()
-        if (last - run.trace.mu[changing] @ run.trace.w[changing] ** 2 <= general.SHRINKS * last).all():
+        changing, last = np.flatnonzero(np.abs(run.trace.mu) > 0), run.belief.P.diagonal()
+        w = run.trace.w.take(changing, axis=0)
+        if (last - run.trace.mu[changing] @ np.square(w, out=w) <= general.SHRINKS * last).all():
             return run
         del run
     return Forward(system, y, gains=True, unknown=True, chandrasekhar=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm._core.buffers import aligned, padded
+from ssm._core.buffers import aligned, padded, paged
 from ssm._core.matrices import Matrices, sparse, times
 from ssm._engines.kalman.forward import Forward
 from ssm_kernels.compile import Floats
@@ -13,7 +13,7 @@ from ssm_kernels.simd.vector import LANES
 def smoothed_means(system: Matrices, run: Forward) -> tuple[Floats, Floats]:
     """Of the states, (n, m); and r_0 to r_n. Before delta was folded in, the recursions run given its estimate."""
     (n, p), m, k, trace = run.y.shape, len(system.a1), run.k, run.trace
-    mean, r, u = np.empty((n, m)), np.empty((n + 1, m)), np.empty((n, p))
+    mean, r, u = paged(n, m), paged(n + 1, m), np.empty((n, p))
     estimate: Floats = np.ones(1)
     fixed = run.form.Z, sparse(system.T.mT), _if_small(system.T), trace, r, u
     r[n] = 0.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm._core.buffers import aligned, padded
+from ssm._core.buffers import aligned, padded, paged
 from ssm._core.matrices import Matrices, diagonal, sparse
 from ssm._core.on_demand import Sum
 from ssm._engines.kalman import general, repair
@@ -43,7 +43,7 @@ def smoothed_variances(system: Matrices, run: Forward, states: Ints, sums: Seque
     wanted = Wanted(needed[direct], sums)
     QR = system.Q @ system.R.mT if shocks else np.empty((1, 0, len(later)))
     table, explained = _Smoother(system, run, wanted, sparse(QR)).results()
-    paths, place = np.empty((n + 1, len(needed))), np.zeros(len(later), np.int64)
+    paths, place = paged(n + 1, len(needed)), np.zeros(len(later), np.int64)
     paths[n], place[needed] = _after_the_end(run)[needed], np.arange(len(needed))
     follow_copies(table, np.cumsum(direct) - 1, np.where(direct, -1, place[later[needed]]), paths)
     return Variances(paths[:n, : len(states)], wanted.covariances(table), explained[1:])
@@ -121,10 +121,11 @@ class _Smoother:
         """Take the fast path back from the end, as far as it goes. Returns the first time that it has smoothed."""
         system, run = self.system, self.run
         first = general.last_stretch(system, run)
-        if first == self.n or len(self.wanted.pairs.W.value) > 1 or len(self.QR.value) > 1:
+        varying = len(self.wanted.pairs.W.value) > 1 or len(self.QR.value) > 1
+        if first == self.n or varying or self.wanted.count > self.wanted.rows:
             return self.n
         outputs = self.table, self.explained, N, self.largest
-        fixed = system.H[0, 0, 0], run.trace, self.wanted.pairs, self.QR
+        fixed = system.H[0, 0, 0], run.trace, self.wanted.pairs.W, self.QR
         return variances_chandrasekhar(first, *fixed, *outputs, *general.stretch_memory(system, run))
 
     def _by_blocks(self, stop: int, N: Floats) -> Floats:
