@@ -28,7 +28,7 @@ MODELS = {
     "trend + cycle": ("monthly", [Trend(), Cycle()], {"level": "lltrend", **CYCLE}),
     "smooth trend + quarterly cycle": ("quarterly", [Trend(smooth=True), Cycle()], {"level": "strend", **CYCLE}),
     "level + AR(1)": ("monthly", [Level(), AR(1)], {"level": "llevel", "autoregressive": 1}),
-    "Clark": ("quarterly", [Level(drift=True), AR(2)], {"level": "rwdrift", "autoregressive": 2}),
+    "Clark": ("quarterly", [Level(drift=True), AR(2, name="cycle")], {"level": "rwdrift", "autoregressive": 2}),
 }
 # Those that StructTS has, with their variances in its order. It takes no regressors.
 BASIC = ["var_level", "var_slope", "var_seasonal", "var_irregular"]
@@ -53,10 +53,11 @@ class Grid:
             if kind == "gaps":
                 y[rng.choice(np.arange(1, len(y) - 1), 3, replace=False)] = np.nan
             self.cases.append((y, X if kind == "regressors" else None))
+        self.clark = name == "Clark"
         if kind == "regressors":
-            self.model = ssm.Structural(*components, ssm.Regression(), irregular=name != "Clark")
+            self.model = ssm.Structural(*components, ssm.Regression(), irregular=not self.clark)
         else:
-            self.model = ssm.Clark() if name == "Clark" else ssm.Structural(*components)
+            self.model = ssm.Clark() if self.clark else ssm.Structural(*components)
 
     def ours(self):
         return [self.model.fit(y, X) for y, X in self.cases]
@@ -66,8 +67,9 @@ class Grid:
         estimates = []
         for y, X in self.cases:
             peer = UnobservedComponents(y, exog=X, mle_regression=False, **self.options)
+            names = ["var_cycle" if name == "sigma2.ar" and self.clark else name for name in peer.param_names]
             try:
-                estimates.append(our_params(peer.param_names, peer.fit(disp=False).params))
+                estimates.append(our_params(names, peer.fit(disp=False).params))
             except np.linalg.LinAlgError:
                 estimates.append({})
         return estimates
