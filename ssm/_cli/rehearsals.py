@@ -81,6 +81,7 @@ def structural_fits() -> None:
         for gaps in False, True:
             fit = ssm.Structural(*parts).fit(_series(gaps=gaps))
             fit.components(), fit.diagnostics(), fit.online().update(1.0)
+    ssm.Clark(correlated=True).fit(_series())  # Its climbs take the full filter.
     ssm.Structural(ssm.Trend()).sample(_series(), draws=20, warmup=20, chains=1, seed=1, method="metropolis")
 
 

@@ -124,7 +124,7 @@ def _rotate(K: Floats, L: Floats, rho: Vec, rows: int) -> None:
 
 
 @inline
-def _whiten(W: Floats, begun: Ints, lags: Ints, m: int, work: Floats, S: Floats) -> Vec:
+def whiten(W: Floats, begun: Ints, lags: Ints, m: int, work: Floats, S: Floats) -> Vec:
     """S = sum v v' / F over the innovations v of the columns of W. Returns the sum of log F.
 
     Chandrasekhar's recursions for u = phi(L) w, with w zero before the data. If ' shifts a vector up by one,
@@ -163,7 +163,7 @@ def _whiten(W: Floats, begun: Ints, lags: Ints, m: int, work: Floats, S: Floats)
 
 
 @inline
-def _regress(S: Floats, integrated: int) -> Vec:
+def regress(S: Floats, integrated: int) -> Vec:
     """Sweep every column but the first out of S, from the last back, which leaves the residual sum of squares in
     S[0, 0]. Returns the log determinant of the last `integrated` columns' part."""
     columns, logs = S.shape[1], splat(0.0)
@@ -196,6 +196,6 @@ def arima_trials(
     _product(work[THETA], 1.0, trials[ar : ar + ma], long[seasonal_ar:], period)
     _to_lattice(work, ar + period * seasonal_ar, m)
     _autocovariances(work, m)
-    logs = _whiten(W, begun, lags, m, work, S)
-    store(S[-1, 0], 0, logs + _regress(S, orders[INTEGRATED]))
+    logs = whiten(W, begun, lags, m, work, S)
+    store(S[-1, 0], 0, logs + regress(S, orders[INTEGRATED]))
     return S[0, 0, 0], S[-1, 0, 0]

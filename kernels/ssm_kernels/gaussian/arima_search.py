@@ -51,7 +51,7 @@ def _spread(trials: Floats, x: Floats, first: int, h: float, orders: Ints) -> No
 
 
 @inline
-def _direction(step: Floats, H: Floats, g: Floats) -> float:
+def bfgs_direction(step: Floats, H: Floats, g: Floats) -> float:
     """step = -H g, shortened if it is long. Returns the gain that the slope promises along it."""
     longest, gain = 0.0, 0.0
     for i in range(g.size):
@@ -66,7 +66,7 @@ def _direction(step: Floats, H: Floats, g: Floats) -> float:
 
 
 @inline
-def _update(H: Floats, s: Floats, y: Floats, Hy: Floats) -> None:
+def bfgs_update(H: Floats, s: Floats, y: Floats, Hy: Floats) -> None:
     """BFGS: the inverse Hessian H learns that the step s changed the gradient by y."""
     sy, yHy = 0.0, 0.0
     for i in range(s.size):
@@ -140,11 +140,11 @@ def _climb(x: Floats, ends: Floats, values: Floats, best: float, rows: Floats, s
         if tried < value - 1e-4 * gain:
             for i in range(x.size):
                 step[i], g[i], x[i] = trial[i] - x[i], slopes[i] - g[i], trial[i]
-            _update(H, step, g, spare)
+            bfgs_update(H, step, g, spare)
             for i in range(x.size):
                 g[i] = slopes[i]
             pace = max(pace / 2, value - tried) if count else 0.0
-            value, gain, known = tried, _direction(step, H, g), _joins(x, tried, ends, values)
+            value, gain, known = tried, bfgs_direction(step, H, g), _joins(x, tried, ends, values)
             if not math.isnan(known):
                 return known
             if count >= _FIRST_TRIALS and _is_hopeless(value - best, max(pace, gain)):

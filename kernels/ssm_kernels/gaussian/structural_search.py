@@ -9,7 +9,7 @@ floor. An entry between two bounds is `middle + reach cos(x)`.
 import math
 
 from ssm_kernels.compile import Floats, inline, large_kernel, on_demand
-from ssm_kernels.gaussian.arima_search import _direction, _update
+from ssm_kernels.gaussian.arima_search import bfgs_direction, bfgs_update
 from ssm_kernels.gaussian.trials import Full, Reduced, Series, structural_trials
 
 STRETCH = 4.0  # It gives a variance's coordinate about the curvature of the others.
@@ -118,12 +118,12 @@ def climb_structural(
                     g[i], x[i] = slopes[i] - g[i], trial[i]
                 if out.shape[0] > k + 1:
                     noise = max(0.5 * noise, abs(_change(out, k + 1, terms)))
-                _update(H, step, g, spare)
+                bfgs_update(H, step, g, spare)
                 for i in range(k):
                     g[i] = slopes[i]
                 value, gain, earlier = (
                     tried,
-                    _direction(step, H, g),
+                    bfgs_direction(step, H, g),
                     _joined(x, tried, points[:start], values, floors.size),
                 )
                 if earlier >= 0:

@@ -10,7 +10,7 @@ import math
 from numba import uint64
 
 from ssm_kernels.compile import Floats, Ints, inline, large_kernel
-from ssm_kernels.gaussian.arima import GAMMA, PHI, _regress, _whiten
+from ssm_kernels.gaussian.arima import GAMMA, PHI, regress, whiten
 from ssm_kernels.gaussian.stationary_parts import ENTRY, IS_CYCLE, ORDER, SHAPE, STATE, autocovariances, from_parameters
 from ssm_kernels.simd.elementary import log
 from ssm_kernels.simd.memory import at, load, opaque, store
@@ -58,7 +58,7 @@ def _whiten_reduced(series: Series, reduced: Reduced) -> Vec:
             store(gamma[k], 0, value)
             for j in range(min(k, parts[part, ORDER])):  # The autoregressions multiply.
                 store(phi[k], 0, load(phi[k], 0) - load(own_phi[j], 0) * load(phi[k - 1 - j], 0))
-    return _whiten(W, begun, lags, m, work, S)
+    return whiten(W, begun, lags, m, work, S)
 
 
 @inline
@@ -211,7 +211,7 @@ def structural_trials(
             logs = _whiten_reduced(series, reduced)
         if full is not None:
             logs = _whiten_full(series, full)
-        store(S[-1, 0], 0, logs + _regress(S, flat))
+        store(S[-1, 0], 0, logs + regress(S, flat))
         store(S[0, 0], 0, squares_at(S, trials[trials.shape[0] - given :]))
         for lane in range(min(LANES, count - first)):
             out[first + lane, 0], out[first + lane, 1] = S[-1, 0, lane], S[0, 0, lane]

@@ -60,10 +60,8 @@ class Trials:
         self.informative = self.terms > 0 and 0 < self.scale < math.inf  # Whether any error is left.
         unit = math.sqrt(self.scale) or 1
         columns = y[:, None] / unit, X[:, flat:] / unit, X[:, :basis] @ inverse[:basis, :basis], X[:, basis:flat]
-        self._W, self._S = (
-            np.ascontiguousarray(np.concatenate(columns, axis=1)),
-            aligned(len(kept) + 2, len(kept) + 1, LANES),
-        )
+        self._W = np.ascontiguousarray(np.concatenate(columns, axis=1))
+        self._S = aligned(len(kept) + 2, len(kept) + 1, LANES)
         self._series = aligned(structure.size + len(self.used), LANES), structure.parts, self._W, self._S, flat
 
     def sums(self, rows: Floats, parameters: bool = False) -> Floats:
