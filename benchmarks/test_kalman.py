@@ -56,18 +56,19 @@ def test_smoother(race, size, work, system, n, spread, target):
 
 
 def test_hourly_components(race, size):
-    """A level, a day and the first 18 waves of a week that a day lacks. statsmodels needs some gigabytes for it."""
+    """A level, a day and 18 waves of a week. The race is over a quarter of the data: statsmodels needs gigabytes."""
     variances = {"var_irregular": 1, "var_level": 0.1, "var_seasonal_24": 1e-3, "var_seasonal_168": 1e-4}
     model = ssm.Structural(ssm.Level(), ssm.Seasonal(24), ssm.Seasonal(168, harmonics=20))
-    y = model.system(variances).simulate(size(20_000, 400), seed=1).y
-    fit = model.fit(y, fixed=variances)
+    whole = model.system(variances).simulate(size(20_000, 1600), seed=1).y
+    y = whole[: len(whole) // 4]
+    long, short = (model.fit(data, fixed=variances) for data in (whole, y))
 
-    def ours():
+    def components(fit):
         return {name: (part.mean, part.std) for name, part in fit.components().items()}
 
-    ours()
+    components(long)
     tracemalloc.start()
-    ours()
+    components(long)
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     assert megabytes < 150
@@ -78,10 +79,13 @@ def test_hourly_components(race, size):
             np.testing.assert_allclose(ours[name][0][late, 0], theirs.smoothed_state[j, late], atol=1e-4)
             np.testing.assert_allclose(ours[name][1][late, 0] ** 2, theirs.smoothed_state_cov[j, j, late], rtol=1e-4)
 
-    peer = statsmodels.state_smoother(fit.system, y)
-    work = f"Components of 20,000 hourly values on {len(fit.system.a1)} states"
     race(
-        work, ours, {"statsmodels": peer}, check=check, note=f"our peak is {megabytes:.0f} MB; {NO_DIAGONALS}", rounds=1
+        "Components of 5,000 hourly values on 60 states",
+        lambda: components(short),
+        {"statsmodels": statsmodels.state_smoother(short.system, y)},
+        check=check,
+        note=f"20,000 values peak at {megabytes:.0f} MB; {NO_DIAGONALS}",
+        rounds=3,
     )
 
 
