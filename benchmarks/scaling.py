@@ -16,7 +16,7 @@ RETURNS = VOLATILITY.simulate(100, seed=1).y[:, 0]
 
 def _smoothing(n):
     y = SEASONAL.simulate(n, seed=1).y
-    return lambda: SEASONAL.smooth(y), statsmodels.smoother(SEASONAL, y)
+    return lambda: SEASONAL.smooth(y).state.std, statsmodels.smoother(SEASONAL, y)
 
 
 def _likelihood(p, m):
