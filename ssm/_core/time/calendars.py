@@ -141,12 +141,12 @@ class WorkingDays(Dates):
         week = getattr(self.offset, "calendar", None) or np.busdaycalendar()
         days = np.asarray(wall_clock(times), "datetime64[D]")
         steps = np.busday_count(days[:-1], days[1:], busdaycal=week)
-        return bool(np.is_busday(days, week.weekmask).mean() > 0.9 and 3 * (steps == 1).sum() >= len(steps))
+        return bool(np.is_busday(days, week.weekmask.tolist()).mean() > 0.9 and 3 * (steps == 1).sum() >= len(steps))
 
     def positions(self, times: Any) -> Ints | None:
         week = getattr(self.offset, "calendar", None) or np.busdaycalendar()
         days = np.asarray(wall_clock(times), "datetime64[D]")
-        if not np.is_busday(days, week.weekmask).all() or not np.diff(days).all():
+        if not np.is_busday(days, week.weekmask.tolist()).all() or not np.diff(days).all():
             return None
         return np.busday_count(days[0], days, busdaycal=week).astype(np.int64)
 
