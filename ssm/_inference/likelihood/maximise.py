@@ -131,26 +131,37 @@ def maximise(
         chosen = likeliest([*starts, *screened], 1)
     else:  # Its starts would crowd out the others, which are lower but may lead higher.
         chosen = likeliest(starts, climbs) + likeliest(screened, _SCREENED_CLIMBS)
-    tops: list[tuple[Surface, Summit]] = []
-    for start in chosen:
-        surface = surface_at(start, concentrate=len(scale) == 1)
-        point = begin(surface)
-        if math.isfinite(point.value):
-            if not climbed:
-                climb(surface, point, 1e-3)
-            tops.append((surface, point))
-    if not tops:
-        raise failures[0] if failures else InputError(f"the likelihood cannot be evaluated near {starts[0]}")
-    peaks = [-point.value for _, point in tops]
-    surface, point = tops[peaks.index(max(peaks))]
-    if len(scale) == 1:
-        surface = surface_at(rescaled(surface.space.params(point.x))[1], concentrate=False)
-        point = begin(surface)
-    finish(surface, point)
+
+    def highest(careful: bool) -> tuple[Surface, Summit, list[float]]:
+        tops: list[tuple[Surface, Summit]] = []
+        for start in chosen:
+            surface = surface_at(start, concentrate=len(scale) == 1)
+            point = begin(surface)
+            point.careful = careful
+            if math.isfinite(point.value):
+                if not climbed:
+                    climb(surface, point, 1e-3)
+                tops.append((surface, point))
+        if not tops:
+            raise failures[0] if failures else InputError(f"the likelihood cannot be evaluated near {starts[0]}")
+        peaks = [-point.value for _, point in tops]
+        surface, point = tops[peaks.index(max(peaks))]
+        if len(scale) == 1:
+            surface = surface_at(rescaled(surface.space.params(point.x))[1], concentrate=False)
+            point = begin(surface)
+        finish(surface, point)
+        return surface, point, peaks
+
+    surface, point, peaks = highest(careful=False)
+    if point.astray(surface.space) and (again := highest(careful=True))[1].value < point.value - surface.negligible:
+        surface, point, peaks = again
+    problem = point.problem()
+    if len(walled := point.walled(surface.space)) > 1:  # No step along one axis can follow a slanting wall.
+        problem = f"the model rejects further steps in {', '.join(walled)}; a higher point may lie along that edge"
 
     space, moves = surface.space, point.steps(STEP / 2)
     neighbours = [(space.params(point.x - move), space.params(point.x + move)) for move in moves]
     at_bound = tuple(name for i, name in enumerate(space.names) if i not in point.moving)
     inverse, flat = point.covariance()
     shape = neighbours, -point.gradient * STEP, inverse / STEP**2, flat
-    return Optimum(space.params(point.x), space.names, at_bound, point.problem(), peaks, *shape)
+    return Optimum(space.params(point.x), space.names, at_bound, problem, peaks, *shape)

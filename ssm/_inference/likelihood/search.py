@@ -21,6 +21,7 @@ _MANY = 12  # Axes, from which a climb is worth preconditioning,
 _STAGES = 8, 16, 32, 64, 128, 256  # and its iterations after each new information matrix.
 _VAGUE = 1e-2  # Information this small, in units that are a guess, leaves the unit to be probed.
 _FLAT = 1e-6  # An eigenvalue of the Hessian, scaled to a unit diagonal, that counts as zero.
+_RIDGE = 1e-3  # One below which the point may be on a ridge that leads nowhere.
 
 Loglik = Callable[[Params], float]
 
@@ -87,6 +88,8 @@ class Summit:
     gradient: Floats  # In units.
     curvatures: Floats  # The Hessian's eigenvalues, the least first,
     axes: Floats  # and its eigenvectors.
+    careful: bool = False  # Whether climbs are to do without the information matrix,
+    preconditioned: bool = False  # and whether one has used it.
 
     def steps(self, size: float) -> Floats:
         steps = np.zeros((len(self.moving), len(self.units)))
@@ -113,6 +116,14 @@ class Summit:
         if gain > _CONVERGED:
             return f"the gradient is not zero; the log-likelihood may rise by {gain:.2g} or more"
         return "the search stopped at a saddle point" if least < -1e-2 else ""
+
+    def walled(self, space: Space) -> list[str]:
+        """The parameters without bounds that have stopped where the model rejects a step."""
+        return [name for i, name in enumerate(space.names) if i not in self.moving and not space.axes[i].bounds]
+
+    def astray(self, space: Space) -> bool:
+        """Whether the long strides of a preconditioned climb may have carried it off along a ridge."""
+        return self.preconditioned and bool(self.newton()[2] < _RIDGE or self.problem() or self.walled(space))
 
 
 def begin(surface: Surface) -> Summit:
@@ -176,9 +187,10 @@ def climb(surface: Surface, point: Summit, tolerance: float) -> None:
     With many parameters it would spend most of its steps on learning their correlations. The information matrix
     tells them, and is found again as the point moves. The last digits then cost less here than in `finish`.
     """
-    for iterations in _STAGES if len(point.moving) >= _MANY else ():
+    for iterations in _STAGES if len(point.moving) >= _MANY and not point.careful else ():
         if (turn := _uncorrelated(surface, point, first=iterations == _STAGES[0])) is None:
             break
+        point.preconditioned = True
         if _lbfgs(surface, point, turn, 0.0, iterations):
             return
     if not _settles(surface, point, tolerance):

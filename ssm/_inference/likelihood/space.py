@@ -50,10 +50,16 @@ class Axis:
         return math.copysign(_FAR, x) if self.bounds == 2 else 0.0
 
     def inside(self, x: float) -> list[float]:
-        """Coordinates at growing distances from that bound, which reach the data's scale even if the start did not."""
+        """Coordinates at growing distances from that bound, which reach the data's scale even if the start did not.
+
+        An axis without bounds has met a wall, where the model rejects steps, and that may be on either side.
+        """
         if self.bounds == 2:
             return [math.copysign(far, x) for far in (6, 4, 2.5)]
         near = [1e-4, 1e-3, 1e-2, 0.1]
+        if not self.bounds:
+            size = max(abs(x), abs(self.start)) or 1
+            return [x + sign * far * size for far in near for sign in (1, -1)]
         return near + [math.asinh(far * math.sqrt(self._typical)) for far in near if self._typical > 100]
 
 

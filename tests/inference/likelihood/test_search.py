@@ -147,3 +147,39 @@ class TestUserModels:
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def two_means(allowed):
+    def build(p):
+        if not allowed(p["a"], p["b"]):
+            raise ValueError
+        return StateSpace(Z=np.eye(2), T=np.zeros((2, 2)), Q=np.eye(2), H=np.eye(2), d=[p["a"], p["b"]])
+
+    return Model(build, {"a": 0.0, "b": 0.0})
+
+
+@pytest.mark.filterwarnings("ignore:the likelihood does not determine")
+def test_a_search_may_end_where_the_model_rejects_a_step():
+    y = np.random.default_rng(0).normal([2, 3], size=(50, 2))
+    fit = two_means(lambda a, b: a <= 1).fit(y)
+    assert fit.params == approx({"a": 1, "b": y[:, 1].mean()}, abs=1e-3)
+    with pytest.warns(ssm.SSMWarning, match="rejects further steps in a, b"):
+        assert not two_means(lambda a, b: a + b <= 1).fit(y).converged
+
+
+@pytest.mark.filterwarnings("ignore:the likelihood does not determine")
+def test_many_parameters_from_a_poor_start_do_not_end_on_a_low_ridge():
+    def build(p):
+        x = np.array(list(p.values()))
+        Z = np.vstack([np.ones(2), x[:6].reshape(2, 3).T])
+        return StateSpace(Z=Z, T=np.diag([1, x[6]]), Q=np.diag(x[7:9]), H=np.diag(x[9:13]), d=[0, *x[13:]])
+
+    starts, rng = [1, 1, 1, 0, 0, 0, 0.5, *[1] * 6, 0, 0, 0], np.random.default_rng(3)
+    model = Model(build, [Parameter(f"x{i}", x, lower=0 if 7 <= i < 13 else -np.inf) for i, x in enumerate(starts)])
+    n, true = rng.integers(60, 200), np.r_[rng.normal(size=6), 0.7, 0.2, 1, rng.uniform(0.2, 1, 4), rng.normal(size=3)]
+    y = 10 * build(dict(enumerate(true))).simulate(n, 1).y + 30
+    y[rng.random(y.shape) < rng.choice([0, 0.1])] = np.nan
+    true[7:13] *= 100
+    true[13:] = 10 * true[13:] + 30 * (1 - true[:3])
+    fit = model.fit(y)  # There are several peaks near the truth's height. The ridge is over 150 below it.
+    assert fit.converged and fit.loglik > build(dict(enumerate(true))).loglik(y) - 20
