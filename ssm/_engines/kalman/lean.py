@@ -255,6 +255,12 @@ class Filter:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_run"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In a joblib worker arrays are read-only, and these two may have yet to be filled in."""
+        vars(self).update(state)
+        if not self.complete:
+            self.variances, self.signal_cov = np.array(self.variances), np.array(self.signal_cov)
+
     @cached_property
     def _run(self) -> Forward:
         return Forward(self.wide, self.y, gains=True, unknown=True)

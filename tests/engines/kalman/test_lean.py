@@ -4,6 +4,7 @@ import copy
 import pickle
 import tracemalloc
 
+import joblib
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -158,6 +159,17 @@ def test_covariances_are_those_of_the_data_at_the_call_also_after_pickling():
         np.testing.assert_array_equal(smoothed.state.cov, expected[0].state.cov)
         np.testing.assert_array_equal(filtered.filtered.cov, expected[1].filtered.cov)
         assert smoothed.state.cov is smoothed.state.cov
+
+
+def test_results_can_be_read_from_read_only_memory_as_in_a_joblib_worker(tmp_path):
+    system = fitted(100, period=40).system
+    y = system.simulate(2600, seed=1).y
+    smoothed, filtered = results = system.smooth(y), system.filter(y)
+    joblib.dump(results, tmp_path / "results")
+    sent = joblib.load(tmp_path / "results", mmap_mode="r")
+    np.testing.assert_array_equal(sent[0].state.std, smoothed.state.std)
+    np.testing.assert_array_equal(sent[1].filtered.std, filtered.filtered.std)
+    np.testing.assert_array_equal(sent[1].innovations.cov, filtered.innovations.cov)
 
 
 def test_covariances_that_do_not_fit_are_refused_when_they_are_read(monkeypatch):
