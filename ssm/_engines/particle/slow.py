@@ -29,13 +29,13 @@ def _factors(V: Floats) -> tuple[Floats, Floats]:
     return (vectors / root).T * inverse, sd[:, None] * vectors * root
 
 
-def directions(mean: Floats, V: Floats, T: Floats, S: Floats) -> Directions:
+def directions(mean: Floats, V: Floats, T: Floats, S: Floats, horizon: int = _HORIZON) -> Directions:
     """The canonical variates of a state of this mean and variance, against the state some steps later."""
     varies = np.diag(V) > (_NEGLIGIBLE * mean) ** 2  # A constant has a variance of rounding errors.
     whiten, colour = _factors(V * np.outer(varies, varies))
     noise, steps = S @ S.T, 1
     with np.errstate(all="ignore"):
-        while steps < _HORIZON + len(T):
+        while steps < horizon + len(T):
             noise, T, steps = noise + T @ noise @ T.T, T @ T, 2 * steps
         carried = T @ colour
         later = carried @ carried.T + noise

@@ -88,5 +88,6 @@ class OrderedParticles(Particles):
         record = Record.of(course, 0, n, stage.twisted)
         if len(self._moved) > 1 and not (stage.custom or stage.twisted) and self.swarm.wear[WEAR] > self.bearable:
             V = record.cov[0] + record.cov[-1]  # The last alone has lost what has worn out.
-            self.worn_out = bool(slow.directions(record.mean[-1], V, stage.T[-1], stage.S[-1]).slow.any())
+            found = slow.directions(record.mean[-1], V, stage.T[-1], stage.S[-1], horizon=n // 2)
+            self.worn_out = bool(found.slow.any())
         return record

@@ -100,6 +100,12 @@ def test_states_with_no_noise_get_a_warning_whose_advice_works():
     assert ssm.particle_filter(system, y, 2000, "twisted", seed=1).loglik == pytest.approx(exact.loglik, abs=1e-6)
 
 
+def test_a_slowly_moving_slope_gets_no_warning():
+    system = ssm.StateSpace(Z=[[1, 0]], T=[[1, 1], [0, 1]], Q=np.diag([0.1, 0.05]), H=1)
+    y = system.simulate(200, seed=0).y
+    unbiased(runs(system, y, 3000, count=20, method="sqmc"), system.loglik(y), 0.3)
+
+
 @pytest.mark.parametrize("options", [{"resampling": "residual"}, {"ess_threshold": 0.5}])
 def test_it_takes_no_other_resampling(options):
     with pytest.raises(ssm.InputError, match="expected neither with method='sqmc'"):
