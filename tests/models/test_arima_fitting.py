@@ -43,7 +43,7 @@ def test_the_shortcut_equals_the_filter_up_to_a_constant(order, seasonal, params
         assert errors[0] == pytest.approx(0.5 * np.log(2 * np.pi) * lags, abs=1e-7)
 
 
-@pytest.mark.parametrize("gaps", [[], [5, 40, 41, 143]], ids=["whole", "gaps"])
+@pytest.mark.parametrize("gaps", [[], [5, 40, 41, 143], np.r_[20:60, 80:140:2]], ids=["whole", "gaps", "many gaps"])
 @pytest.mark.parametrize("exog", [False, True])
 @pytest.mark.parametrize(("order", "seasonal"), [((1, 1, 1), (0, 1, 1, 12)), ((2, 0, 1), None), ((2, 1, 2), None)])
 def test_a_plain_search_on_the_filter_gains_nothing_on_a_fit(order, seasonal, exog, gaps):

@@ -16,7 +16,8 @@ from ssm_kernels.gaussian.arima_search import climb_arima
 from ssm_kernels.gaussian.likelihood import LOG_2PI
 from ssm_kernels.simd.vector import LANES
 
-_MOST_GAPS = 60  # Their cost grows as their square. With more, the ordinary filter is about as fast.
+_MOST_GAPS = 60  # Their cost grows as their square. With more, the ordinary filter is about as fast,
+_MOST_WORK = 3e6  # unless the series is so short that its length times that square is below this.
 _DISTINCT = 1e-6  # Sums of squares lose a column if the others explain all but this share of it.
 
 
@@ -116,7 +117,7 @@ def differenced(differences: Floats, y: Floats, X: Floats) -> tuple[Floats, Floa
         span = slice(seen[0], seen[-1] + 1)
         y, X, gaps = y[span], X[span], missing[span].nonzero()[0]
     n = len(y) - len(differences) + 1
-    if len(gaps) > _MOST_GAPS or n <= len(gaps):
+    if (len(gaps) > _MOST_GAPS and n * len(gaps) ** 2 > _MOST_WORK) or n <= len(gaps):
         return None
     columns = np.zeros((len(y), 1 + X.shape[1] + len(gaps)))
     columns[:, 0], columns[:, 1 : 1 + X.shape[1]] = y, X
