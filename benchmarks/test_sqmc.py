@@ -11,13 +11,13 @@ from tests.oracles.grid import integrate
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-def for_the_same_error(race, work, system, y, exact, particles, runs, target):
-    def run(method, seed=0):
-        return ssm.particle_filter(system, y, particles, method, seed=seed, progress=False).loglik
+def for_the_same_error(race, work, system, y, exact, particles, runs, target, method="sqmc"):
+    def run(name, seed=0):
+        return ssm.particle_filter(system, y, particles, name, seed=seed, progress=False).loglik
 
-    ours, theirs = (np.mean([(run(name, seed) - exact) ** 2 for seed in range(runs)]) for name in ("sqmc", "bootstrap"))
+    ours, theirs = (np.mean([(run(name, seed) - exact) ** 2 for seed in range(runs)]) for name in (method, "bootstrap"))
     peers = {"ssm's bootstrap filter, with more runs": lambda: run("bootstrap")}
-    race(work, lambda: run("sqmc"), peers, target=target, per=(1, ours / theirs), rounds=3)
+    race(work, lambda: run(method), peers, target=target, per=(1, ours / theirs), rounds=3)
 
 
 @pytest.mark.parametrize(("particles", "runs", "target"), [(100_000, 40, 15), (1_000_000, 12, 50)])

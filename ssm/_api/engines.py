@@ -70,12 +70,13 @@ def particle_filter(
 ) -> ParticleResult:
     """The likelihood and the filtered states of any system, by sequential Monte Carlo.
 
-    method : "bootstrap" proposes from the system's own dynamics. "twisted" proposes from the NAIS density,
+    method : "bootstrap" proposes from the system's own dynamics. "guided" proposes from the state given the new
+        observation, for a `StateSpace` whose observations are sharp. "twisted" proposes from the NAIS density,
         which gives a far better likelihood. "sqmc" is "bootstrap" with evenly spread points in place of random
         ones, for many particles and few states. "sis" is "bootstrap" that never resamples.
     resampling : "systematic", "stratified", "multinomial" or "residual".
     ess_threshold : resample only when the effective sample size falls below this share of the particles.
-        At 1 every step resamples. The default is 0.5, or 1 for the twisted filter.
+        At 1 every step resamples. The default is 0.5, or 0.9 for the guided filter and 1 for the twisted.
     seed : fixes every bit of the result, whatever `threads` is.
     quantiles : whether intervals and quantiles come from the particles, rather than from their moments.
     paths, smooth : also return the lines of ancestors, or the states given all the data, by backward

@@ -191,6 +191,7 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         self,
         particles: int | None = None,
         *,
+        method: str | None = None,
         resampling: str | None = None,
         ess_threshold: float | None = None,
         seed: Seed = None,
@@ -198,7 +199,12 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
     ) -> Online:
         """A filter that stands at the end of the data and takes more as it arrives; see `StateSpace.online`."""
         options = given(
-            particles=particles, resampling=resampling, ess_threshold=ess_threshold, seed=seed, threads=threads
+            particles=particles,
+            method=method,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            seed=seed,
+            threads=threads,
         )
         return Online(begin(self._fitted.tail, self.loglik, options))
 

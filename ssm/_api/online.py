@@ -77,14 +77,21 @@ class RunsOnline(SystemHandle):
         self,
         particles: int | None = None,
         *,
+        method: str | None = None,
         resampling: str | None = None,
         ess_threshold: float | None = None,
         seed: Seed = None,
         threads: int | None = None,
     ) -> Online:
-        """A filter that takes data as it arrives: Kalman's for a Gaussian system, unless `particles` is given, and
-        otherwise a bootstrap filter, by default of 10,000. The keywords are those of `particle_filter`."""
+        """A filter that takes data as it arrives: Kalman's for a Gaussian system, unless `particles` or `method` is
+        given, and otherwise a particle filter, by default of 10,000. The keywords are those of `particle_filter`, and
+        `method` is "bootstrap", the default, or "guided"."""
         options = given(
-            particles=particles, resampling=resampling, ess_threshold=ess_threshold, seed=seed, threads=threads
+            particles=particles,
+            method=method,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            seed=seed,
+            threads=threads,
         )
         return Online(begin(Fixed(self._system).before_any_data(), 0.0, options))

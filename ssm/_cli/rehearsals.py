@@ -103,6 +103,7 @@ def particles_on_gaussian_systems() -> None:
         ssm.particle_filter(system, _series(), 200, seed=1)
     for quantiles in False, True:
         ssm.particle_filter(_LEVEL, _series(), 200, "sqmc", seed=1, quantiles=quantiles)
+        ssm.particle_filter(_LEVEL, _series(), 200, "guided", seed=1, quantiles=quantiles)
     # States with next to no noise wear a swarm out, and it is renewed.
     slow = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([1e-4, 0]), H=1, diffuse=True)
     ssm.particle_filter(slow, slow.simulate(400, seed=1).y, 200, seed=1)

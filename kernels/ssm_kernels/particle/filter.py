@@ -12,10 +12,11 @@ from numba import int64, uint64
 
 from ssm_kernels.compile import Floats, inline, large_kernel
 from ssm_kernels.families.interface import Evidence
-from ssm_kernels.gaussian.rows import copy
+from ssm_kernels.gaussian.rows import add, copy
 from ssm_kernels.histogram import bin_of
 from ssm_kernels.particle.ancestry import add_wear, follow_clans
 from ssm_kernels.particle.atomics import claim, fetch_add, wait_for
+from ssm_kernels.particle.guide import aim, note_moments, steer
 from ssm_kernels.particle.resample import find_parents
 from ssm_kernels.particle.schemes import count_children
 from ssm_kernels.particle.step import move, weigh
@@ -36,6 +37,7 @@ from ssm_kernels.particle.types import (
     Course,
     Dynamics,
     Extras,
+    Guide,
     Swarm,
     Workspace,
 )
@@ -86,13 +88,19 @@ def _step(
     swarm: Swarm,
     course: Course,
     work: Workspace,
+    guide: Guide | None,
 ) -> None:
     width = work.moved.shape[1]
     now, start, later = (course.origin + t) & 1, block * width, course.origin + t > 0
-    if later:
+    moves = later
+    if guide is not None:
+        moves = True
+    if moves:
         if resample:
             find_parents(swarm, swarm.cumulative[1 - now], block, course.offset[t], work.slots)
         _parents_and_shocks(now, block, resample, swarm, work)
+        if guide is not None:
+            steer(guide, work.given, swarm.streams[block])
         move(t, model, evidence, swarm.state[now], start, swarm.streams[block], work)
     kept = swarm.log_weight.shape[0] > 0
     log_weight, fresh = swarm.log_weight[block] if kept else work.rows[2], resample or not later
@@ -101,6 +109,8 @@ def _step(
         for k in range(0, width, LANES):
             store(log_weight, k, load(log_weight, k) - level)
     weigh(t, model, evidence, swarm.state[now], start, swarm.streams[block], work, log_weight, fresh)
+    if guide is not None:
+        add(log_weight, -1.0, guide.excess, width)
     for k in range(swarm.size - start, width):
         log_weight[k] = -math.inf
     summarise(
@@ -164,12 +174,13 @@ def advance(
     extras: Extras | None,
     counters: Counters,
     work: Workspace,
+    guide: Guide | None,
 ) -> None:
     """Filter a stage's times `first` to `last` - 1. Any number of threads may call this with the same
     `counters`, zero at first, and a workspace each; each begins a step at its `home` span of blocks.
 
-    A new swarm already holds draws of alpha_1. A failure, or a swarm that is `WORN`, ends the call early and leaves
-    (status, time) in its counter.
+    A new swarm already holds draws of alpha_1, unless there is a `guide`: `model` then leads into the first time too.
+    A failure, or a swarm that is `WORN`, ends the call early and leaves (status, time) in its counter.
     """
     blocks, spans = swarm.stretch.size, counters.shape[0] - TICKETS
     for step in range(last - first):
@@ -184,9 +195,12 @@ def advance(
                     break
                 span, way = (home - 1) % spans, -1
                 continue
+            if guide is not None:  # noqa: SIM102
+                if not done:  # Every thread finds the same proposal, which is quicker than waiting for one to.
+                    aim(t, model, evidence, guide)
             done, resample = done + 1, course.origin + t > 0 and swarm.latest[ESS] < course.threshold
             for block in range(span * blocks // spans, (span + 1) * blocks // spans):
-                _step(t, block, resample, model, evidence, swarm, course, work)
+                _step(t, block, resample, model, evidence, swarm, course, work, guide)
                 if extras is not None:  # noqa: SIM102 (Numba prunes the branch only if it stands alone)
                     if extras.states.shape[0]:
                         remember(t, block, resample, swarm, swarm.state[now], work, extras)
@@ -194,6 +208,8 @@ def advance(
         if not done or fetch_add(counters[FINISHED], done) + done < (step + 1) * spans:
             continue
         status = _conclude(t, swarm, course, extras)
+        if guide is not None:
+            note_moments(t, course, guide.moments)
         if status != OK:
             counters[FAILURE, 0], counters[FAILURE, 1] = status, t
             fetch_add(counters[READY], last)

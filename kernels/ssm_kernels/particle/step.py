@@ -9,7 +9,7 @@ from ssm_kernels.simd.vector import LANES, splat
 
 
 @inline
-def _fill(row: Floats, value: float) -> None:
+def fill(row: Floats, value: float) -> None:
     for k in range(0, row.size, LANES):
         store(row, k, splat(value))
 
@@ -29,7 +29,7 @@ def _affine(
             add(out, factor, row, out.size)
         fresh = False
     if fresh:
-        _fill(out, constant)
+        fill(out, constant)
 
 
 @inline
@@ -100,4 +100,4 @@ def weigh(
                 x = load(signal, k) - centre
                 store(out, k, load(out, k) + x * (half * x - slope))
     if fresh:
-        _fill(out, 0.0)
+        fill(out, 0.0)

@@ -93,6 +93,30 @@ class Workspace(NamedTuple):
     slots: Streams  # (2, B + 8), unsigned
 
 
+NORMAL, CONCAVE, ANY_SHAPE = range(3)  # What is known of a log density, as a function of the signal.
+CENTRE, SLOPE, CURVATURE = range(3)
+LOG_DET, DEFENCE = range(2)
+NODES = 32
+
+
+class Guide(NamedTuple):
+    """The proposal of a guided filter, for one time: see `guide`. All but `moments` is one thread's own."""
+
+    shape: int
+    moments: Floats  # (1 + m, m): the swarm's latest mean and variance
+    predicted: Floats  # (1 + m, m): those of the next state
+    grid: Floats  # (2, NODES): signals, and their log posteriors
+    sites: Floats  # (p, 3): each series' CENTRE, SLOPE and CURVATURE
+    loadings: Floats  # (p, m): x = offsets + loadings parent
+    offsets: Floats  # (p,)
+    factor: Floats  # (r, r + p): [U A]
+    shift: Floats  # (r,): w
+    scalars: Floats  # The LOG_DET of U, and the DEFENCE.
+    spare: Floats  # (m + r + p,)
+    rows: Floats  # (2 + p, B), zero at first
+    excess: Floats  # (B,)
+
+
 # Rows of the (3 + spans, 16) array of counters that threads share; a row is two cache lines.
 FINISHED, READY, FAILURE, TICKETS = range(4)
 Counters = Ints

@@ -32,7 +32,10 @@ from ssm._engines.particle.stages import Stage, hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
 from ssm_kernels.particle.types import SYSTEMATIC, Extras
 
-METHODS = ("bootstrap", "twisted", "sqmc", "sis")
+METHODS = ("bootstrap", "guided", "twisted", "sqmc", "sis")
+# Guided weights are nearly equal, so resampling costs little, and it lets antithetic pairs cancel. But at every
+# step it would use up ancestors without a fall of the ESS to show it.
+_THRESHOLDS = {"twisted": 1.0, "sqmc": 1.0, "guided": 0.9}
 
 
 @deferrable
@@ -55,7 +58,7 @@ class ParticleResult(Result):
     @cached_property
     def filtered(self) -> Estimate:
         """The state given the data so far. Twisted particles look ahead, and those that keep their paths or their
-        order cannot be renewed, so for them this may come from a bootstrap filter, run when it is first asked for."""
+        order cannot be renewed, so for them this may come from a second filter, run when it is first asked for."""
         return self._filtered if isinstance(self._filtered, Estimate) else self._filtered().filtered
 
 
@@ -101,7 +104,7 @@ def run(
     else:
         swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
     extras = swarm.extras(n, quantiles and not twisted, paths or smooth)
-    steps = plan(system, data.values, twisted)
+    steps = plan(system, data.values, twisted, settings.guided)
     with progress_bar(progress, n, "particle filter", "step") as report:
         record = swarm.follow(steps, extras, threads, report)
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
@@ -112,8 +115,9 @@ def run(
     if twisted or swarm.worn_out:
         copied = dataclasses.replace(data, values=data.values.copy())
         own = np.random.default_rng(rng.integers(2**62))
+        again = "guided" if settings.guided else "bootstrap"
         filtered = partial(
-            run, system, copied, settings, "bootstrap", own, threads, Wanted(quantiles, progress=None, plain=plain)
+            run, system, copied, settings, again, own, threads, Wanted(quantiles, progress=None, plain=plain)
         )
     else:
         spread: Quantiles | None = None
@@ -138,7 +142,7 @@ def run(
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:
-    default = 1.0 if method in ("twisted", "sqmc") else 0.5
+    default = _THRESHOLDS.get(method, 0.5)
     share = default if ess_threshold is None else number("ess_threshold", ess_threshold)
     if not 0 <= share <= 1 or (method == "sis" and ess_threshold):
         expected = "none with method='sis', which never resamples" if method == "sis" else "a share from 0 to 1"
@@ -149,7 +153,7 @@ def checked_settings(particles: int, method: str, resampling: str, ess_threshold
             f"resampling is {resampling!r} and ess_threshold is {ess_threshold}; expected neither with method='sqmc', "
             "which chooses parents at every time by its own points"
         )
-    return Settings(count("particles", particles), scheme, 0.0 if method == "sis" else share)
+    return Settings(count("particles", particles), scheme, 0.0 if method == "sis" else share, guided=method == "guided")
 
 
 class _NormalAtFirst(NamedTuple):

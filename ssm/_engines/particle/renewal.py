@@ -82,7 +82,8 @@ class RenewedParticles(Particles):
 
     def _through(self, stage: Stage, extras: Extras | None, threads: int, report: Report) -> list[Record]:
         wear, origin = self.swarm.wear, self.time
-        if stage.twisted:  # Its particles look ahead, so they cannot be renewed on the way.
+        # Twisted particles look ahead, so they cannot be renewed on the way. A step from the prior shows no dynamics.
+        if stage.twisted or (self.settings.guided and origin == 0):
             limit, wear[LIMIT] = wear[LIMIT], math.inf
             record = self.advance(stage, extras, threads, report)
             wear[LIMIT] = limit

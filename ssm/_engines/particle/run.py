@@ -21,6 +21,7 @@ from ssm_kernels.particle.types import (
     FAILURE,
     LIMIT,
     MOMENTS,
+    NODES,
     READY,
     SYSTEMATIC,
     TICKETS,
@@ -28,6 +29,7 @@ from ssm_kernels.particle.types import (
     Counters,
     Course,
     Extras,
+    Guide,
     Swarm,
     Workspace,
 )
@@ -49,6 +51,7 @@ class Settings(NamedTuple):
     size: int
     scheme: int = SYSTEMATIC
     threshold: float = 1.0  # As a share of `size`; 1 is always.
+    guided: bool = False
 
 
 class Record(NamedTuple):
@@ -79,6 +82,7 @@ class Particles:
         blocks = -(-size // width)
         require_memory(blocks * width * (2 * m + 2 + adaptive + bool(settings.scheme)), f"particles={size:,}")
         self.settings, self.rng, self.time = settings, rng, 0
+        self._moments = np.zeros((1 + m, m))  # The latest, from which a guided filter predicts.
         self.swarm = Swarm(
             size,
             state=aligned(2, m, blocks * width),
@@ -111,7 +115,7 @@ class Particles:
 
     def extras(self, n: int, quantiles: bool, history: bool) -> Extras | None:
         """Room for the options over n times, or None if there are none."""
-        (size, scheme, _), (m, room) = self.settings, self.swarm.state.shape[1:]
+        size, scheme, (m, room) = self.settings.size, self.settings.scheme, self.swarm.state.shape[1:]
         if not (scheme or quantiles or history):
             return None
         kept, points = n if history else 0, aligned(padded(size + 1) if scheme else 0)
@@ -142,6 +146,8 @@ class Particles:
         swarm, now = self.swarm, (self.time - 1) & 1
         names = "log_weight", "streams", "edge", "stretch", "latest", "wear", "borders"
         arrays = {name: getattr(swarm, name) for name in names}
+        if self.settings.guided:
+            arrays["moments"] = self._moments
         return arrays | {"state": swarm.state[now], "cumulative": swarm.cumulative[now]}
 
     def snapshot(self, copy: bool = True) -> dict[str, Any]:
@@ -172,7 +178,7 @@ class Particles:
 
     def course(self, origin: int, offsets: Floats, hidden: Floats | None = None) -> Course:
         """With room for what is learnt at as many times as there are offsets."""
-        (size, _, threshold), n, m = self.settings, len(offsets), self.swarm.state.shape[1]
+        size, threshold, n, m = self.settings.size, self.settings.threshold, len(offsets), self.swarm.state.shape[1]
         outputs = [np.zeros(shape) for shape in (n, n, n, n, (n, m), (n, m, m))]
         least = threshold * size if threshold < 1 else math.inf
         return Course(origin, least, offsets, np.zeros((1, m)) if hidden is None else hidden, *outputs)
@@ -181,6 +187,27 @@ class Particles:
         m, width = self.swarm.state.shape[1], self.swarm.cumulative.shape[2]
         slots = aligned(2, width + LANES, dtype=np.uint64)
         return Workspace(aligned(m + shocks, width), aligned(m, width), aligned(3, width), slots)
+
+    def guide(self, stage: Stage, shocks: int) -> Guide | None:
+        """One thread's room for the proposal, if the stage is to be guided."""
+        if not self.settings.guided or stage.twisted:
+            return None
+        m, p, width = self.swarm.state.shape[1], stage.evidence.observed.shape[1], self.swarm.cumulative.shape[2]
+        return Guide(
+            stage.shape,
+            self._moments,
+            predicted=aligned(1 + m, m),
+            grid=aligned(2, NODES),
+            sites=aligned(p, 3),
+            loadings=aligned(p, m),
+            offsets=aligned(p),
+            factor=aligned(shocks, shocks + p),
+            shift=aligned(shocks),
+            scalars=aligned(2),
+            spare=aligned(m + shocks + p),
+            rows=aligned(2 + p, width),
+            excess=aligned(width),
+        )
 
     def advance(
         self, stage: Stage, extras: Extras | None, threads: int, report: Report, hidden: Floats | None = None
@@ -191,16 +218,19 @@ class Particles:
         course = self.course(self.time, np.full(stage.length, 0.5) if scheme else self.rng.random(stage.length), hidden)
         spans = 1 if threads == 1 else min(blocks, _SPANS * threads)
         fixed = stage.dynamics(), stage.evidence, self.swarm, course, extras
-        spaces = [self.workspace(stage.S.shape[2]) for _ in range(threads)]
+        shocks = stage.S.shape[2]
+        spaces = [(self.workspace(shocks), self.guide(stage, shocks)) for _ in range(threads)]
 
         def share(first: int, last: int, thread: int, counters: Counters) -> None:
-            advance(first, last, thread * spans // threads, *fixed, counters, spaces[thread])
+            advance(first, last, thread * spans // threads, *fixed, counters, *spaces[thread])
 
         n = self.in_bursts(share, stage.length, threads, spans, report)
         if n < stage.length and not scheme:  # The later times will draw their offsets again.
             self.rng.bit_generator.state = generator
             self.rng.random(n)
         self.time += n
+        if self.settings.guided and stage.twisted:
+            self._moments[0], self._moments[1:] = course.mean[n - 1], course.cov[n - 1]
         return Record.of(course, 0, n, stage.twisted)
 
     def useful(self, threads: int) -> int:

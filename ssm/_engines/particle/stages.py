@@ -8,9 +8,9 @@ import numpy as np
 from ssm._core.buffers import aligned, padded, require_memory
 from ssm._core.errors import InputError, UnidentifiedError
 from ssm._core.families.continuous import Normal
-from ssm._core.matrices import sparse, square_root, times
+from ssm._core.matrices import diagonal, sparse, square_root, times
 from ssm._core.nonlinear import NonlinearSystem
-from ssm._core.systems import LinearSystem, System, linear
+from ssm._core.systems import LinearSystem, Matrices, System, linear
 from ssm._engines.importance.approximation import Approximation, Problem
 from ssm._engines.importance.engine import NODES
 from ssm._engines.kalman import engine as kalman
@@ -21,9 +21,10 @@ from ssm_kernels.compile import Floats
 from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.particle.twist import condition
-from ssm_kernels.particle.types import Dynamics
+from ssm_kernels.particle.types import ANY_SHAPE, CONCAVE, NORMAL, Dynamics
 
 _NO_TILT = np.empty((3, 0, 0))
+_NEXT_TO_NO_NOISE = 1e-10  # As a share of the variance that one step's shocks give a signal.
 
 
 class Stage(NamedTuple):
@@ -39,6 +40,7 @@ class Stage(NamedTuple):
     tilt: Floats = _NO_TILT
     custom: int = 0
     offset: float = 0.0  # The part of `constant` that comes from the tilt.
+    shape: int = ANY_SHAPE  # Of the log density.
 
     @property
     def length(self) -> int:
@@ -52,7 +54,8 @@ class Stage(NamedTuple):
         """Some of the times of a stage that is not twisted."""
         c, T, S, d, Z = (x if len(x) == 1 else x[first:stop] for x in (self.c, self.T, self.S, self.d, self.Z))
         density, terms, observed = self.evidence
-        return Stage(c, T, S, d, Z, Evidence(density, terms[first:stop], observed[first:stop]), 0.0, custom=self.custom)
+        evidence = Evidence(density, terms[first:stop], observed[first:stop])
+        return Stage(c, T, S, d, Z, evidence, 0.0, custom=self.custom, shape=self.shape)
 
     def dynamics(self) -> Dynamics:
         c, d = np.array(self.c, order="C"), np.array(self.d, order="C")  # Read-only ones would compile the kernel anew.
@@ -75,15 +78,27 @@ class Plan(NamedTuple):
     past: Past | None = None
 
 
-def plan(system: System, y: Floats, twisted: bool) -> Plan:
+def require_guidable(system: System) -> None:
+    if isinstance(system, NonlinearSystem):
+        raise InputError(
+            "method is 'guided', which needs the linear signal of a StateSpace; expected 'bootstrap' for a Nonlinear "
+            "system"
+        )
+
+
+def plan(system: System, y: Floats, twisted: bool, guided: bool = False) -> Plan:
+    if guided:
+        require_guidable(system)
     if isinstance(system, NonlinearSystem):
         if twisted:
             raise InputError("method is 'twisted'; expected 'bootstrap' or 'sis' for a Nonlinear system")
         return Plan(system.a1, system.P1, [nonlinear_stage(system, y, 0)])
-    system, y = with_family(linear(system), y)
+    system, y = with_family(linear(system), y, guided)
     matrices, n = system.matrices, len(y)
     if not twisted and not matrices.diffuse.any():
-        return Plan(matrices.a1, matrices.P1, [bootstrap_stage(system, y, 0)], past=Past(system, y))
+        whole = bootstrap_stage(system, y, 0)
+        stages = _from_the_prior(whole, matrices.a1, matrices.P1) if guided else [whole]
+        return Plan(matrices.a1, matrices.P1, stages, past=Past(system, y))
     problem = Problem(system, y if twisted else y[: proper_after(system, y, final=True)])
     found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
@@ -96,12 +111,19 @@ def plan(system: System, y: Floats, twisted: bool) -> Plan:
     return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]), Past(system, y))
 
 
-def continuation(system: System, y: Floats, first: int, time: int) -> Plan:
+def _from_the_prior(whole: Stage, a1: Floats, P1: Floats) -> list[Stage]:
+    """The first time becomes a step from nowhere, whose shocks are those of the prior, so that it is guided too."""
+    T, S = np.zeros((1, *P1.shape)), square_root(P1[None])
+    first = whole.rows(0, 1)._replace(c=a1[None], T=T, S=S, constant=whole.constant)
+    return [first, whole.rows(1, whole.length)] if whole.length > 1 else [first]
+
+
+def continuation(system: System, y: Floats, first: int, time: int, guided: bool = False) -> Plan:
     """For a swarm that has been through `time` times, the last of which are the rows of y before `first`."""
     unused = np.empty(0)
     if isinstance(system, NonlinearSystem):
         return Plan(unused, unused, [nonlinear_stage(system, y[first:], first)])
-    system, y = with_family(linear(system), y)
+    system, y = with_family(linear(system), y, guided, resumed=True)
     return Plan(unused, unused, [bootstrap_stage(system, y[first:], first)], past=Past(system, y, time - first))
 
 
@@ -133,11 +155,17 @@ def bootstrap_stage(system: LinearSystem, y: Floats, start: int) -> Stage:
     stop, matrices = start + len(y), system.matrices
     now, before = matrices.window(start, stop), matrices.taken(np.maximum(np.arange(start, stop) - 1, 0))
     evidence = system.family.between(start, stop).evidence(y)
-    return Stage(before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence)
+    shape = NORMAL if isinstance(system.family, Normal) else CONCAVE if system.family.concave else ANY_SHAPE
+    return Stage(before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence, shape=shape)
 
 
-def with_family(system: LinearSystem, y: Floats) -> tuple[LinearSystem, Floats]:
-    """A Gaussian system as one with a family: independent errors, also of the shocks. Others are unchanged."""
+def with_family(
+    system: LinearSystem, y: Floats, guided: bool = False, resumed: bool = False
+) -> tuple[LinearSystem, Floats]:
+    """A Gaussian system as one with a family: independent errors, also of the shocks. Others are unchanged.
+
+    `resumed` says that a swarm has already been through the first row.
+    """
     if system.family is not None:
         return system, y
     matrices, missing = system.matrices, np.isnan(y)
@@ -147,12 +175,25 @@ def with_family(system: LinearSystem, y: Floats) -> tuple[LinearSystem, Floats]:
         c = matrices.c + times(RB, np.nan_to_num(y - matrices.d))
         matrices = matrices._replace(T=matrices.T - RB @ matrices.Z, c=c, Q=matrices.Q - B @ matrices.G, G=None)
     y, d, Z, h = independent_errors(matrices, y)
+    if guided and not h.all():  # Guided shocks can match an exact value. A trace of noise gives it a density.
+        h = h + _NEXT_TO_NO_NOISE * _reach(matrices, Z * ((h == 0) & ~missing)[:, :, None], resumed)
     if (exact := (h == 0) & ~missing).any():
         raise InputError(
             f"H is singular at time {exact.any(axis=1).argmax()}, so no particle could match the data; "
             "expected noise in every series, or the exact filter()"
         )
     return LinearSystem(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
+
+
+def _reach(matrices: Matrices, Z: Floats, resumed: bool) -> Floats:
+    """The variance that one step's shocks give each signal, given the signals before it. Z is (n, p, m)."""
+    before = matrices.taken(np.maximum(np.arange(len(Z)) - 1, 0))
+    loadings = Z @ before.R @ square_root(before.Q)
+    reach = diagonal(square_root(loadings @ loadings.mT)) ** 2
+    if not resumed:  # At the first time the prior has to give it room.
+        prior = Z[:1] @ (matrices.P1 + np.diag(matrices.diffuse)) @ Z[:1].mT
+        reach[:1][diagonal(square_root(prior)) == 0] = 0.0
+    return reach
 
 
 def proper_after(system: LinearSystem, y: Floats, final: bool) -> int | None:

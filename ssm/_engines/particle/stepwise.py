@@ -1,4 +1,4 @@
-"""The bootstrap filter for one time a call, on one thread.
+"""The bootstrap or guided filter for one time a call, on one thread.
 
 It runs the kernel of `run`, and so gives its numbers. But the stage and the room for its record are laid out once, for
 a whole stretch of time, and each time's data is written into them when it arrives.
@@ -87,7 +87,8 @@ class Stepwise:
 
     def _with(self, dynamics: Dynamics, shocks: int) -> tuple[Any, ...]:
         swarm, work = self._swarm.swarm, self._swarm.workspace(shocks)
-        return 0, dynamics, self._stage.evidence, swarm, self.course, self._extras, self._counters, work
+        guide = self._swarm.guide(self._stage, shocks)
+        return 0, dynamics, self._stage.evidence, swarm, self.course, self._extras, self._counters, work, guide
 
     def step(self, t: int, y: list[float], x: list[float], known: list[float]) -> float | None:
         """Returns what y adds to the log-likelihood. None if the family does not plainly allow y, or the swarm has

@@ -1,8 +1,8 @@
-"""The bootstrap filter, on data as it arrives."""
+"""The bootstrap and guided filters, on data as it arrives."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ssm._engines.particle import checkpoint, collapse
 from ssm._engines.particle.engine import ParticleResult, checked_settings
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings
-from ssm._engines.particle.stages import continuation, hidden_by_gaps, plan, proper_after, with_family
+from ssm._engines.particle.stages import continuation, hidden_by_gaps, plan, proper_after, require_guidable, with_family
 from ssm._engines.particle.stepwise import Stepwise, stepwise
 from ssm._engines.predictive import NO_ESTIMATE, from_draws, predictive
 from ssm._inference.live.backlog import Chunk
@@ -36,6 +36,7 @@ class LiveParticles(Live):
     """Until diffuse states have a proper posterior, data is held back and `update` returns None."""
 
     kind = "particles"
+    method: ClassVar[str] = "bootstrap"
 
     def __init__(self, tail: Tail, loglik: float, swarm: Particles, threads: int | None = None) -> None:
         super().__init__(_with_own_density(tail), loglik)
@@ -46,24 +47,27 @@ class LiveParticles(Live):
     @classmethod
     def begin(cls, tail: Tail, loglik: float, **options: Any) -> Self:
         size, scheme = options.get("particles", 10_000), options.get("resampling", "systematic")
-        settings = checked_settings(size, "bootstrap", scheme, options.get("ess_threshold"))
+        settings = checked_settings(size, cls.method, scheme, options.get("ess_threshold"))
         system, threads = tail.system(), options.get("threads")
+        if settings.guided:
+            require_guidable(system)
         swarm = particles_for(system, settings, generator(options.get("seed")))
         if len(tail.y):  # At its last time a twisted filter is an ordinary one, and it gets there in better shape.
-            record = swarm.follow(plan(system, tail.y, twisted=True), None, thread_count(threads), lambda done: None)
+            steps = plan(system, tail.y, twisted=True, guided=settings.guided)
+            record = swarm.follow(steps, None, thread_count(threads), lambda done: None)
             warn(collapse.doubt(record, settings, tail.inputs.start))
             tail = _needed(tail, swarm, system)
         return cls(tail, loglik, swarm, threads)
 
     def _update(self, tail: Tail) -> ParticleResult | None:
         old, swarm, system = self.time - tail.inputs.start, self._swarm, tail.system()
-        new = len(tail.y) - old
+        new, guided = len(tail.y) - old, swarm.settings.guided
         hidden = self._hidden(system, tail.y[:old], new)
         _require_still_hidden(hidden, tail.y[old:])
         if swarm.time:
-            steps = continuation(system, tail.y, old, swarm.time)
-        elif _ready(system, tail.y):
-            steps = plan(system, tail.y, twisted=False)
+            steps = continuation(system, tail.y, old, swarm.time, guided)
+        elif _ready(system, tail.y, guided):
+            steps = plan(system, tail.y, twisted=False, guided=guided)
         else:
             self.tail = tail
             return None
@@ -137,7 +141,8 @@ class LiveParticles(Live):
         history = scouts.extras(steps, quantiles=False, history=True)
         assert history
         first = len(tail.y)
-        scouts.follow(continuation(system, future.y, first, scouts.time), history, 1, lambda done: None)
+        onwards = continuation(system, future.y, first, scouts.time, self._swarm.settings.guided)
+        scouts.follow(onwards, history, 1, lambda done: None)
         state, weights = history.states[:, :, :_FORECAST_DRAWS], np.full(_FORECAST_DRAWS, 1 / _FORECAST_DRAWS)
         if not isinstance(system, LinearSystem):
             path = from_draws(state, weights, index, system.state_names)
@@ -154,13 +159,13 @@ class LiveParticles(Live):
         return hidden_by_gaps(system, y, steps).between(rows, rows + steps)
 
     def record(self) -> dict[str, Any]:
-        size, scheme, threshold = self._swarm.settings
+        size, scheme, threshold, _ = self._swarm.settings
         settings = {"particles": size, "resampling": SCHEMES[scheme], "ess_threshold": threshold}
         return super().record() | settings | {"swarm": self._swarm.snapshot(copy=False)}
 
     @classmethod
     def restored(cls, tail: Tail, record: dict[str, Any]) -> Self:
-        settings = checked_settings(record["particles"], "bootstrap", record["resampling"], record["ess_threshold"])
+        settings = checked_settings(record["particles"], cls.method, record["resampling"], record["ess_threshold"])
         swarm, rows = checkpoint.restored(tail.system(), settings, record["swarm"]), len(tail.y)
         if swarm.time and not 0 < rows <= swarm.time:
             raise InputError(f"it has {rows} rows of data; expected from 1 to {swarm.time}, the particles' time")
@@ -170,6 +175,20 @@ class LiveParticles(Live):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_swarm": self._swarm, "_threads": self._threads}
+
+
+class LiveGuided(LiveParticles):
+    kind = "guided"
+    method = "guided"
+
+    def record(self) -> dict[str, Any]:
+        """Release 0.1.0 takes a file of any unknown kind for a bootstrap filter's, but refuses an unknown scheme."""
+        record = super().record()
+        return record | {"resampling": f"guided {record['resampling']}"}
+
+    @classmethod
+    def restored(cls, tail: Tail, record: dict[str, Any]) -> Self:
+        return super().restored(tail, record | {"resampling": record["resampling"].removeprefix("guided ")})
 
 
 def _with_own_density(tail: Tail) -> Tail:
@@ -212,11 +231,11 @@ def _require_still_hidden(hidden: Loadings, y: Floats) -> None:
         )
 
 
-def _ready(system: System, y: Floats) -> bool:
+def _ready(system: System, y: Floats, guided: bool) -> bool:
     if not system.diffuse.any():
         return True
     try:
-        system, y = with_family(linear(system), y)
+        system, y = with_family(linear(system), y, guided)
         assert system.family
         system.family.check(y)
         return proper_after(system, y, final=False) is not None

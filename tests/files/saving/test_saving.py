@@ -218,6 +218,15 @@ def test_version_1_fit_with_a_calendar_and_categories():
     np.testing.assert_allclose(ahead, expected)
 
 
+def test_a_version_1_guided_filter():
+    y = ssm.datasets.load("nile")["flow"].to_numpy()
+    exact = ssm.StateSpace(Z=1, T=1, Q=15099, H=100, a1=1100, P1=1e4).filter(y)
+    found = ssm.load(FIXTURES / "v1_guided.ssm").update(y[90:])
+    assert found.loglik == pytest.approx(exact.loglik, abs=0.1)
+    assert found.ess.min() > 400  # Of 512. A bootstrap filter would keep 60.
+    np.testing.assert_allclose(found.filtered.mean, exact.filtered.mean[90:], atol=1)
+
+
 def test_a_version_1_swarm_that_renews_a_noiseless_state():
     y = ssm.datasets.load("nile")["flow"].to_numpy()
     start = {"a1": [1100, 0], "P1": np.diag([1e4, 25])}
