@@ -40,13 +40,13 @@ def normals(model, evidence, swarm, work):
 @stage
 def transition(model, evidence, swarm, work):
     for _ in range(REPEATS):
-        move(1, model, evidence, swarm.state[0], 0, work)
+        move(1, model, evidence, swarm.state[0], 0, swarm.streams[0], work)
 
 
 @stage
 def density(model, evidence, swarm, work):
     for _ in range(REPEATS):
-        weigh(1, model, evidence, swarm.state[0], 0, work, work.rows[2], True)
+        weigh(1, model, evidence, swarm.state[0], 0, swarm.streams[0], work, work.rows[2], True)
 
 
 @stage

@@ -117,7 +117,8 @@ def differenced(differences: Floats, y: Floats, X: Floats) -> tuple[Floats, Floa
         span = slice(seen[0], seen[-1] + 1)
         y, X, gaps = y[span], X[span], missing[span].nonzero()[0]
     n = len(y) - len(differences) + 1
-    if (len(gaps) > _MOST_GAPS and n * len(gaps) ** 2 > _MOST_WORK) or n <= len(gaps):
+    most = max(_MOST_GAPS, len(differences) // 2)  # The filter's own cost grows as the square of a season.
+    if (len(gaps) > most and n * len(gaps) ** 2 > _MOST_WORK) or n <= len(gaps):
         return None
     columns = np.zeros((len(y), 1 + X.shape[1] + len(gaps)))
     columns[:, 0], columns[:, 1 : 1 + X.shape[1]] = y, X

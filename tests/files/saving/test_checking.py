@@ -21,7 +21,7 @@ def system(m=2, T=0.5, family=None, **more):
 
 
 def saved_filter(path, made_by, particles=None):
-    online = made_by.online(particles)
+    online = made_by.online(particles, seed=1) if particles else made_by.online()
     online.update(COUNTS)
     online.save(path)
     return online
