@@ -10,7 +10,7 @@ import math
 
 from numba import int64, uint64
 
-from ssm_kernels.compile import Floats, inline, large_kernel
+from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.gaussian.rows import add, copy
 from ssm_kernels.histogram import bin_of
@@ -162,7 +162,7 @@ def _conclude(t: int, swarm: Swarm, course: Course, extras: Extras | None) -> in
     return WORN if swarm.wear[WEAR] > swarm.wear[LIMIT] else OK
 
 
-@large_kernel
+@kernel
 def advance(
     first: int,
     last: int,
