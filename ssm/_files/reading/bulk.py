@@ -9,6 +9,7 @@ import io
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssm._core.threads import thread_count
 from ssm._files.reading import numerals, source
 from ssm._files.reading.rows import Plan, Sieve
 from ssm._files.reading.screen import Screen
@@ -23,7 +25,7 @@ from ssm._files.reading.splitting import Row, split
 from ssm._files.reading.table import Body
 
 _SMALL_BLOCK = 8192
-_CHUNK_ROWS = 131_072
+_BATCH_BYTES, _MOST_THREADS = 2**23, 4
 _MISSING = sorted({form(word) for word in numerals.MISSING for form in (str.lower, str.upper, str.title)} | {"NaN"})
 
 
@@ -80,8 +82,8 @@ class Bulk(Body):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is fetched again as text
             for chunk in self._chunks(numbers, widths, mark):
-                for j, column in chunk.items():
-                    values = column.to_numpy()
+                for j in pieces:
+                    values = chunk[j].to_numpy()
                     pieces[j].append(values.astype(f"S{widths[j]}", copy=False) if widths.get(j) else values)
         for j in numbers:
             self._numbers[j], self._marks[j] = _joined(pieces.pop(j)), mark
@@ -90,8 +92,8 @@ class Bulk(Body):
             if not (width and cells.view(np.uint8)[width - 1 :: width].any()):
                 self._texts[j] = cells
 
-    def _chunks(self, numbers: list[int], widths: dict[int, int], mark: str) -> Any:
-        """pandas' reader for these columns. Text comes as bytes of a fixed width, which need no Python objects."""
+    def _chunks(self, numbers: list[int], widths: dict[int, int], mark: str) -> Iterator[pd.DataFrame]:
+        """These columns, some rows at a time. Text comes as bytes of a fixed width, which need no Python objects."""
         delimiter = self._plan.delimiter
         options: dict[str, Any] = {
             "sep": r"\s+" if delimiter == " " else delimiter,
@@ -104,8 +106,19 @@ class Bulk(Body):
             "skipinitialspace": f"{delimiter} ".encode() in next(self._text.blocks())[-1000:],
             **_exact_floats(),
         }
-        stream: Any = _Stream(self._blocks())
-        return pd.read_csv(stream, header=None, decimal=mark, keep_default_na=False, chunksize=_CHUNK_ROWS, **options)
+
+        def parse(blocks: list[bytes]) -> pd.DataFrame:
+            stream: Any = _Stream(iter(blocks))
+            return pd.read_csv(stream, header=None, decimal=mark, keep_default_na=False, low_memory=False, **options)
+
+        # The parser releases the GIL, so it runs beside the checking of the next blocks.
+        threads, pending = min(thread_count(None), _MOST_THREADS), deque[Future[pd.DataFrame]]()
+        with ThreadPoolExecutor(threads) as pool:
+            for batch in _batches(self._blocks()):
+                pending.append(pool.submit(parse, batch))
+                if len(pending) > threads:
+                    yield pending.popleft().result()
+            yield from (each.result() for each in pending)
 
     def _blocks(self) -> Iterator[bytes]:
         """The rows of data, one to a line and all of one width."""
@@ -204,6 +217,18 @@ class _Stream:
 
     def __iter__(self) -> Iterator[bytes]:
         return self._blocks
+
+
+def _batches(blocks: Iterator[bytes]) -> Iterator[list[bytes]]:
+    batch, size = [], 0
+    for block in blocks:
+        batch.append(block)
+        size += len(block)
+        if size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if size:
+        yield batch
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray | None:
