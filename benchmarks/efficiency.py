@@ -20,6 +20,7 @@ METHODS = {
     "Twisted, resampling below half": lambda y, **options: ssm.particle_filter(
         VOLATILITY, y, 1000, "twisted", ess_threshold=0.5, **options
     ),
+    "Guided, 1,000 particles": lambda y, **options: ssm.particle_filter(VOLATILITY, y, 1000, "guided", **options),
     "SQMC, 1,000 particles": lambda y, **options: ssm.particle_filter(VOLATILITY, y, 1000, "sqmc", **options),
     "Bootstrap, 1,000 particles": lambda y, **options: ssm.particle_filter(
         VOLATILITY, y, 1000, ess_threshold=1, **options

@@ -4,6 +4,7 @@ import argparse
 import base64
 import io
 import os
+import re
 from pathlib import Path
 
 import nbformat
@@ -20,12 +21,20 @@ def smaller(png: str) -> str:
     return base64.b64encode(out.getvalue()).decode()
 
 
+def says_compiling(output: nbformat.NotebookNode) -> bool:
+    """That notice depends on the cache, so it is neither a failure nor worth storing."""
+    return output.get("name") == "stderr" and re.fullmatch(r"ssm: compiling .*\n", output.text) is not None
+
+
 def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True).execute(cwd=str(HERE))
     notebook.metadata.language_info = {"name": "python"}
     for cell in notebook.cells:
-        for output in cell.get("outputs", []):
+        if cell.cell_type != "code":
+            continue
+        cell.outputs = [output for output in cell.outputs if not says_compiling(output)]
+        for output in cell.outputs:
             if output.get("name") == "stderr":
                 raise SystemExit(f"{path.name} wrote to standard error:\n{output.text}")
             if "image/png" in output.get("data", {}):

@@ -100,8 +100,10 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_result():
         Client(cluster) as client,
     ):
         assert ssm.fit_panel(LEVEL, series(6), executor=client).params.equals(ssm.fit_panel(LEVEL, series(6)).params)
-        far, near = (ssm.replicate(ssm.particle_filter, system, y, 4, seed=1, executor=x) for x in (client, None))
-        assert (far.loglik, far.loglik_se) == (near.loglik, near.loglik_se)
+        for method in "bootstrap", "guided", "sqmc":
+            far = ssm.replicate(ssm.particle_filter, system, y, 4, seed=1, method=method, executor=client)
+            near = ssm.replicate(ssm.particle_filter, system, y, 4, seed=1, method=method)
+            assert (far.loglik, far.loglik_se) == (near.loglik, near.loglik_se)
         far, near = (LEVEL.sample(series(1)["s0"], draws=3000, chains=2, seed=1, executor=x) for x in (client, None))
         np.testing.assert_array_equal(far.draws["var_level"], near.draws["var_level"])
 
