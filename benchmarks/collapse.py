@@ -30,6 +30,7 @@ SYSTEMS = [
     ("gamma", 0.95, 0.03, 0, 5),
 ]
 LENGTHS = 50, 300, 1500
+METHODS = "bootstrap", "bootstrap", "twisted", "guided", "sqmc"
 PARTICLES = 100, 1000, 10_000
 # In standard deviations: of the observation for an outlier, and of the state for a lasting shift or jitter.
 EVENTS = [("none", 0)] * 3 + [("outlier", k) for k in (3, 4, 6, 10, 20)] + [("shift", k) for k in (1.5, 3, 6)]
@@ -91,8 +92,8 @@ def cases(seed):
 
 
 def runs(case, seed):
-    """Two bootstrap filters and a twisted one, for each number of particles."""
-    for particles, (i, method) in itertools.product(PARTICLES, enumerate(["bootstrap", "bootstrap", "twisted"])):
+    """For each number of particles."""
+    for particles, (i, method) in itertools.product(PARTICLES, enumerate(METHODS)):
         if method == "twisted" and case.system.family is None:
             continue  # It is exact.
         with warnings.catch_warnings(record=True) as said:

@@ -54,6 +54,8 @@ from ssm_kernels.simd.vector import LANES, lane_numbers, splat, total
 from ssm_kernels.status import OK
 
 _PLACE = (1 << PLACE_BITS) - 1
+# 2^32 over the golden ratio, which scatters places among the clans. A place's own low bits would fix its shock's size.
+_GOLDEN = 0x9E3779B9
 _CLAN_SAMPLE = 256  # The clans' shares come from a sample with at least this ESS, if the swarm has as much.
 _AGEING = 0.25  # What a step counts for, besides its wear. Resampling at every time makes old clans uneven by chance.
 
@@ -128,7 +130,7 @@ def _move(
     for k in range(0, width, LANES):
         clans, place = load(words, k), lane_numbers() + (start + k)
         for _ in range(room.cuts[0]):
-            clans = ((clans << 4) | (place & (CLANS - 1))) & 255
+            clans = ((clans << 4) | (((place * _GOLDEN) >> 28) & (CLANS - 1))) & 255
         store(words, k, (clans << PLACE_BITS) | place)
     for j in range(room.frame.shape[0]):
         _moments(room.moved[j, start : start + width], room.moments[block, j])

@@ -52,11 +52,16 @@ def _least_variance(record: Record, settings: Settings) -> float:
     return float(np.sum(1 / record.ess[1:] - 1 / earlier))
 
 
+def is_judged(settings: Settings) -> bool:
+    """Without resampling, a collapse is what is expected."""
+    return settings.size >= FEWEST_PARTICLES and settings.threshold > 0
+
+
 def doubt(record: Record, settings: Settings, origin: int = 0) -> str:
     """The text of the warning, if one is due. `origin` is the time of the record's first row."""
-    size, resamples = settings.size, settings.threshold > 0  # Without resampling, a collapse is what is expected.
-    if size < FEWEST_PARTICLES or not resamples:
+    if not is_judged(settings):
         return ""
+    size = settings.size
     if not (times := collapsed(record, size)).any():
         if (variance := _least_variance(record, settings)) < _MOST_VARIANCE:
             return ""

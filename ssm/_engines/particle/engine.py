@@ -23,7 +23,7 @@ from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Column, Seed
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.kalman.undetermined import freed, warn_held
-from ssm._engines.particle import collapse
+from ssm._engines.particle import collapse, stranded
 from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings
@@ -109,7 +109,10 @@ def run(
         record = swarm.follow(steps, extras, threads, report)
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
     if not plain:
-        warn(WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings))
+        doubt = WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings)
+        if not (doubt or twisted) and collapse.is_judged(settings):
+            doubt = stranded.doubt(stranded.sides(system, data.values, mean))
+        warn(doubt)
 
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted or swarm.worn_out:

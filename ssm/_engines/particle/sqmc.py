@@ -19,8 +19,8 @@ _LONGEST_DIGIT = 12  # The counts of a longer one would not stay in the first-le
 _SPANS = 2  # For each thread. Every span adds to the serial part of the sort.
 _MOST_PARTICLES = 2**31 - 1
 WORN_OUT = (
-    "some states have next to no noise of their own, and resampling has worn them down to a few values, so the "
-    "likelihood of method='sqmc' may be too low. Use method='twisted'"
+    "some states have next to no noise of their own, and resampling may have worn them down to a few values, "
+    "which would make the likelihood of method='sqmc' too low. Use method='twisted'"
 )
 
 

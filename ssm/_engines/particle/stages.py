@@ -17,7 +17,7 @@ from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.forward import independent_errors
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.particle.twist import condition
@@ -91,7 +91,7 @@ def plan(system: System, y: Floats, twisted: bool, guided: bool = False) -> Plan
         require_guidable(system)
     if isinstance(system, NonlinearSystem):
         if twisted:
-            raise InputError("method is 'twisted'; expected 'bootstrap' or 'sis' for a Nonlinear system")
+            raise InputError("method is 'twisted'; expected 'bootstrap', 'sqmc' or 'sis' for a Nonlinear system")
         return Plan(system.a1, system.P1, [nonlinear_stage(system, y, 0)])
     system, y = with_family(linear(system), y, guided)
     matrices, n = system.matrices, len(y)
@@ -175,14 +175,24 @@ def with_family(
         c = matrices.c + times(RB, np.nan_to_num(y - matrices.d))
         matrices = matrices._replace(T=matrices.T - RB @ matrices.Z, c=c, Q=matrices.Q - B @ matrices.G, G=None)
     y, d, Z, h = independent_errors(matrices, y)
-    if guided and not h.all():  # Guided shocks can match an exact value. A trace of noise gives it a density.
-        h = h + _NEXT_TO_NO_NOISE * _reach(matrices, Z * ((h == 0) & ~missing)[:, :, None], resumed)
+    if guided and (exact := nearly_exact(matrices, Z, h) & ~missing).any():
+        # Guided shocks can match an exact value. A trace of noise gives it a density.
+        h = np.maximum(h, _NEXT_TO_NO_NOISE * _reach(matrices, Z * exact[:, :, None], resumed))
     if (exact := (h == 0) & ~missing).any():
+        why = " and the latest shocks do not move each exact value freely" if guided else ""
+        other = "" if guided else "method='guided', "
         raise InputError(
-            f"H is singular at time {exact.any(axis=1).argmax()}, so no particle could match the data; "
-            "expected noise in every series, or the exact filter()"
+            f"H is singular at time {exact.any(axis=1).argmax()}{why}, so no particle could match the data; "
+            f"expected noise in every series, {other}or the exact filter()"
         )
     return LinearSystem(matrices._replace(Z=Z, d=d), Normal(np.where(missing, 1.0, h))), y
+
+
+def nearly_exact(matrices: Matrices, Z: Floats, h: Floats) -> Flags:
+    """Where the noise h is zero, or so small beside one step's shocks that rounding would swamp it."""
+    shocks = matrices.R @ square_root(matrices.Q)
+    largest = np.square(Z).sum(axis=2) * np.square(shocks).sum(axis=(1, 2)).max()  # No signal moves by more.
+    return h <= _NEXT_TO_NO_NOISE**2 * largest
 
 
 def _reach(matrices: Matrices, Z: Floats, resumed: bool) -> Floats:
@@ -192,7 +202,8 @@ def _reach(matrices: Matrices, Z: Floats, resumed: bool) -> Floats:
     reach = diagonal(square_root(loadings @ loadings.mT)) ** 2
     if not resumed:  # At the first time the prior has to give it room.
         prior = Z[:1] @ (matrices.P1 + np.diag(matrices.diffuse)) @ Z[:1].mT
-        reach[:1][diagonal(square_root(prior)) == 0] = 0.0
+        room = diagonal(square_root(prior)) ** 2
+        reach[:1] = np.where(room == 0, 0.0, reach[:1]) if matrices.diffuse.any() else np.minimum(reach[:1], room)
     return reach
 
 

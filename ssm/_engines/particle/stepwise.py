@@ -16,12 +16,14 @@ from ssm._core.checks import is_diagonal
 from ssm._core.effects import Effects, every_entry
 from ssm._core.errors import InputError
 from ssm._core.families.single import Writer, writer
+from ssm._core.matrices import diagonal
 from ssm._core.nonlinear import NonlinearSystem
-from ssm._core.systems import System, linear
+from ssm._core.systems import Matrices, System, linear
 from ssm._engines.particle.collapse import plainly_sound
 from ssm._engines.particle.renewal import LOGLIK, RenewedParticles
 from ssm._engines.particle.run import Particles
-from ssm._engines.particle.stages import Stage, bootstrap_stage, nonlinear_stage, with_family
+from ssm._engines.particle.stages import Stage, bootstrap_stage, nearly_exact, nonlinear_stage, with_family
+from ssm._engines.particle.stranded import far_distance, side
 from ssm_kernels.compile import Floats
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.particle.conditional import condition_on_signals
@@ -42,12 +44,18 @@ def stepwise(swarm: Particles, system: System, effects: Effects | None, shape: t
     if system.family is None and (system.matrices.G is not None or not is_diagonal(system.matrices.H)):
         return None
     try:
+        if swarm.settings.guided and system.family is None and _has_exact_values(system.matrices):
+            return None
         system = with_family(system, np.zeros(shape))[0]
         stage = bootstrap_stage(system, missing, 0)
     except InputError:
         return None
     assert system.family is not None
-    return Stepwise(swarm, stage, writer(system.family, stage.evidence), effects)
+    return Stepwise(swarm, stage, writer(system.family, stage.evidence), effects, far_distance(system))
+
+
+def _has_exact_values(matrices: Matrices) -> bool:
+    return bool(nearly_exact(matrices, matrices.Z, diagonal(matrices.H)).any())
 
 
 def _write_values(out: Evidence, t: int, y: list[float], known: list[float]) -> float:
@@ -59,7 +67,11 @@ def _write_values(out: Evidence, t: int, y: list[float], known: list[float]) -> 
 class Stepwise:
     """t counts the stage's own times."""
 
-    def __init__(self, swarm: Particles, stage: Stage, write: Writer, effects: Effects | None) -> None:
+    def __init__(
+        self, swarm: Particles, stage: Stage, write: Writer, effects: Effects | None, far: float | None = None
+    ) -> None:
+        self._far = far
+        self.sides = None if far is None else np.zeros(stage.evidence.observed.shape)  # See `stranded`.
         self._swarm, self._stage, self._write, self._effects = swarm, stage, write, effects
         self._dynamics, n = stage.dynamics(), stage.length
         if effects is not None:
@@ -110,12 +122,22 @@ class Stepwise:
         if self._counters[FAILURE, 0] != OK:
             return None
         level = course.level.item(t)
+        if self.sides is not None and self._far is not None:
+            self.sides[t] = side(y - self._signal(t), self._far)
         if pooled:
             course.cov[t] += self._shared.advance()
         if isinstance(swarm, RenewedParticles):
             swarm.ledger[LOGLIK] += level
         swarm.time += 1
         return level + constant
+
+    def _signal(self, t: int) -> Floats:
+        """Its filtered mean, at the time that was done last."""
+        stage, mean = self._stage, self.course.mean[t]
+        if self._effects is not None:
+            p = stage.Z.shape[1]
+            return self._row[-p:] + self._row[:-p].reshape(p, -1) @ mean
+        return stage.d[min(t, len(stage.d) - 1)] + stage.Z[min(t, len(stage.Z) - 1)] @ mean
 
     def sound(self, t: int) -> bool:
         """Whether a time that is done is plainly no collapse."""

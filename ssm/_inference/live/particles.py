@@ -15,7 +15,7 @@ from ssm._core.results import Forecast, deferred
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.threads import progress_bar, thread_count
 from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings, freed
-from ssm._engines.particle import checkpoint, collapse
+from ssm._engines.particle import checkpoint, collapse, stranded
 from ssm._engines.particle.engine import ParticleResult, checked_settings
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings
@@ -37,6 +37,7 @@ class LiveParticles(Live):
 
     kind = "particles"
     method: ClassVar[str] = "bootstrap"
+    _sides: Floats | None = None  # The `stranded.sides` of the last few rows.
 
     def __init__(self, tail: Tail, loglik: float, swarm: Particles, threads: int | None = None) -> None:
         super().__init__(_with_own_density(tail), loglik)
@@ -76,7 +77,8 @@ class LiveParticles(Live):
             with progress_bar(None, new, "particle filter", "step") as report:
                 record = swarm.follow(steps, None, thread_count(self._threads), report)
             level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
-            warn(collapse.doubt(record, swarm.settings, tail.inputs.start + len(tail.y) - len(level)))
+            stop, sides = tail.inputs.start + len(tail.y), stranded.sides(system, tail.y, mean[-new:])
+            self._judge(collapse.doubt(record, swarm.settings, stop - len(level)), sides, stop)
             loglik = self.loglik + float(level.sum() + sum(stage.constant for stage in steps.stages))
             index = None if tail.labels is None else tail.inputs.index[old:]
             filtered = Estimate(mean[-new:], cov[-new:], index, system.state_names)
@@ -86,6 +88,16 @@ class LiveParticles(Live):
             swarm.restore(before)
             raise
         return freed(result, hidden)
+
+    def _judge(self, doubt: str, sides: Floats | None, stop: int) -> None:
+        """Warn of `doubt`, or else of a run of outliers in the new rows, which end before time `stop`."""
+        if sides is None or not collapse.is_judged(self._swarm.settings):
+            warn(doubt)
+            return
+        if self._sides is not None:
+            sides = np.concatenate([self._sides, sides])
+        warn(doubt or stranded.doubt(sides, stop - len(sides)))
+        self._sides = sides[1 - stranded.RUN :].copy()
 
     def _prepared(self, steps: int) -> bool:
         backlog, swarm, ahead = self._backlog, self._swarm, self._ahead
@@ -112,9 +124,12 @@ class LiveParticles(Live):
                 if (term := particles.step(first + t, row, x[t], known[t])) is None:
                     return None
                 loglik += term
+            doubt = ""
             if n > 1 or not particles.sound(first):
                 record = Record.of(particles.course, first, first + n, twisted=False)
-                warn(collapse.doubt(record, swarm.settings, time))
+                doubt = collapse.doubt(record, swarm.settings, time)
+            if doubt or particles.sides is not None:
+                self._judge(doubt, None if particles.sides is None else particles.sides[first : first + n], time + n)
             names, size = ahead.system.state_names, swarm.settings.size
             source = partial(_field, particles, first, first + n, backlog.labels, names, size)
             made = deferred(ParticleResult, source, loglik)

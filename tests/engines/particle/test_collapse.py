@@ -101,3 +101,58 @@ def test_too_few_particles_for_a_long_series():
         errors = [ssm.particle_filter(system, y, 300, seed=seed).loglik - system.loglik(y) for seed in range(8)]
     assert np.mean(errors) < -2
     assert ssm.particle_filter(system, y, 10_000, seed=1).loglik == pytest.approx(system.loglik(y), abs=2.5)
+
+
+def shifted_under_heavy_tails():
+    family = ssm.StudentT(3, 0.1)
+    y = ssm.StateSpace(Z=1, T=1, Q=0.01, P1=1, family=family).simulate(30, seed=4).y[:, 0].copy()
+    y[24:] += 2
+    return ssm.StateSpace(Z=1, T=1, Q=0.01, family=family), y
+
+
+def exact_under_heavy_tails(y, Q):
+    span = y.min() - 5, y.max() + 5
+    return integrate(lambda y, x, t: stats.t.logpdf(y, 3, x, 0.1), y, T=1, Q=Q, diffuse=True, span=span, points=1200)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "guided", "sqmc"])
+def test_a_shift_that_is_taken_for_outliers_warns_and_more_noise_mends_it(method):
+    system, y = shifted_under_heavy_tails()
+    with pytest.warns(ssm.SSMWarning, match="left behind: from time 24"):
+        result = ssm.particle_filter(system, y, method=method, seed=1)
+    assert result.loglik < exact_under_heavy_tails(y, 0.01).loglik - 2
+    looser = ssm.StateSpace(Z=1, T=1, Q=0.5, family=system.family)
+    result, warned = outcome(looser, y, 100_000, 1, method=method)
+    assert not warned
+    assert result.loglik == pytest.approx(exact_under_heavy_tails(y, 0.5).loglik, abs=0.5)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5, 30])
+def test_such_a_shift_warns_online_however_the_data_is_cut(rows):
+    system, y = shifted_under_heavy_tails()
+    online = system.online(particles=10_000, seed=1)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for first in range(0, 30, rows):
+            online.update(y[first : first + rows])
+    assert "left behind: from time 24" in str(said[0].message)
+
+
+def test_the_outliers_that_heavy_tails_expect_are_no_cause_for_a_warning():
+    system = ssm.StateSpace(Z=1, T=0.9, Q=0.01, family=ssm.StudentT(2, 0.5))
+    y = system.simulate(5000, seed=1).y.copy()
+    y[::7] = np.nan
+    assert not outcome(system, y, 5000, 1)[1]
+
+
+def test_a_large_effect_of_a_regressor_is_no_shift_online():
+    rng = np.random.default_rng(1)
+    x = 1.0 * (np.arange(160) % 20 > 9)[:, None]
+    y = 50 + 5 * x[:, 0] + 0.1 * rng.normal(size=160).cumsum() + 0.1 * rng.standard_t(5, 160)
+    model = ssm.Structural(ssm.Level(), ssm.Regression(), family=ssm.StudentT(5, 0.1))
+    fit = model.fit(y[:100], x[:100], fixed={"var_level": 0.01})
+    online = fit.online(seed=1)
+    with warnings.catch_warnings(action="error"):
+        for t in range(100, 160):
+            online.update(y[t], x[t : t + 1])
+    assert online.forecast(1, x[:1]).obs.mean.item() == pytest.approx(y[-1] - 5, abs=0.5)

@@ -208,3 +208,14 @@ def test_what_cannot_be_guided_is_refused():
         system.online(method="guided")
     with pytest.raises(ssm.InputError, match="method is 'twisted'"):
         case("poisson")[0].online(method="twisted")
+
+
+@pytest.mark.parametrize(("H", "P1"), [(0, 1e-12), (1e-32, 1), (1e-34, 1), (1e-15, 1)])
+def test_next_to_no_noise_or_prior_variance(H, P1):
+    system = ssm.StateSpace(Z=1, T=0.5, Q=1, H=H, P1=P1)
+    y = system.simulate(50, seed=1).y
+    assert ssm.particle_filter(system, y, 1000, "guided", seed=1).loglik == pytest.approx(system.loglik(y), abs=1e-5)
+    online = system.online(method="guided", particles=1000, seed=1)
+    for row in y:
+        online.update(row)
+    assert online.loglik == pytest.approx(system.loglik(y), abs=1e-5)

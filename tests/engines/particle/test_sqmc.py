@@ -1,6 +1,7 @@
 """Sequential quasi-Monte Carlo against grid integration and the Kalman filter; and its curve."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -132,3 +133,11 @@ def test_the_curve_visits_every_cell_by_steps_to_a_neighbour(m, bits):
     keys = keys_of(cells.astype(np.uint64), bits)
     assert np.array_equal(np.sort(keys), np.arange(len(keys)))
     assert (np.abs(np.diff(cells[:, np.argsort(keys)])).sum(axis=0) == 1).all()
+
+
+@pytest.mark.parametrize("particles", [10_000, 200_000])
+def test_sharp_observations_that_it_follows_well_get_no_warning(particles):
+    system, y = ssm.StateSpace(Z=1, T=1, Q=1469, H=15099, P1=1e7), ssm.datasets.load("nile")["flow"]
+    with warnings.catch_warnings(action="error"):
+        result = ssm.particle_filter(system, y, particles, "sqmc", seed=1)
+    assert result.loglik == pytest.approx(system.loglik(y), abs=0.05)
