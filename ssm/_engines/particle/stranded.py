@@ -52,3 +52,8 @@ def doubt(sides: Floats | None, origin: int = 0) -> str:
                 "states are wrong. Give the state more noise, or the model a step at that time"
             )
     return ""
+
+
+def joined(other: str, own: str) -> str:
+    """One warning for a call, which has both doubts if there are two."""
+    return f"{other}. Also, {own}" if other and own else other or own

@@ -90,13 +90,13 @@ class LiveParticles(Live):
         return freed(result, hidden)
 
     def _judge(self, doubt: str, sides: Floats | None, stop: int) -> None:
-        """Warn of `doubt`, or else of a run of outliers in the new rows, which end before time `stop`."""
+        """Warn of `doubt`, and of a run of outliers in the new rows, which end before time `stop`."""
         if sides is None or not collapse.is_judged(self._swarm.settings):
             warn(doubt)
             return
         if self._sides is not None:
             sides = np.concatenate([self._sides, sides])
-        warn(doubt or stranded.doubt(sides, stop - len(sides)))
+        warn(stranded.joined(doubt, stranded.doubt(sides, stop - len(sides))))
         self._sides = sides[1 - stranded.RUN :].copy()
 
     def _prepared(self, steps: int) -> bool:
