@@ -38,6 +38,11 @@ def cases(kind, count):
         yield y, X if kind == "regressors" else X[:, :0]
 
 
+def fits_most(estimates):
+    """With gaps, and differences or a mean, statsforecast 2.1 mostly returns its start of zeros: no fit to race."""
+    return 2 * sum(bool(each and each[0]) for each in estimates) > len(estimates)
+
+
 @pytest.mark.parametrize("kind", ["whole", "gaps", "regressors"])
 @pytest.mark.parametrize(("order", "seasonal"), ORDERS, ids=[name(*orders) for orders in ORDERS])
 def test_grid(race, outside, size, order, seasonal, kind):
@@ -46,6 +51,7 @@ def test_grid(race, outside, size, order, seasonal, kind):
     ys, Xs = zip(*cases(kind, size(10, 1)), strict=True)
     arrays = {"y": np.concatenate(ys), "X": np.vstack(Xs), "lengths": list(map(len, ys))}
     peers = {peer: outside(peer, order=order, seasonal=seasonal, **arrays) for peer in ("statsforecast", "R")}
+    peers = {peer: run for peer, run in peers.items() if fits_most(run())}
     exogs = [X if X.size else None for X in Xs]
     model = ssm.ARIMA(order, seasonal, mean=order[1] + seasonal[1] == 0)
 
@@ -68,6 +74,6 @@ def test_grid(race, outside, size, order, seasonal, kind):
         target=2,
         check=no_lower,
         note="arima",
-        rounds=3,
+        rounds=7,
         per=(len(ys),) * 2,
     )

@@ -58,9 +58,8 @@ def statsforecast(y, X, lengths, order, seasonal):
     ends, season = np.cumsum(lengths)[:-1], {"order": tuple(seasonal[:3].tolist()), "period": int(seasonal[3])}
 
     def estimates(y, X):
-        method = "ML" if np.isnan(y).any() else "CSS-ML"  # With gaps CSS-ML mostly returns its start, or NaN.
         try:
-            fit = arima(y, tuple(order.tolist()), season, xreg=X if X.size else None, method=method)
+            fit = arima(y, tuple(order.tolist()), season, xreg=X if X.size else None, method="CSS-ML")
         except (ValueError, RuntimeError):
             return []
         return [*map(float, fit["coef"].values()), float(fit["sigma2"])]
