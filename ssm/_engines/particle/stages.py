@@ -190,8 +190,7 @@ def with_family(
 
 def nearly_exact(matrices: Matrices, Z: Floats, h: Floats) -> Flags:
     """Where the noise h is zero, or so small beside one step's shocks that rounding would swamp it."""
-    shocks = matrices.R @ square_root(matrices.Q)
-    largest = np.square(Z).sum(axis=2) * np.square(shocks).sum(axis=(1, 2)).max()  # No signal moves by more.
+    largest = np.square(Z).sum(axis=2) * diagonal(matrices.state_noise()).sum(axis=1).max()  # No signal moves by more.
     return h <= _NEXT_TO_NO_NOISE**2 * largest
 
 

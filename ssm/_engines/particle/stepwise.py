@@ -18,7 +18,7 @@ from ssm._core.errors import InputError
 from ssm._core.families.single import Writer, writer
 from ssm._core.matrices import diagonal
 from ssm._core.nonlinear import NonlinearSystem
-from ssm._core.systems import Matrices, System, linear
+from ssm._core.systems import System, linear
 from ssm._engines.particle.collapse import plainly_sound
 from ssm._engines.particle.renewal import LOGLIK, RenewedParticles
 from ssm._engines.particle.run import Particles
@@ -35,27 +35,25 @@ from ssm_kernels.status import OK
 
 def stepwise(swarm: Particles, system: System, effects: Effects | None, shape: tuple[int, int]) -> "Stepwise | None":
     """For data of this shape, whose first row the swarm has just been through. `effects` replace Z and d, if there
-    are regressors. None if the stage would depend on the data, as it does with correlated errors."""
+    are regressors. None if the stage would depend on the data, as it does with correlated errors or exact values."""
     missing = np.full(shape, np.nan)
     if isinstance(system, NonlinearSystem):
         stage = nonlinear_stage(system, missing, 0)
         return Stepwise(swarm, stage, partial(_write_values, stage.evidence), None)
     system = linear(system)
-    if system.family is None and (system.matrices.G is not None or not is_diagonal(system.matrices.H)):
-        return None
-    try:
-        if swarm.settings.guided and system.family is None and _has_exact_values(system.matrices):
+    if system.family is None:
+        matrices = system.matrices
+        if matrices.G is not None or not is_diagonal(matrices.H):
             return None
+        if swarm.settings.guided and nearly_exact(matrices, matrices.Z, diagonal(matrices.H)).any():
+            return None
+    try:
         system = with_family(system, np.zeros(shape))[0]
         stage = bootstrap_stage(system, missing, 0)
     except InputError:
         return None
     assert system.family is not None
     return Stepwise(swarm, stage, writer(system.family, stage.evidence), effects, far_distance(system))
-
-
-def _has_exact_values(matrices: Matrices) -> bool:
-    return bool(nearly_exact(matrices, matrices.Z, diagonal(matrices.H)).any())
 
 
 def _write_values(out: Evidence, t: int, y: list[float], known: list[float]) -> float:

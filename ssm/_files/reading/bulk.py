@@ -6,7 +6,6 @@ goes through the same `Sieve` as a short file, and is written out again.
 """
 
 import io
-import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -79,12 +78,10 @@ class Bulk(Body):
 
     def _fetch(self, numbers: list[int], widths: dict[int, int], mark: str) -> None:
         pieces: dict[int, list[np.ndarray]] = {j: [] for j in (*numbers, *widths)}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is fetched again as text
-            for chunk in self._chunks(numbers, widths, mark):
-                for j in pieces:
-                    values = chunk[j].to_numpy()
-                    pieces[j].append(values.astype(f"S{widths[j]}", copy=False) if widths.get(j) else values)
+        for chunk in self._chunks(numbers, widths, mark):
+            for j in pieces:
+                values = chunk[j].to_numpy()
+                pieces[j].append(values.astype(f"S{widths[j]}", copy=False) if widths.get(j) else values)
         for j in numbers:
             self._numbers[j], self._marks[j] = _joined(pieces.pop(j)), mark
         for j, width in widths.items():
