@@ -110,8 +110,9 @@ def run(
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
     if not plain:
         doubt = WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings)
-        if not twisted and collapse.is_judged(settings):
-            doubt = stranded.joined(doubt, stranded.doubt(stranded.sides(system, data.values, mean)))
+        sides = None if twisted else stranded.sides(system, data.values, mean)
+        if sides is not None and collapse.is_judged(settings):
+            doubt = stranded.joined(doubt, stranded.doubt(sides, 0, {})[0])
         warn(doubt)
 
     filtered: Estimate | Callable[[], ParticleResult]

@@ -177,7 +177,8 @@ def with_family(
     y, d, Z, h = independent_errors(matrices, y)
     if guided and (exact := nearly_exact(matrices, Z, h) & ~missing).any():
         # Guided shocks can match an exact value. A trace of noise gives it a density.
-        h = np.maximum(h, _NEXT_TO_NO_NOISE * _reach(matrices, Z * exact[:, :, None], resumed))
+        reach = _reach(matrices, Z * exact[:, :, None], resumed)
+        h = np.where(exact & (reach == 0), 0.0, np.maximum(h, _NEXT_TO_NO_NOISE * reach))
     if (exact := (h == 0) & ~missing).any():
         why = " and the latest shocks do not move each exact value freely" if guided else ""
         other = "" if guided else "method='guided', "
@@ -190,8 +191,8 @@ def with_family(
 
 def nearly_exact(matrices: Matrices, Z: Floats, h: Floats) -> Flags:
     """Where the noise h is zero, or so small beside one step's shocks that rounding would swamp it."""
-    largest = np.square(Z).sum(axis=2) * diagonal(matrices.state_noise()).sum(axis=1).max()  # No signal moves by more.
-    return h <= _NEXT_TO_NO_NOISE**2 * largest
+    largest = np.abs(Z) @ np.sqrt(diagonal(matrices.state_noise()).max(axis=0))  # No signal's step has a larger sd.
+    return h <= (_NEXT_TO_NO_NOISE * largest) ** 2
 
 
 def _reach(matrices: Matrices, Z: Floats, resumed: bool) -> Floats:

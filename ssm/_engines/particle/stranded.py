@@ -5,6 +5,9 @@ values the posterior crosses over, and no particle is there. The weights stay ev
 of values far to one side of the filtered signal, which the model would all but never give.
 """
 
+import math
+from typing import NamedTuple, TypeAlias
+
 import numpy as np
 
 from ssm._core.families.continuous import StudentT
@@ -12,8 +15,17 @@ from ssm._core.matrices import times
 from ssm._core.systems import LinearSystem, System, linear
 from ssm_kernels.compile import Floats
 
-RUN = 4
+_LONG_RUN = 4
 _TAIL = 0.005  # On each side. So a run comes by chance once in about 1e9 times.
+
+
+class Run(NamedTuple):
+    sign: float
+    start: int
+    length: int
+
+
+Runs: TypeAlias = dict[int, Run]  # By series.
 
 
 def far_distance(system: System) -> float | None:
@@ -39,19 +51,30 @@ def sides(system: System, y: Floats, mean: Floats) -> Floats | None:
     return side(y[first:] - matrices.d - times(matrices.Z, mean), far)
 
 
-def doubt(sides: Floats | None, origin: int = 0) -> str:
-    """The text of the warning, if one is due. `origin` is the time of the first row."""
-    if sides is None or np.count_nonzero(sides) < RUN:
-        return ""
-    for series in sides.T:
-        seen = np.flatnonzero(~np.isnan(series))
-        if len(seen) >= RUN and (runs := np.abs(np.convolve(series[seen], np.ones(RUN), "valid")) == RUN).any():
-            return (
-                f"the particles may have been left behind: from time {origin + seen[runs.argmax()]}, {RUN} values in a "
-                "row lie far to one side of them. If the signal has shifted there, the likelihood is too low and the "
-                "states are wrong. Give the state more noise, or the model a step at that time"
-            )
-    return ""
+def doubt(sides: Floats, origin: int, before: Runs) -> tuple[str, Runs]:
+    """The text of the warning, if a run gets long enough in these rows, which begin at time `origin`; and the runs that
+    are under way after them. A missing value neither adds to a run nor ends it."""
+    runs, starts = dict(before), []
+    for t, row in enumerate(sides.tolist(), origin):
+        for series, sign in enumerate(row):
+            if sign == 0:
+                runs.pop(series, None)
+            elif not math.isnan(sign):
+                run = runs.get(series)
+                if run is None or run.sign != sign:
+                    run = Run(sign, t, 0)
+                runs[series] = run._replace(length=run.length + 1)
+                if runs[series].length == _LONG_RUN:
+                    starts.append(run.start)
+    if not starts:
+        return "", runs
+    text = (
+        f"the particles may have been left behind: from time {min(starts)}, {_LONG_RUN} values in a row lie far to one "
+        "side of them. If the signal has shifted there, the likelihood is too low and the states are wrong. Use "
+        "method='guided' if the noise is small beside the state's steps; otherwise give the state more noise, or the "
+        "model a step at that time"
+    )
+    return text, runs
 
 
 def joined(other: str, own: str) -> str:

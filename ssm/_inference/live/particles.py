@@ -37,7 +37,7 @@ class LiveParticles(Live):
 
     kind = "particles"
     method: ClassVar[str] = "bootstrap"
-    _sides: Floats | None = None  # The `stranded.sides` of the last few rows.
+    _runs: stranded.Runs | None = None  # Of outliers. A checkpoint does not keep them.
 
     def __init__(self, tail: Tail, loglik: float, swarm: Particles, threads: int | None = None) -> None:
         super().__init__(_with_own_density(tail), loglik)
@@ -94,10 +94,9 @@ class LiveParticles(Live):
         if sides is None or not collapse.is_judged(self._swarm.settings):
             warn(doubt)
             return
-        if self._sides is not None:
-            sides = np.concatenate([self._sides, sides])
-        warn(stranded.joined(doubt, stranded.doubt(sides, stop - len(sides))))
-        self._sides = sides[1 - stranded.RUN :].copy()
+        left_behind, runs = stranded.doubt(sides, stop - len(sides), self._runs or {})
+        warn(stranded.joined(doubt, left_behind))
+        self._runs = runs
 
     def _prepared(self, steps: int) -> bool:
         backlog, swarm, ahead = self._backlog, self._swarm, self._ahead

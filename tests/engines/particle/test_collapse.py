@@ -156,3 +156,31 @@ def test_a_large_effect_of_a_regressor_is_no_shift_online():
         for t in range(100, 160):
             online.update(y[t], x[t : t + 1])
     assert online.forecast(1, x[:1]).obs.mean.item() == pytest.approx(y[-1] - 5, abs=0.5)
+
+
+@pytest.mark.parametrize("every", [2, 3, 4])
+def test_gaps_do_not_end_a_run_of_outliers_and_it_warns_once(every):
+    system = ssm.StateSpace(Z=1, T=1, Q=0.05**2, P1=1, family=ssm.StudentT(4, 1))
+    y = np.r_[np.zeros(10), np.full(30, 20.0)]
+    y[11::every] = np.nan
+    with pytest.warns(ssm.SSMWarning, match="left behind: from time 10"):
+        ssm.particle_filter(system, y, seed=1)
+    online = system.online(seed=1)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for value in y:
+            online.update(value)
+    assert sum("left behind: from time 10" in str(each.message) for each in said) == 1
+
+
+def test_the_guided_filter_mends_particles_that_small_noise_leaves_behind():
+    system = ssm.StateSpace(Z=1, T=1, Q=1, family=ssm.StudentT(3, 0.02))
+    y = np.r_[np.zeros(4), 4.0 * np.arange(1, 9)]
+    with pytest.warns(ssm.SSMWarning, match="left behind.*method='guided'"):
+        ssm.particle_filter(system, y, 1000, seed=1)
+    exact = integrate(
+        lambda y, x, t: stats.t.logpdf(y, 3, x, 0.02), y, T=1, Q=1, diffuse=True, span=(-5, 37), points=4000
+    )
+    result, warned = outcome(system, y, 10_000, 1, method="guided")
+    assert not warned
+    assert result.loglik == pytest.approx(exact.loglik, abs=0.3)

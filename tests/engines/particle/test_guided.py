@@ -219,3 +219,18 @@ def test_next_to_no_noise_or_prior_variance(H, P1):
     for row in y:
         online.update(row)
     assert online.loglik == pytest.approx(system.loglik(y), abs=1e-5)
+
+
+@pytest.mark.parametrize("H", [0, 1e-20, 1e-32])
+def test_more_nearly_exact_series_than_shocks_are_refused(H):
+    system = ssm.StateSpace(Z=[[1], [1]], T=1, Q=1, H=H * np.eye(2), P1=1)
+    with pytest.raises(ssm.InputError, match="do not move each exact value freely"):
+        ssm.particle_filter(system, system.simulate(40, seed=1).y, method="guided")
+
+
+def test_a_state_in_large_units_makes_no_other_series_exact():
+    system = ssm.StateSpace(
+        Z=[[1, 0], [0, 1], [0, 1]], T=0.5 * np.eye(2), Q=np.diag([1e24, 1]), H=np.diag([1e24, 1, 1])
+    )
+    y = system.simulate(30, seed=1).y
+    assert ssm.particle_filter(system, y, method="guided", seed=1).loglik == pytest.approx(system.loglik(y), abs=0.2)
