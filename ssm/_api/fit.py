@@ -7,8 +7,8 @@ from typing import Any, Generic, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssm._api.handles import Handle, handle_of
 from ssm._api.online import Online
-from ssm._api.statespace import StateSpace
 from ssm._core.checks import given
 from ssm._core.estimate import Estimate
 from ssm._core.parameters import Params
@@ -51,9 +51,9 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         vars(self).update(fitted.report._asdict(), model=model, _fitted=fitted)
 
     @cached_property
-    def system(self) -> StateSpace:
+    def system(self) -> Handle:
         """The system at the estimates. Of a saved fit, one that varies in time covers only the last times."""
-        return StateSpace._of(self._fitted.system)
+        return handle_of(self._fitted.system)
 
     @property
     def params(self) -> dict[str, float]:

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm._api.fit import Fit
+from ssm._api.handles import Handle, handle_of
+from ssm._api.nonlinear import Nonlinear
 from ssm._api.posterior import Posterior
 from ssm._api.statespace import StateSpace
 from ssm._core.checks import count
@@ -32,7 +34,7 @@ class Model(Registered):
     """Maps named parameters to a system. It holds no data.
 
     build : takes a dict of parameter values, and the (n, k) array of regressors too if the fit has
-        `exog`, and returns a `StateSpace`. It may raise ValueError to reject a trial value.
+        `exog`, and returns a `StateSpace` or a `Nonlinear`. It may raise ValueError to reject a trial value.
     parameters : a list of `Parameter`, or a mapping from the name of an unbounded parameter to its start.
 
     The fits of a subclass are saved under its name if it has `saved_arguments`.
@@ -42,7 +44,7 @@ class Model(Registered):
     own_samplers: ClassVar[tuple[type[Sampler], ...]] = ()  # Tried before the general ones.
     commands: ClassVar[tuple[Command, ...]] = ()  # Its values of `--model`.
 
-    def __init__(self, build: Callable[..., StateSpace], parameters: Sequence[Parameter] | Values) -> None:
+    def __init__(self, build: Callable[..., StateSpace | Nonlinear], parameters: Sequence[Parameter] | Values) -> None:
         if not callable(build):
             raise InputError(f"build is a {type(build).__name__}; expected a function of the parameters")
         if isinstance(parameters, Mapping):
@@ -64,7 +66,7 @@ class Model(Registered):
         *,
         index: Labels | int | None = None,
         series: Sequence[str] | None = None,
-    ) -> StateSpace:
+    ) -> Handle:
         """The system at these parameter values.
 
         A model that varies in time learns its times from `exog`, or from `index`: labels, or their number.
@@ -77,7 +79,7 @@ class Model(Registered):
             n, labels = len(X.values), X.index if labels is None else labels
         names = tuple(series) if series else None
         blueprint = self.blueprint(Inputs(n, labels, X, len(names) if names else 1, names))
-        return StateSpace._of(blueprint.build(checked_values("params", params, blueprint.parameters, complete=True)))
+        return handle_of(blueprint.build(checked_values("params", params, blueprint.parameters, complete=True)))
 
     def fit(
         self,
@@ -158,7 +160,7 @@ class Model(Registered):
         point = checked_values("params", params, case.blueprint.parameters, complete=True)
         method = choose_method(case, point, Asked(seed=0))
         if not isinstance(method, Kalman):
-            raise InputError("score() expects a Gaussian model; this one has a family")
+            raise InputError("score() expects a Gaussian model; this one has a family, or is nonlinear")
         _check_times(case, y, point)
         return method.score(point)
 
@@ -168,8 +170,8 @@ class Model(Registered):
 
         def build(params: Params) -> System:
             system = self._build(dict(params), *extra)
-            if not isinstance(system, StateSpace):
-                raise InputError(f"build returned a {type(system).__name__}; expected a StateSpace")
+            if not isinstance(system, StateSpace | Nonlinear):
+                raise InputError(f"build returned a {type(system).__name__}; expected a StateSpace or a Nonlinear")
             return system_of(system)
 
         return Blueprint(self._parameters, build, plain=type(self) is Model)

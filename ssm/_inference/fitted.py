@@ -128,7 +128,7 @@ class Fitted:
 
     def parts_of(self, state: Estimate) -> dict[str, Estimate]:
         named = self.method.blueprint.components
-        found = parts.components(named, linear(self.system).matrices, state)
+        found = parts.components(named, self.system, state)
         if (unknown := undetermined(self.model, self.method.inputs, self.params)) is not None:
             for name, (states, series) in named.items():
                 if series is not None:

@@ -10,7 +10,7 @@ from ssm._core.errors import InputError
 from ssm._core.estimate import undetermined_at
 from ssm._core.on_demand import changed
 from ssm._core.parameters import Params
-from ssm._core.systems import linear
+from ssm._core.systems import LinearSystem, linear
 from ssm._inference.blueprint import Inputs
 from ssm._inference.likelihood.method import Recipe
 from ssm_kernels.compile import Flags, Floats
@@ -31,6 +31,11 @@ def _two_ways(model: Recipe, inputs: Inputs, params: Params) -> tuple[dict[str, 
     exog = inputs.exog
     if exog is None or exog.unknown is None or not exog.unknown.any():
         return None
+    if not isinstance(model.blueprint(inputs).build(params), LinearSystem):
+        raise InputError(
+            f"exog is missing at {_first(inputs, exog.unknown.any(axis=1))}, where y is too, but a Nonlinear system "
+            "may carry it to other times; expected a value there"
+        )
     other = exog.values * np.where(exog.unknown, 1 + np.random.default_rng(0).uniform(0.01, 0.1, exog.values.shape), 1)
     other += np.where(exog.unknown & (other == 0), 0.01, 0)
     one, two = (
@@ -41,6 +46,11 @@ def _two_ways(model: Recipe, inputs: Inputs, params: Params) -> tuple[dict[str, 
     return changes, np.asarray(exog.unknown.any(axis=1))
 
 
+def _first(inputs: Inputs, gaps: Flags) -> str:
+    t = int(gaps.argmax())
+    return f"row {t}" if inputs.index is None else label_text(inputs.index[t])
+
+
 def require_harmless_gaps(model: Recipe, inputs: Inputs, params: Params) -> None:
     """A missing regressor may enter the observation of its own time, and nothing else."""
     if (found := _two_ways(model, inputs, params)) is None:
@@ -48,8 +58,7 @@ def require_harmless_gaps(model: Recipe, inputs: Inputs, params: Params) -> None
     changes, gaps = found
     for name, change in changes.items():
         if change.any() if name in _OF_THE_STATE or len(change) != len(gaps) else change[~gaps].any():
-            t = int(gaps.argmax())
-            when = f"row {t}" if inputs.index is None else label_text(inputs.index[t])
+            when = _first(inputs, gaps)
             raise InputError(
                 f"exog is missing at {when}, where y is too, but this model carries it to other times through {name}; "
                 "expected a value there"

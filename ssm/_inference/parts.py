@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from ssm._core.estimate import Estimate
-from ssm._core.matrices import Matrices, diagonal, sandwich, tidy, times
+from ssm._core.matrices import diagonal, sandwich, tidy, times
 from ssm._core.on_demand import Covariances, Sum, as_given
+from ssm._core.systems import System, linear
 from ssm._inference.blueprint import Part
 from ssm_kernels.compile import Floats
 
 
-def components(parts: Mapping[str, Part], system: Matrices, state: Estimate) -> dict[str, Estimate]:
+def components(parts: Mapping[str, Part], system: System, state: Estimate) -> dict[str, Estimate]:
     """One estimate a part. A model that names none has one for each state."""
     parts = parts or {name: Part((j,)) for j, name in enumerate(system.state_names)}
     sums, cov = [_sum(part, system) for part in parts.values()], as_given(state, "cov")
@@ -25,11 +26,11 @@ def components(parts: Mapping[str, Part], system: Matrices, state: Estimate) -> 
     }
 
 
-def _sum(part: Part, system: Matrices) -> Sum:
+def _sum(part: Part, system: System) -> Sum:
     states = np.array(part.states)
     if part.series is None:
         return Sum(states[:1], np.ones((1, 1, 1)))
-    loadings = system.Z[:, part.series : part.series + 1]
+    loadings = linear(system).matrices.Z[:, part.series : part.series + 1]
     used = states[np.asarray(loadings.any(axis=(0, 1)))[states]]
     chosen = used if len(used) else states[:1]
     return Sum(chosen, loadings[:, :, chosen])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.regressors import Regressors
-from ssm._core.systems import Start, System, linear
+from ssm._core.systems import LinearSystem, Start, System
 from ssm._files.saving import container
 from ssm._files.saving.checking import Fingerprint, check_model, check_report, check_rows, fingerprint
 from ssm._files.saving.labels import decode_axis, decode_index, encode_axis, encode_index, encode_names
@@ -78,9 +78,9 @@ def _model_record(tail: Tail) -> Any:
         return encode(tail.model.given if isinstance(tail.model, Fixed) else tail.model)
     blueprint = tail.model.blueprint(tail.inputs)
     if blueprint.plain and tail.inputs.exog is None:
-        system = linear(blueprint.build(tail.params))
+        system = blueprint.build(tail.params)
         with suppress(HoldsCodeError):
-            return None if system.matrices.lengths() else encode(system)
+            return encode(system) if isinstance(system, LinearSystem) and not system.matrices.lengths() else None
     return None
 
 

@@ -55,6 +55,7 @@ class Method(ABC):
     label: str
     covariance = "hessian"  # The default kind.
     noisy = False  # Whether the likelihood is simulated, and so only smooth to a few digits less than rounding.
+    smooth_surface = True  # False if `loglik` jumps from one value of the parameters to the next, as by particles.
     known_diffuse: int | None = None  # How many states are diffuse, if a Gaussian fit need not build its system to see.
     live = "particles"  # The kind of filter that carries on from the end of the data.
 
@@ -98,6 +99,13 @@ class Method(ABC):
 
     def maximise(self, search: Search) -> Optimum:
         return maximise(search, self.loglik, self.surface)
+
+    def refit(self, start: Params, fixed: Params) -> tuple[Params, float, float]:
+        """A point of a profile: the maximum given `fixed`, from a start near it, with its log-likelihood and the
+        Monte Carlo error of that. It changes nothing of this method, and depends on no earlier call."""
+        own = type(self)(Case(self.model, self.blueprint, self.data, self.inputs), self.settings)
+        optimum = own.maximise(Search(self.blueprint, [start | fixed], 1, start, fixed))
+        return optimum.params, *own.assess(optimum.params)[:2]
 
     def surface(self, space: Space, start: Params) -> Surface:
         """What the search climbs from this start."""

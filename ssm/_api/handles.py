@@ -1,0 +1,19 @@
+"""From a system to the object that a user holds."""
+
+from typing import Any, TypeAlias
+
+from ssm._api.nonlinear import Nonlinear
+from ssm._api.statespace import StateSpace
+from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.systems import System
+
+# Or a `Nonlinear`. Named so, a type checker would refuse `fit.system.T` of every linear model.
+Handle: TypeAlias = StateSpace | Any
+
+
+def handle_of(system: System) -> Handle:
+    if not isinstance(system, NonlinearSystem):
+        return StateSpace._of(system)
+    handle = Nonlinear.__new__(Nonlinear)
+    handle._system = system
+    return handle
