@@ -50,6 +50,15 @@ class Case(NamedTuple):
     inputs: Inputs
 
 
+class Refit(NamedTuple):
+    """The end of one search of a profile."""
+
+    params: Params
+    loglik: float
+    loglik_se: float = 0.0
+    problem: str = ""  # Why it may not be a maximum.
+
+
 class Method(ABC):
     name: ClassVar[str]
     label: str
@@ -100,12 +109,10 @@ class Method(ABC):
     def maximise(self, search: Search) -> Optimum:
         return maximise(search, self.loglik, self.surface)
 
-    def refit(self, start: Params, fixed: Params) -> tuple[Params, float, float]:
-        """A point of a profile: the maximum given `fixed`, from a start near it, with its log-likelihood and the
-        Monte Carlo error of that. It changes nothing of this method, and depends on no earlier call."""
-        own = type(self)(Case(self.model, self.blueprint, self.data, self.inputs), self.settings)
-        optimum = own.maximise(Search(self.blueprint, [start | fixed], 1, start, fixed))
-        return optimum.params, *own.assess(optimum.params)[:2]
+    def refit(self, search: Search, seed: int) -> Refit:
+        """A point of a profile, on the likelihood that the fit climbed. With a smooth surface `seed` is unused."""
+        found = self.maximise(search)
+        return Refit(found.params, self.loglik(found.params), problem=found.problem)
 
     def surface(self, space: Space, start: Params) -> Surface:
         """What the search climbs from this start."""

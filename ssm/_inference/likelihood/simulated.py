@@ -29,7 +29,7 @@ from ssm._engines.importance.likelihood import (
 from ssm._engines.importance.weights import widest_spread
 from ssm._engines.particle.engine import ParticleResult, particle_filter
 from ssm._inference.likelihood.maximise import Optimum, Search
-from ssm._inference.likelihood.method import Asked, Case, Method
+from ssm._inference.likelihood.method import Asked, Case, Method, Refit
 from ssm._inference.likelihood.replicated import Replicated, replicated_likelihood
 from ssm._inference.likelihood.zeros import ZeroReturns
 from ssm_kernels.compile import Floats, Ints
@@ -59,6 +59,10 @@ class Simulated(Method):
         self._zeros = ZeroReturns(None, self.data)
         self._searched = False  # Whether any parameter was free.
         self._filtered: tuple[Params, Replicated] | None = None
+
+    def __reduce__(self) -> Any:
+        remake, arguments, state = super().__reduce__()
+        return remake, arguments, state | {"_edges": self._edges}
 
     @staticmethod
     def suits(system: System) -> bool:
@@ -99,6 +103,13 @@ class Simulated(Method):
                 gain = again.peaks[0] - max(found.peaks)
                 found = dataclasses.replace(again, peaks=[peak + gain for peak in found.peaks])
             return found
+
+    def refit(self, search: Search, seed: int) -> Refit:
+        """With the fit's own draws and blocks of time, so that the profile is smooth."""
+        self._zeros = ZeroReturns(self.blueprint.build(search.starts[0]).family, self.data)
+        with self._zeros.guard():
+            found = super().maximise(search)
+            return Refit(found.params, self.loglik(found.params), problem=found.problem)
 
     def _blocks(self, params: Params, widest: float) -> Ints | None:
         return blocks_of_time(*self._approximation(params, 1e-2), widest)
