@@ -109,6 +109,16 @@ def particles_on_gaussian_systems() -> None:
     ssm.particle_filter(slow, slow.simulate(400, seed=1).y, 200, seed=1)
 
 
+def nonlinear_systems() -> None:
+    system = ssm.Nonlinear(
+        transition=lambda state, shock, t, params: state[0] + shock[0],
+        observation=lambda state, t, params: state[0],
+        H=1,
+        initial=lambda params: 0.0,
+    )
+    ssm.particle_filter(system, _series(), 200, seed=1)
+
+
 def other_fits() -> None:
     y = _series()
     ssm.Spline(np.sqrt(np.arange(60.0))).fit(y).smooth()
@@ -140,4 +150,5 @@ REHEARSALS = (
     other_fits,
     large_smoother,
     particles_on_gaussian_systems,
+    nonlinear_systems,
 )

@@ -5,7 +5,7 @@ import re
 import sys
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from typing import Any, Self
 
@@ -16,9 +16,10 @@ from ssm._core.errors import InputError
 from ssm._core.snapshot import Snapshot, has_code
 from ssm_kernels.compile import Floats
 from ssm_kernels.families.guard import raised_by_user
+from ssm_kernels.families.user import Compiled
 
 _KEPT = 64  # Compiled functions that outlive their systems, for the next system with the same ones.
-_COMPILED: OrderedDict[tuple[Any, ...], tuple[Any, Snapshot]] = OrderedDict()
+_COMPILED: OrderedDict[tuple[Any, ...], tuple[Compiled, Snapshot]] = OrderedDict()
 _LOCK = threading.RLock()  # So that a worker's threads compile a function once between them.
 
 
@@ -30,14 +31,30 @@ class UserFunction:
             raise InputError(f"{name} is a {type(function).__name__}; expected a plain function, from def or lambda")
         self._name, self._snapshot = name, Snapshot(function)
         self._source: Callable[..., Any] | None = function
-        self._compiled: dict[tuple[Any, ...], tuple[Any, Snapshot]] = {}
+        self._compiled: dict[tuple[Any, ...], tuple[Compiled, Snapshot]] = {}
 
     def current(self) -> "UserFunction":
         """With the values as they are now. One that came from another process keeps those that it brought."""
         return self if self._source is None else UserFunction(self._name, self._source)
 
-    def address(self, wrapper: Callable[..., Any], *sizes: int) -> int:
+    @property
+    def required(self) -> int:
+        """How many arguments it needs."""
+        return self._snapshot.required
+
+    def mentions(self, names: Iterable[str]) -> bool:
+        """Whether it, or a helper, has any of these as an attribute or as a piece of text."""
+        return not self._settled().words.isdisjoint(names)
+
+    def key(self) -> bytes:
+        """Within a process, this is equal for functions that share their compiled code."""
+        return self._settled().key()
+
+    def address(self, wrapper: Callable[..., Any], *sizes: Hashable) -> int:
         """Of the function as `wrapper`, from `ssm_kernels.families.user`, compiles it. Valid while this lives."""
+        return int(self.compiled(wrapper, *sizes).address)
+
+    def compiled(self, wrapper: Callable[..., Compiled], *sizes: Hashable) -> Compiled:
         use = wrapper, *sizes
         if use not in self._compiled:
             with _LOCK:
@@ -49,7 +66,7 @@ class UserFunction:
                 self._compiled[use] = _COMPILED[key]
                 if len(_COMPILED) > _KEPT:
                     _COMPILED.popitem(last=False)
-        return int(self._compiled[use][0].address)
+        return self._compiled[use][0]
 
     def tried(self, calls: Iterable[tuple[object, ...]]) -> Floats:
         """Its values in plain Python for each set of arguments, end to end, leaving out those at which it fails."""
@@ -91,7 +108,7 @@ def pass_on_users_error(error: Exception) -> None:
         raise error
 
 
-def _compile(name: str, snapshot: Snapshot, wrapper: Callable[..., Any], sizes: tuple[int, ...]) -> Any:
+def _compile(name: str, snapshot: Snapshot, wrapper: Callable[..., Any], sizes: tuple[Hashable, ...]) -> Compiled:
     try:
         return wrapper(snapshot.rebuilt, *sizes)
     except (NumbaError, UnsupportedBytecodeError, TypeError, NotImplementedError) as error:

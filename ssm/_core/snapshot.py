@@ -89,6 +89,16 @@ class Snapshot:
         _describe(self.functions, digest.update)
         return digest.digest()
 
+    @property
+    def required(self) -> int:
+        """How many of the function's arguments have no default."""
+        return _arity(self.functions[0].code) - len(self.functions[0].defaults)
+
+    @property
+    def words(self) -> frozenset[str]:
+        """The attributes and the pieces of text in all the functions."""
+        return frozenset().union(*(_words(function.code) for function in self.functions))
+
     def rebuilt(self, decorate: Callable[..., Any]) -> Any:
         """The function anew. It and its helpers go through `decorate`, and see the frozen values."""
         plain: dict[int, FunctionType] = {}
@@ -185,6 +195,18 @@ def _contents(code: CodeType) -> tuple[bytes, tuple[str, ...], tuple[str, ...]]:
         code = code.replace(co_argcount=code.co_argcount + code.co_kwonlyargcount, co_kwonlyargcount=0)
     # Later versions of the format depend on reference counts, so equal code would give different bytes.
     return marshal.dumps(code, 2), tuple(sorted(global_names)), tuple(sorted(attributes))
+
+
+@lru_cache(maxsize=256)
+def _arity(code: bytes) -> int:
+    return int(marshal.loads(code).co_argcount)
+
+
+@lru_cache(maxsize=256)
+def _words(code: bytes) -> frozenset[str]:
+    loaded = marshal.loads(code)
+    inner = [_words(marshal.dumps(each)) for each in loaded.co_consts if isinstance(each, CodeType)]
+    return frozenset(each for each in loaded.co_consts if isinstance(each, str)).union(_contents(loaded)[2], *inner)
 
 
 def has_code(value: Any) -> bool:

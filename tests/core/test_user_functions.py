@@ -15,7 +15,6 @@ from scipy import stats
 
 import ssm
 from ssm._core import compiling
-from ssm_kernels.families import user
 
 INPUT = np.zeros(6)
 VARIANCE = 1.0
@@ -189,7 +188,7 @@ def test_a_helper_on_the_vector_path_checks_its_bounds_and_a_failed_update_chang
     assert live.update(np.zeros(2)).filtered.mean[-1] == pytest.approx(
         ssm.particle_filter(system_of(move), np.zeros(7), 100, seed=1).filtered.mean[-1], abs=0
     )
-    assert "<8 x double>" in user.transition(compiling.Snapshot(move).rebuilt, 1, 1, 0).inspect_llvm()
+    assert "<8 x double>" in system_of(move)._system.compiled("transition").code.inspect_llvm()
 
 
 def births():

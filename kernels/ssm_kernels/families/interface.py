@@ -7,7 +7,8 @@ whatever the family worked out beforehand from one observation y and its own par
 
 Engines take the function's address, so each is compiled once for all families.
 
-The two functions of a nonlinear system have the signature `OF_STATE`, which adds a stream of random numbers.
+The functions of a nonlinear system have the signature `OF_STATE`, which adds a stream of random numbers. They read
+and write matrices with `size` columns, one for each particle.
 
 A function that fails sets Python's exception and writes the bits `RAISED` to out[0]. The kernel that called it then
 ends at once with that exception, so no engine has anything to check.
@@ -20,7 +21,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ssm_kernels.compile import Flags, Floats, kernel
+from ssm_kernels.compile import Flags, Floats, Streams, kernel
 from ssm_kernels.simd.memory import store
 from ssm_kernels.simd.vector import LANES, splat
 
@@ -64,6 +65,18 @@ def call(_: Any, address: Any, terms: Any, signal: Any, out: Any, size: Any) -> 
 def call_on_state(_: Any, address: Any, terms: Any, state: Any, out: Any, size: Any, stream: Any) -> Any:
     """Likewise for the signature `OF_STATE`."""
     return types.none(types.int64, terms, state, out, types.int64, stream), _emit_call
+
+
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    """The data of an array of floats, which the caller keeps alive."""
+    return _POINTER(array), lambda context, builder, _, args: context.make_array(array)(context, builder, args[0]).data
+
+
+@kernel
+def evaluate(address: int, terms: Floats, given: Floats, out: Floats, stream: Streams) -> None:
+    """Call a function of signature `OF_STATE` on `given` and `out`, shapes (., size), with size a multiple of 8."""
+    call_on_state(address, terms, given, out, out.shape[1], stream)
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 from ssm._core.buffers import aligned, padded, require_memory, streams
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import square_root, tidy
+from ssm._engines.particle.nonlinear import FirstState
 from ssm._engines.particle.stages import Plan, Stage
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.histogram import BINS
@@ -113,6 +114,10 @@ class Particles:
         np.einsum("ij,jk->ik", square_root(cov[None])[0], state[1], out=state[0])
         state[0] += mean[:, None]
 
+    def _start_from(self, first: FirstState) -> None:
+        state = self.swarm.state[0]
+        state[...] = first.drawn(self.rng.standard_normal((first.normals, state.shape[1])), self.rng)
+
     def extras(self, n: int, quantiles: bool, history: bool) -> Extras | None:
         """Room for the options over n times, or None if there are none."""
         size, scheme, (m, room) = self.settings.size, self.settings.scheme, self.swarm.state.shape[1:]
@@ -128,7 +133,9 @@ class Particles:
         """Go through a plan's stages."""
         origin, records = self.time, []
         extras = extras or self.extras(0, quantiles=False, history=False)
-        if origin == 0:
+        if origin == 0 and plan.first is not None:
+            self._start_from(plan.first)
+        elif origin == 0:
             self._start(plan.mean, plan.cov)
         for stage in plan.stages:
             records += self._through(stage, from_time(extras, self.time - origin), threads, report)

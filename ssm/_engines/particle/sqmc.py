@@ -8,6 +8,7 @@ from ssm._core.buffers import aligned, require_memory
 from ssm._core.errors import InputError
 from ssm._core.matrices import square_root
 from ssm._engines.particle import slow, sobol
+from ssm._engines.particle.nonlinear import FirstState
 from ssm._engines.particle.run import Particles, Record, Report, Settings
 from ssm._engines.particle.stages import Stage
 from ssm_kernels.compile import Floats, Streams
@@ -35,11 +36,18 @@ class OrderedParticles(Particles):
         self._clans, self._cuts = np.zeros(length, np.uint8), np.array([2])
 
     def _start(self, mean: Floats, cov: Floats) -> None:
-        normals, (_, blocks, width) = self.swarm.state[1], self.swarm.cumulative.shape
-        firsts, within = sobol.tables(len(mean), blocks, width, self.rng)
-        first_normals(normals.reshape(-1, blocks, width), aligned(width), firsts ^ self._shifts(len(mean), 1), within)
-        np.einsum("ij,jk->ik", square_root(cov[None])[0], normals, out=self._moved)
+        np.einsum("ij,jk->ik", square_root(cov[None])[0], self._spread(self.swarm.state[1]), out=self._moved)
         self._moved += mean[:, None]
+
+    def _start_from(self, first: FirstState) -> None:
+        self._moved[...] = first.drawn(self._spread(aligned(first.normals, self._moved.shape[1])), self.rng)
+
+    def _spread(self, normals: Floats) -> Floats:
+        """Fill the rows with evenly spread normals."""
+        count, (_, blocks, width) = len(normals), self.swarm.cumulative.shape
+        firsts, within = sobol.tables(count, blocks, width, self.rng)
+        first_normals(normals.reshape(-1, blocks, width), aligned(width), firsts ^ self._shifts(count, 1), within)
+        return normals
 
     def _shifts(self, *shape: int) -> Streams:
         return self.rng.integers(0, 2**64, shape, np.uint64)

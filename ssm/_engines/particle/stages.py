@@ -17,8 +17,8 @@ from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.forward import independent_errors
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings
+from ssm._engines.particle import nonlinear
 from ssm_kernels.compile import Flags, Floats
-from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.particle.twist import condition
 from ssm_kernels.particle.types import ANY_SHAPE, CONCAVE, NORMAL, Dynamics
@@ -76,6 +76,7 @@ class Plan(NamedTuple):
     stages: list[Stage]
     early: Moments | None = None  # Filtered moments for the first times, at which particles have looked ahead.
     past: Past | None = None
+    first: nonlinear.FirstState | None = None  # Draws the first particles, in place of `mean` and `cov`.
 
 
 def require_guidable(system: System) -> None:
@@ -92,7 +93,7 @@ def plan(system: System, y: Floats, twisted: bool, guided: bool = False) -> Plan
     if isinstance(system, NonlinearSystem):
         if twisted:
             raise InputError("method is 'twisted'; expected 'bootstrap', 'sqmc' or 'sis' for a Nonlinear system")
-        return Plan(system.a1, system.P1, [nonlinear_stage(system, y, 0)])
+        return Plan(system.a1, system.P1, [nonlinear_stage(system, y, 0)], first=nonlinear.first_state(system))
     system, y = with_family(linear(system), y, guided)
     matrices, n = system.matrices, len(y)
     if not twisted and not matrices.diffuse.any():
@@ -141,11 +142,9 @@ def hidden_by_gaps(system: System, y: Floats, steps: int = 0) -> Loadings:
 
 
 def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
-    (n, p), m, r, k = y.shape, len(system.a1), system.shocks, len(system.params)
-    terms = np.column_stack([system.origin + np.arange(start, start + n), np.broadcast_to(system.params, (n, k)), y])
-    density = system.log_density.address(user.state_density, m, p, k)
-    evidence = Evidence(density, np.ascontiguousarray(terms[:, None]), ~np.isnan(y).all(axis=1).reshape(n, 1))
-    move, unused = system.transition.address(user.transition, m, r, k), np.zeros((1, m, r))
+    """For data y that begins at row `start` of the system."""
+    evidence, move = nonlinear.evidence(system, y, start), system.compiled("transition").address
+    unused = np.zeros((1, len(system.a1), max(system.shocks, 1)))  # The kernels draw at least one row of shocks.
     return Stage(unused[0], unused, unused, unused[0], unused, evidence, 0.0, custom=move)
 
 
