@@ -14,6 +14,7 @@ from ssm._api.nonlinear import Nonlinear
 from ssm._api.online import Online
 from ssm._api.panel import Panel, fit_panel
 from ssm._api.posterior import Posterior
+from ssm._api.profile import Profile
 from ssm._api.replicates import Replicates, replicate
 from ssm._api.smoothing import PanelSignal, smooth_panel
 from ssm._api.statespace import StateSpace
@@ -58,7 +59,7 @@ __all__ = [  # noqa: RUF022
     "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",
-    "Estimate", "Fit", "Online", "Posterior", "PosteriorPaths", "Sampled", "Summary",
+    "Estimate", "Fit", "Online", "Posterior", "PosteriorPaths", "Profile", "Sampled", "Summary",
     "Draws", "FilterResult", "Forecast", "GLSResult", "ImportanceResult", "ModeResult", "ParticleResult", "Simulation",
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "datasets", "load", "plots", "read", "read_series",

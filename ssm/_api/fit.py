@@ -9,16 +9,20 @@ from numpy.typing import ArrayLike
 
 from ssm._api.handles import Handle, handle_of
 from ssm._api.online import Online
+from ssm._api.profile import Profile
 from ssm._core.checks import given
+from ssm._core.errors import warn
 from ssm._core.estimate import Estimate
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast, Frozen, Summary
-from ssm._core.types import AModel, DataFrame, Figure, FileName, Labels, Panels, PathFunction, Seed
+from ssm._core.types import AModel, DataFrame, Executor, Figure, FileName, Labels, Panels, PathFunction, Seed
 from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._files.saving import save_fit
 from ssm._inference.fitted import FitHandle, Fitted
 from ssm._inference.likelihood.method import Filtering, Smoothing
 from ssm._inference.live import begin
+from ssm._inference.profile import check_name, profile
+from ssm._inference.profile.again import with_data
 from ssm_kernels.compile import Floats
 
 OwnSeed: TypeAlias = Seed | Literal["fit"]
@@ -102,6 +106,33 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
             return np.asarray(function(dict(params)), float)
 
         return value(self.params)[()], self._fitted.errors(self._fitted.optimum.jacobian(value))[()]
+
+    def profile(
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        values: ArrayLike | None = None,
+        seed: OwnSeed = "fit",
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        y: ArrayLike | None = None,
+        exog: ArrayLike | None = None,
+    ) -> Profile:
+        """The profile likelihood of one parameter, and its interval. Ctrl-C keeps the points so far.
+
+        values : at which to hold the parameter. By default the profile finds its own, out to both ends.
+        seed : of the searches, for a fit by particles. It fixes the result, whatever `executor` is.
+        executor : an object with `submit`, as in `concurrent.futures`, to run each search as a task.
+        y, exog : the data again, for a loaded fit.
+        """
+        check_name(self._fitted, name)
+        fitted = with_data(self._fitted, y, exog)
+        own = fitted.method.settings.seed if isinstance(seed, str) and seed == "fit" else seed
+        result = profile(fitted, name, level, values, own, executor, progress)
+        for doubt in result.doubts:
+            warn(doubt)
+        return Profile(result)
 
     def smooth(
         self,

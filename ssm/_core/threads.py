@@ -70,7 +70,7 @@ def is_watched() -> bool:
 
 
 @contextmanager
-def progress_bar(show: bool | None, total: int, label: str, unit: str) -> Iterator[Callable[[int], object]]:
+def progress_bar(show: bool | None, total: int | None, label: str, unit: str) -> Iterator[Callable[[int], object]]:
     """A function to call with the work done. With `show` None, a bar appears after a second, and only
     on a terminal or in a notebook."""
     watched = is_watched()

@@ -1,0 +1,235 @@
+"""The Monte Carlo adjusted profile (Ionides, Breto, Park, Smith and King 2017), for searches that are noisy.
+
+A local quadratic regression smooths the points. Near its peak, l(x) = c + b x - a x^2. The noise gives the peak's
+place, b / 2a, a variance se^2 by the delta method, beside its statistical variance of 1 / 2a. The interval is where
+the smooth curve is within chi^2 (1/2 + a se^2) of its peak.
+
+All this is on a scale x on which the profile is nearer a parabola: the parameter itself, or close to a bound the
+logarithm of the distance from it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._inference.profile.curve import Curve, End, chi_square
+from ssm._inference.profile.ridge import Job, Point, Ridge
+from ssm_kernels.compile import Floats
+
+_FIRST, _POINTS = 12, 36  # In the first round, and at the end within the window.
+_SPANS = 0.75, 0.5, 0.3  # Shares of the points behind each local regression. The first is that of the paper.
+_FEWEST = 8  # With fewer there is no telling the curve from the noise.
+_DEPTH = 2.2  # Times the plain cutoff: how far down the window goes.
+_FARTHEST = 100.0  # Times the parameter's size. Noisy searches cannot follow a ridge much further.
+_ROUNDS = 12
+
+
+class _Scale:
+    """x = g(value - lower) - g(upper - value), where g(d) = log(d + offset) and an infinite bound has no term."""
+
+    def __init__(self, bounds: tuple[float, float], offset: float) -> None:
+        self._lower, self._upper = bounds[0] - offset, bounds[1] + offset
+
+    def x(self, value: Floats) -> Floats:
+        if math.isinf(self._upper):
+            return value if math.isinf(self._lower) else np.log(value - self._lower)
+        return (0.0 if math.isinf(self._lower) else np.log(value - self._lower)) - np.log(self._upper - value)
+
+    def value(self, x: Floats) -> Floats:
+        if math.isinf(self._upper):
+            return x if math.isinf(self._lower) else self._lower + np.exp(x)
+        if math.isinf(self._lower):
+            return self._upper - np.exp(-x)
+        return self._lower + (self._upper - self._lower) / (1 + np.exp(-x))
+
+
+class Smooth(NamedTuple):
+    x: Floats  # A fine grid over the window,
+    loglik: Floats  # and the smooth curve on it.
+    noise: float  # The standard deviation of the points about the curve.
+    widening: float  # a se^2
+
+
+def _local(x: Floats, y: Floats, at: float, span: float) -> tuple[Floats, Floats, float]:
+    """The regression of y on 1, x - at and its square, with tricube weights: its coefficients, their covariance, and
+    the variance of the noise."""
+    distance = np.abs(x - at)
+    radius = 1.001 * np.sort(distance)[min(max(math.ceil(span * len(x)), _FEWEST), len(x)) - 1]
+    weights = np.maximum(1 - (distance / radius) ** 3, 0) ** 3
+    units = radius ** np.arange(3)
+    design = np.vander(x - at, 3, increasing=True) / units
+    solver = np.linalg.pinv(design * np.sqrt(weights)[:, None]) * np.sqrt(weights)
+    residuals, leftover = y - design @ solver @ y, np.eye(len(x)) - design @ solver
+    variance = float(weights @ residuals**2 / (weights @ (leftover**2).sum(axis=1)))
+    return solver @ y / units, variance * (solver @ solver.T) / np.outer(units, units), variance
+
+
+def _span(x: Floats, y: Floats) -> float:
+    """The widest that predicts each inner point from the others nearly as well as any. With little noise, a wide one
+    would smooth away the shape."""
+    misses = [
+        sum((_local(np.delete(x, i), np.delete(y, i), x[i], span)[0][0] - y[i]) ** 2 for i in range(1, len(x) - 1))
+        for span in _SPANS
+    ]
+    return next(span for span, miss in zip(_SPANS, misses, strict=True) if miss <= 1.3 * min(misses))
+
+
+def smoothed(x: Floats, y: Floats) -> Smooth:
+    """x is in order."""
+    grid, span = np.linspace(x[0], x[-1], 201), _span(x, y)
+    curve = np.array([_local(x, y, at, span)[0][0] for at in grid])
+    (_, b, minus_a), cov, variance = _local(x, y, grid[curve.argmax()], span)
+    # Where the profile is flat, or its peak is on a bound, there is no parabola. The noise of the curve's own height
+    # then says how far off the cutoff may be.
+    widening = math.sqrt(2 * variance / len(x))
+    a = -minus_a
+    if a > 2 * math.sqrt(cov[2, 2]) and 0 < curve.argmax() < len(grid) - 1:
+        slopes = np.array([0, 1 / (2 * a), b / (2 * a * a)])
+        widening = float(a * slopes @ cov @ slopes)
+    return Smooth(grid, curve, math.sqrt(variance), widening)
+
+
+class Adjusted(Curve):
+    def __init__(
+        self, ridge: Ridge, level: float, values: list[float] | None, loglik: float, error: float, seed: int
+    ) -> None:
+        """`error` is the Monte Carlo error of `loglik`."""
+        super().__init__(ridge, level, values, loglik)
+        self._error, self._rng, self._rounds = error, np.random.default_rng(seed), 0
+        self._centre = ridge.estimate[ridge.name]
+        self._scale = _Scale(ridge.bounds, ridge.step)
+        farthest = _FARTHEST * max(abs(self._centre), abs(ridge.typical[ridge.name]), ridge.step)
+        self._limits = max(ridge.limits[0], self._centre - farthest), min(ridge.limits[1], self._centre + farthest)
+        self._depth = max(_DEPTH * chi_square(level) / 2, 3.0)
+        self._cached: tuple[int, Smooth | None] = 0, None
+
+    def points(self) -> list[Point]:
+        return sorted(self.done, key=lambda point: point.value)
+
+    def _window(self) -> tuple[list[Point], list[Point]]:
+        """The points that are high enough to matter, with any between them; and the same with the next on each side."""
+        points = self.points()
+        heights = np.array([point.loglik for point in points])
+        finite = np.sort(heights[np.isfinite(heights)])
+        if not len(finite):
+            return [], points
+        errors = [point.loglik_se for point in points if point.loglik > finite[-1] - self._depth]
+        high = np.flatnonzero(heights > finite[-1] - self._depth - 2 * float(np.median(errors)))
+        return points[high[0] : high[-1] + 1], points[max(high[0] - 1, 0) : high[-1] + 2]
+
+    def wanted(self) -> list[Job]:
+        self._rounds += 1
+        if self.values is not None:
+            values = self.values if self._rounds == 1 else []
+        elif self._rounds == 1:
+            reach = math.sqrt(2 * self._depth) * self.ridge.step
+            first, last = np.clip([self._centre - reach, self._centre + reach], *self._limits).tolist()
+            values = self._spaced(first, last, _FIRST)
+        else:
+            values = (self._further() or self._between()) if self._rounds <= _ROUNDS else []
+        return [Job(value, (self._start(value),), seed=int(self._rng.integers(2**31))) for value in values]
+
+    def _spaced(self, first: float, last: float, count: int) -> list[float]:
+        low, high = self._scale.x(np.array([first, last]))
+        inner = self._scale.value(np.linspace(low, high, count)[1:-1])
+        return [first, *inner.tolist(), last]
+
+    def _further(self) -> list[float]:
+        """On each side where the profile has not yet fallen far enough."""
+        inner, wider = self._window()
+        if not inner:
+            return []
+        x = self._scale.x(np.array([inner[0].value, inner[-1].value, wider[0].value, wider[-1].value]))
+        width, values = float(x[3] - x[2]), list[float]()
+        for end, side in (0, -1), (-1, 1):
+            limit = self._limits[end]
+            if inner[end] is wider[end] and inner[end].value != limit:
+                target = x[end] + side * width * (0.3 if self._rounds == 2 else 1)
+                beyond = side * (target - self._scale.x(np.array(limit))) >= 0
+                values += self._spaced(inner[end].value, limit if beyond else float(self._scale.value(target)), 3)[1:]
+        return values
+
+    def _between(self) -> list[float]:
+        """In the widest gaps of the window, until it has enough points."""
+        inner, wider = self._window()
+        x, new = self._scale.x(np.array([point.value for point in wider])).tolist(), []
+        for _ in range(min(_POINTS - len(inner), _FIRST) if inner and len(x) > 1 else 0):
+            i = int(np.diff(x).argmax())
+            new.append((x[i] + x[i + 1]) / 2)
+            x.insert(i + 1, new[-1])
+        return self._scale.value(np.array(new)).tolist()
+
+    def _start(self, value: float) -> dict[str, float]:
+        """The best of the nearest points; or at first, where the fit's covariance puts the ridge."""
+        inner = [point for point in self._window()[0] if math.isfinite(point.loglik)]
+        if not inner:
+            return self.ridge.along(self.ridge.estimate, self.ridge.slopes, value)
+        nearest = sorted(inner, key=lambda point: abs(point.value - value))[:2]
+        one, other = nearest[0], nearest[-1]
+        slopes = self.ridge.slopes
+        if (one.value - value) * (other.value - value) < 0:
+            slopes = {name: (other.params[name] - at) / (other.value - one.value) for name, at in one.params.items()}
+        return self.ridge.along(one.params, slopes, value)
+
+    def _smooth(self) -> Smooth | None:
+        if self._cached[0] != len(self.done):
+            inner, wider = self._window()
+            # A point far down would bend the parabolas near it, and the profile is not wanted there.
+            floor = max((point.loglik for point in inner), default=math.inf) - 3 * self._depth
+            used = np.array([(point.value, point.loglik) for point in wider if point.loglik > floor])
+            enough = len(used) and len(set(used[:, 0])) >= _FEWEST
+            self._cached = len(self.done), smoothed(self._scale.x(used[:, 0]), used[:, 1]) if enough else None
+        return self._cached[1]
+
+    def cutoff(self, level: float) -> float:
+        if (smooth := self._smooth()) is None:
+            return math.nan
+        return float(smooth.loglik.max()) - chi_square(level) * (0.5 + smooth.widening)
+
+    def end(self, side: int, level: float) -> End:
+        if (smooth := self._smooth()) is None:
+            return End(math.nan)
+        x, margin = smooth.x[::side], (smooth.loglik - self.cutoff(level))[::side]
+        i = int(np.flatnonzero(margin >= 0)[-1])
+        if i < len(x) - 1:
+            return End(float(self._scale.value(x[i] + (x[i + 1] - x[i]) * margin[i] / (margin[i] - margin[i + 1]))))
+        inner, wider = (points[-1 if side > 0 else 0] for points in self._window())
+        bound, limit = self.ridge.bounds[side > 0], self._limits[side > 0]
+        if math.isfinite(bound) and (inner.value == limit or (wider.value == limit and self.values is None)):
+            return End(bound, "the parameter's bound")
+        if inner.value == limit:
+            return End(bound, f"the profile is still above the cutoff at {limit:.3g}")
+        if inner is not wider and self.values is None and level <= self.level:
+            return End(wider.value, "the profile drops at once there")
+        return End(math.nan)
+
+    def line(self) -> tuple[Floats, Floats]:
+        smooth = self._smooth()
+        return (np.zeros(0), np.zeros(0)) if smooth is None else (self._scale.value(smooth.x), smooth.loglik)
+
+    def higher(self) -> Point | None:
+        """The best point is high by luck as well, so the smooth curve must be above the fit too."""
+        if (smooth := self._smooth()) is None:
+            return None
+        margin = max(3 * math.hypot(self._error, smooth.noise / 2), 0.25)
+        return max(self.done, key=lambda point: point.loglik) if smooth.loglik.max() > self.loglik + margin else None
+
+    def notes(self) -> list[str]:
+        if (smooth := self._smooth()) is None:
+            return []
+        plain = chi_square(self.level) / 2
+        return [
+            f"The profile is smoothed and adjusted for Monte Carlo error: its points scatter by {smooth.noise:.2g}, "
+            f"which moves the cutoff from {plain:.2f} to {plain * (1 + 2 * smooth.widening):.2f} below the peak."
+        ]
+
+    def doubts(self) -> list[str]:
+        if (smooth := self._smooth()) is None:
+            return [f"too few points lie near the peak to smooth them; expected at least {_FEWEST}"]
+        if smooth.noise > 1:
+            return [
+                f"the points of the profile scatter by {smooth.noise:.2g}, so its interval is rough; expected a fit "
+                "with more particles"
+            ]
+        return []
