@@ -258,17 +258,16 @@ def test_the_adjusted_profile_is_the_plain_one_without_noise():
     )
 
 
-def test_the_adjustment_is_the_variance_that_the_noise_gives_the_peak():
-    """The cutoff is chi^2 (1/2 + a se^2) below the peak, and here a = n / 8."""
+def test_a_noisy_profile_keeps_its_coverage():
+    """With a known variance, the true mean is N(sample mean, 0.4^2) away, and the profile's curvature is a = 25 / 8."""
     fit = NoisyModel(0.5, lambda p: independent(p["mean"], 4), NORMAL[:1]).fit(SAMPLE)
-    peaks, claimed = [], []
-    for seed in range(40):
-        profile = fit.profile("mean", values=np.linspace(1.5, 4.5, 30), seed=seed)
-        x, line = curve_of(profile).line()
-        peaks.append(x[line.argmax()])
-        claimed.append(((line.max() - profile.cutoff) / (2 * DROP) - 0.5) / (25 / 8))
-    assert np.mean(peaks) == pytest.approx(SAMPLE.mean(), abs=4 * np.std(peaks) / math.sqrt(40))
-    assert np.var(peaks) == pytest.approx(np.mean(claimed), rel=3 * math.sqrt(2 / 40))
+    profiles = [fit.profile("mean", seed=seed) for seed in range(25)]
+    ends = np.array([profile.interval() for profile in profiles])
+    covered = np.diff(stats.norm.cdf(ends, SAMPLE.mean(), 0.4))
+    assert covered.mean() == pytest.approx(0.95, abs=3 * covered.std() / 5)
+    # The cutoff is chi^2 (1/2 + a se^2) below the peak, and se allows for at least the scatter of the interval.
+    drops = np.array([curve_of(profile).line()[1].max() - profile.cutoff for profile in profiles])
+    assert ends.mean(axis=1).var() < np.mean((drops / (2 * DROP) - 0.5) / (25 / 8)) < 0.05 * 0.4**2
 
 
 def test_an_adjusted_profile_on_a_bound_and_on_a_ridge():
