@@ -23,10 +23,12 @@ from ssm._core.types import Distribution, Executor, Labels, Offset, Seed, Values
 from ssm._inference.bayes import sampling
 from ssm._inference.bayes.chain import Sampler
 from ssm._inference.blueprint import Blueprint, Inputs, checked_data
+from ssm._inference.compiled_once import CompiledOnce
 from ssm._inference.fitted import estimate
 from ssm._inference.gaps import require_harmless_gaps
 from ssm._inference.likelihood import METHODS
 from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.maximise import Effort
 from ssm._inference.likelihood.method import Asked, Case, Method, choose_method
 
 
@@ -93,19 +95,35 @@ class Model(Registered):
         seed: Seed = None,
         covariance: str | None = None,
         calendar: Offset | None = None,
+        particles: int | None = None,
+        iterations: int | None = None,
+        starts: int | None = None,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> Fit[Self]:
         """Estimate the parameters by maximum likelihood.
 
         start : starting values for some or all parameters, or a list of such to try in turn.
         fixed : values of parameters that are not to be estimated.
-        method : "kalman" for a Gaussian model; "nais" (the default) or "spdk" for one with a family.
+        method : "kalman" for a Gaussian model; "nais" (the default) or "spdk" for one with a family;
+            "if2" (the default: iterated filtering), "ukf" or "ekf" for a `Nonlinear` one.
         draws, seed : of the simulated likelihood. By default it starts from 200 draws, and does more if they are
             too few; `draws` holds it to that many.
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
         calendar : a pandas offset, or its name, on which the dates of y continue. By default it is found from them.
+
+        The rest are for iterated filtering, where Ctrl-C keeps the best estimate so far.
+
+        particles : in every filter. By default 1,024 in the search, and then as many as the likelihood needs.
+        iterations : from each start, by default 60.
+        starts : how many. Those that `start` does not give are scattered about it. By default 4, and 4 more if no two
+            end near the best.
+        executor : an object with `submit`, to run each start as a task. Neither it nor `threads` changes the result.
         """
         case = self._case(y, exog, calendar)
-        fitted = estimate(case, start, fixed, Asked(method, draws, seed), covariance)
+        effort = Effort(particles, iterations, starts, threads, executor, progress)
+        fitted = estimate(case, start, fixed, Asked(method, draws, seed), covariance, effort)
         _check_times(case, y, fitted.params)
         for doubt in fitted.doubts:
             warn(doubt)
@@ -174,7 +192,7 @@ class Model(Registered):
                 raise InputError(f"build returned a {type(system).__name__}; expected a StateSpace or a Nonlinear")
             return system_of(system)
 
-        return Blueprint(self._parameters, build, plain=type(self) is Model)
+        return Blueprint(self._parameters, CompiledOnce(build, self._parameters), plain=type(self) is Model)
 
     def _case(self, y: ArrayLike, exog: object, calendar: Offset | None = None) -> Case:
         data, inputs = checked_data(y, exog, calendar)

@@ -38,6 +38,10 @@ class UserFunction:
         return self if self._source is None else UserFunction(self._name, self._source)
 
     @property
+    def snapshot(self) -> Snapshot:
+        return self._settled()
+
+    @property
     def required(self) -> int:
         """How many arguments it needs."""
         return self._snapshot.required

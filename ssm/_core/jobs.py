@@ -54,6 +54,11 @@ def _spread(
         yield from Parallel(workers, return_as="generator")(delayed(function)(*job) for job in jobs[done:])
 
 
+def finished(executor: Any, function: Callable[[Any], Outcome], tasks: Sequence[Any]) -> Iterator[Outcome]:
+    """Results in order, from an executor. An error or Ctrl-C cancels the tasks that have not begun."""
+    return _spread(function, [(task,) for task in tasks], executor, 1)
+
+
 def gather(
     function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], executor: Any, workers: int | None, label: str
 ) -> list[Any]:

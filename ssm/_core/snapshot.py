@@ -23,6 +23,8 @@ import numpy as np
 from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
+from ssm_kernels.families.arguments import named_tuple
+
 # What these hold does not change, and Numba knows it by its identity.
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "numba", "scipy", "ssm_kernels"}
 _CONSTANTS = (bool, int, float, complex, str, bytes, type(None))
@@ -64,6 +66,8 @@ class _Foreign(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         if isinstance(self.value, ModuleType):
             return _imported, (self.value.__name__, "")
+        if isinstance(self.value, type) and hasattr(self.value, "_labels"):  # Made at run time, so in no module.
+            return _named, (self.value._labels,)
         owner = getattr(self.value, "__self__", None)
         for module in random, np.random:  # Their functions are methods of a generator, which pickle would copy.
             if owner is module.random.__self__:
@@ -264,6 +268,10 @@ def _pickles(value: Any) -> bool:
     except (pickle.PicklingError, TypeError, ValueError, AttributeError):
         return False
     return True
+
+
+def _named(labels: tuple[str, ...]) -> _Foreign:
+    return _Foreign(named_tuple(labels), None)
 
 
 def _imported(module: str, name: str) -> _Foreign:

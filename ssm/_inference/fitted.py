@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.checks import choice
+from ssm._core.checks import choice, count, given
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate, undetermined_at
 from ssm._core.parameters import Params, checked_values
@@ -15,7 +15,7 @@ from ssm._core.systems import System, linear
 from ssm._engines.kalman.identification import idle_regressors, listed, positions
 from ssm._inference import parts
 from ssm._inference.gaps import AResult, undetermined, with_gaps
-from ssm._inference.likelihood.maximise import Optimum, Search
+from ssm._inference.likelihood.maximise import Effort, Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Filtering, Method, Smoothing, choose_method
 from ssm._inference.live.tail import Tail
 from ssm._inference.summary import CONSTANT_WARNING, Report, exact_fit_warning, is_constant, search_report, summarise
@@ -40,6 +40,7 @@ class Fitted:
         stderr = dict(zip(params, self.errors(self._jacobian).tolist(), strict=True))
         stderr |= dict.fromkeys(optimum.at_bound, math.nan)
         loose = [name for name, error in stderr.items() if math.isinf(error)]
+        loose += [] if optimum.exact else optimum.idle
         self.report = Report(
             loglik=loglik,
             loglik_se=loglik_se,
@@ -168,27 +169,40 @@ def _idle(system: System) -> str:
     return listed(matrices, positions(idle_regressors(matrices) & matrices.diffuse))
 
 
-def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None) -> Fitted:
+def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None, effort: Effort | None = None) -> Fitted:
     """Check the request, choose a method, and have it find the maximum."""
     blueprint, y = case.blueprint, case.data.values
     fixed = checked_values("fixed", fixed, blueprint.parameters)
     if covariance is not None:
         choice("covariance", covariance, COVARIANCES)
     listed: Sequence[Any] = start if isinstance(start, list | tuple) else [start]
-    given = [checked_values("start", values, blueprint.parameters) for values in listed]
+    starts = [checked_values("start", values, blueprint.parameters) for values in listed]
     with np.errstate(all="ignore"):
-        if fixed or any(given) or (rough := blueprint.rough_start(y)) is None:
-            search = Search.of(blueprint, y, fixed, given)
+        if fixed or any(starts) or (rough := blueprint.rough_start(y)) is None:
+            search = Search.of(blueprint, y, fixed, starts)
         else:
             first = blueprint.first_values(y, rough)
             search = Search(blueprint, [first], 1, first, fixed, rough=True)
         method = choose_method(case, search.starts[0], asked)
+        if effort is not None:
+            search = search._replace(effort=_checked(effort, method, covariance))
         observed, free = np.count_nonzero(~np.isnan(y)), len(search.typical) - len(fixed)
         if observed <= free:
             raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
-        if not any(given):
+        if not any(starts):
             search = search._replace(screened=blueprint.screen(y, list(search.starts), fixed), own=True)
         return Fitted(method, method.maximise(search), covariance or method.covariance)
+
+
+def _checked(effort: Effort, method: Method, covariance: str | None) -> Effort:
+    sizes = given(particles=effort.particles, iterations=effort.iterations, starts=effort.starts)
+    for name, size in sizes.items():
+        if not method.takes_effort:
+            raise InputError(f"{name} was given for a fit by {method.label}; expected it only with method='if2'")
+        count(name, size, least=16 if name == "particles" else 1)
+    if method.takes_effort and covariance not in (None, "hessian"):
+        raise InputError(f"covariance is {covariance!r}, which needs Kalman innovations; expected 'hessian' with 'if2'")
+    return effort
 
 
 class FitHandle:

@@ -10,9 +10,9 @@ from ssm_kernels.compile import Floats
 from ssm_kernels.families.interface import Evidence
 
 
-def evidence(system: NonlinearSystem, y: Floats, start: int) -> Evidence:
+def evidence(system: NonlinearSystem, y: Floats, start: int, own: tuple[int, ...] = ()) -> Evidence:
     """For data y that begins at row `start` of the system. All the series of a time are weighed in one call."""
-    density = system.compiled("log_density", y.shape[1]).address
+    density = system.compiled("log_density", y.shape[1], own).address
     return Evidence(density, system.terms(y, start)[:, None], ~np.isnan(y).all(axis=1, keepdims=True))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.parameters import Params
+from ssm._core.types import Executor
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.blueprint import Blueprint
 from ssm._inference.likelihood.search import Summit, Surface, begin, climb, finish
@@ -64,6 +65,17 @@ class Optimum:
         return Optimum(params, [], (), "", [], neighbours, np.zeros(k), np.eye(k) / STEP**2, np.zeros((k, 0)))
 
 
+class Effort(NamedTuple):
+    """The arguments of `Model.fit` that say how iterated filtering is to run; None is the default."""
+
+    particles: int | None = None
+    iterations: int | None = None
+    starts: int | None = None
+    threads: int | None = None
+    executor: Executor | None = None
+    progress: bool | None = None
+
+
 class Search(NamedTuple):
     """What a fit asks of a method."""
 
@@ -76,6 +88,7 @@ class Search(NamedTuple):
     climbed: bool = False  # Whether the starts are at peaks already.
     own: bool = False  # Whether they are the model's own, and not the user's, so that a method may add to them.
     rough: bool = False  # Whether the one start is only of the right size, and the method is to find better.
+    effort: Effort = Effort()
 
     @staticmethod
     def of(blueprint: Blueprint, y: Floats, fixed: Params, given: Sequence[Params] = ()) -> "Search":

@@ -65,6 +65,7 @@ class Method(ABC):
     covariance = "hessian"  # The default kind.
     noisy = False  # Whether the likelihood is simulated, and so only smooth to a few digits less than rounding.
     smooth_surface = True  # False if `loglik` jumps from one value of the parameters to the next, as by particles.
+    takes_effort = False  # Whether its search has particles, iterations and a number of starts to set.
     known_diffuse: int | None = None  # How many states are diffuse, if a Gaussian fit need not build its system to see.
     live = "particles"  # The kind of filter that carries on from the end of the data.
 

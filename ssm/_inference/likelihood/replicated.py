@@ -60,13 +60,9 @@ def _enough_runs(
         particles = min(math.ceil(particles * np.clip(2 * logs.var(ddof=1) / _AIM, 2, 16)), most)
         logs = _runs(system, data, twisted, particles, rng)
 
-    # Each run's likelihood is unbiased. Their sample variance is low just when their mean is, so the error is at least
-    # that of lognormal runs, and for the twisted filter what its weights imply.
-    weights, noise = np.exp(logs - logs.max()), float(logs.var(ddof=1))
-    if twisted:
+    noise = float(logs.var(ddof=1))
+    if twisted:  # At least what its weights imply.
         noise = max(noise, min(expected / particles, _AIM))
-    variance = max(float(weights.var(ddof=1) / weights.mean() ** 2), math.expm1(min(noise, 5))) / _RUNS
-    loglik = float(logs.max()) + math.log(weights.mean()) + variance / 2
     source = f"{_RUNS} runs of the {'twisted' if twisted else 'bootstrap'} filter with {particles:,} particles"
     doubt = ""
     if noise > _TOO_NOISY:
@@ -74,7 +70,17 @@ def _enough_runs(
             f"the log-likelihood and its standard error cannot be trusted: the importance weights have collapsed, and "
             f"{source} have sd {math.sqrt(noise):.2g}. Use particle_filter with more particles, or a simpler model"
         )
-    return Replicated(loglik, math.sqrt(variance), source, doubt)
+    return Replicated(*mean_likelihood(logs, noise), source, doubt)
+
+
+def mean_likelihood(logs: Floats, noise: float) -> tuple[float, float]:
+    """The log of the mean of unbiased likelihoods, and its standard error. `noise` is the variance of one log.
+
+    Their sample variance is low just when their mean is, so the error is at least that of lognormal runs.
+    """
+    weights = np.exp(logs - logs.max())
+    variance = max(float(weights.var(ddof=1) / weights.mean() ** 2), math.expm1(min(noise, 5))) / len(logs)
+    return float(logs.max()) + math.log(weights.mean()) + min(variance, 1) / 2, math.sqrt(variance)
 
 
 def _runs(system: LinearSystem, data: Observations, twisted: bool, particles: int, rng: np.random.Generator) -> Floats:

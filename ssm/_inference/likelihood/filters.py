@@ -1,0 +1,72 @@
+"""Independent runs of the bootstrap filter on a nonlinear model, at any values of its parameters."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ssm._core.compiling import pass_on_users_error
+from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.observations import Observations
+from ssm._core.parameters import Params
+from ssm._core.systems import System
+from ssm._core.threads import in_order
+from ssm._engines.particle.engine import Wanted, run
+from ssm._engines.particle.iterated import whole_blocks
+from ssm._engines.particle.run import Settings
+from ssm_kernels.compile import Floats
+
+_PILOTS = 12
+_COST_OF_DRAWS = 10  # A transition that makes its own draws takes about this many times as long as one of arithmetic.
+
+
+def affordable(system: NonlinearSystem, n: int, work: int) -> int:
+    """How many particles cost as much as `work` plain moves. No clock is read, so a seed fixes what follows."""
+    cost = _COST_OF_DRAWS if system.compiled("transition").draws else 1
+    return whole_blocks(max(1, work // (n * cost)))
+
+
+def filtered_loglik(system: System, data: Observations, particles: int, seed: int) -> float:
+    settings, rng = Settings(particles, threshold=0.5), np.random.default_rng(seed)
+    return run(system, data, settings, "bootstrap", rng, 1, Wanted()).loglik
+
+
+class Filters:
+    """Each run takes the next seed from `rng`, so the number of threads changes nothing."""
+
+    def __init__(
+        self, build: Callable[[Params], System], data: Observations, particles: int, rng: np.random.Generator
+    ) -> None:
+        self._build, self._data, self.particles, self._rng = build, data, particles, rng
+        self.threads = 1
+        self.report: Callable[[int], object] = lambda done: None
+        self.failure: Exception | None = None  # The latest.
+        self.lenient = False  # Whether an error of the user's compiled functions only rules the parameters out.
+
+    def logliks(self, points: Sequence[Params]) -> Floats:
+        """-inf where the model rejects the parameters, or no particle explains the data."""
+        values = []
+        seeds = self._rng.integers(2**63, size=len(points)).tolist()
+        for value in in_order(self._one, zip(points, seeds, strict=True), self.threads):
+            values.append(value)
+            self.report(1)
+        return np.array(values)
+
+    def _one(self, task: tuple[Params, int]) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return filtered_loglik(self._build(task[0]), self._data, self.particles, task[1])
+        except (ValueError, ArithmeticError) as error:
+            if not self.lenient:
+                pass_on_users_error(error)
+            self.failure = error
+            return -math.inf
+
+    def calibrate(self, params: Params, goal: float, most: int) -> float:
+        """Add particles, up to `most`, until a run has about the standard deviation `goal`. Returns what it has."""
+        while True:
+            values = self.logliks([params] * _PILOTS)
+            noise = float(values.std(ddof=1)) if np.isfinite(values).all() else math.inf
+            if noise < 1.2 * goal or self.particles >= most:
+                return noise
+            self.particles = min(self.particles * math.ceil(min(noise / goal, 2.8) ** 2), most)
