@@ -119,6 +119,20 @@ def nonlinear_systems() -> None:
     ssm.particle_filter(system, _series(), 200, seed=1)
 
 
+def nonlinear_models() -> None:
+    def build(params: dict[str, float]) -> ssm.Nonlinear:
+        return ssm.Nonlinear(
+            transition=lambda state, shock, t, params: state[0] + params[0] * shock[0],
+            log_density=lambda y, state, t, params: -0.5 * (y - state[0]) ** 2,
+            a1=0,
+            P1=1,
+            params=[params["sd"]],
+        )
+
+    model = ssm.Model(build, [ssm.Parameter("sd", 1, lower=0)])
+    model.fit(_series(20), seed=1, particles=256, iterations=6, starts=1)
+
+
 def other_fits() -> None:
     y = _series()
     ssm.Spline(np.sqrt(np.arange(60.0))).fit(y).smooth()
@@ -151,4 +165,5 @@ REHEARSALS = (
     large_smoother,
     particles_on_gaussian_systems,
     nonlinear_systems,
+    nonlinear_models,
 )

@@ -127,7 +127,10 @@ class Lifter:
                 f"the functions close over {sum(sizes.values()):,} numbers that change with the parameters; "
                 "expected them to work such arrays out themselves, from params and exog"
             )
-        places, leaves = dict(zip(sizes, itertools.accumulate(sizes.values(), initial=0), strict=False)), itertools.count()
+        places, leaves = (
+            dict(zip(sizes, itertools.accumulate(sizes.values(), initial=0), strict=False)),
+            itertools.count(),
+        )
 
         def slot(value: Any) -> Any:
             i, whole = next(leaves), np.asarray(value).dtype.kind != "f"
@@ -240,7 +243,10 @@ class _Writer:
 
 def _outermost(function: FunctionType, name: str, required: int, system: NonlinearSystem) -> FunctionType:
     count, place = len(system.params), SIGNATURES[name].index("params")
-    writer, arguments = _Writer(function, count), [f"_argument_{i}" for i in range(max(required, len(SIGNATURES[name])))]
+    writer, arguments = (
+        _Writer(function, count),
+        [f"_argument_{i}" for i in range(max(required, len(SIGNATURES[name])))],
+    )
     arguments[place] = "_own"
     passed, defaults = arguments.copy(), function.__defaults__ or ()
     kind = writer.constant(named_tuple(system.param_names)) if system.param_names else ""

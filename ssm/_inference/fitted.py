@@ -169,7 +169,9 @@ def _idle(system: System) -> str:
     return listed(matrices, positions(idle_regressors(matrices) & matrices.diffuse))
 
 
-def estimate(case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None, effort: Effort | None = None) -> Fitted:
+def estimate(
+    case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None, effort: Effort | None = None
+) -> Fitted:
     """Check the request, choose a method, and have it find the maximum."""
     blueprint, y = case.blueprint, case.data.values
     fixed = checked_values("fixed", fixed, blueprint.parameters)

@@ -121,7 +121,9 @@ def survey(build: Callable[[Floats], NonlinearSystem], anchor: Floats, reach: Fl
     own = sorted({*own, *np.flatnonzero(moves.any(axis=0)[:count]).tolist()})
     wanted = np.array([*own, *range(count, len(at_anchor))])
     whole = (values == np.round(values)).all(axis=(0, 1))
-    return Survey(system, tuple(own), best.chart(wanted, moves, whole), anchor, reach, middle, half, moves.any(axis=1), error)
+    return Survey(
+        system, tuple(own), best.chart(wanted, moves, whole), anchor, reach, middle, half, moves.any(axis=1), error
+    )
 
 
 def _along(

@@ -176,7 +176,10 @@ class _Run:
         agreeing = _agreeing(heights)
         problem = ""
         if noise > _TOO_NOISY:
-            problem = f"the log-likelihood of {self.filters.particles:,} particles is too noisy (sd {noise:.2g}) to find its peak; use more particles"
+            problem = (
+                f"the log-likelihood of {self.filters.particles:,} particles is too noisy (sd {noise:.2g}) to find its "
+                "peak; use more particles"
+            )
         elif peak.rise:
             problem = "the likelihood still rises beyond the estimate; fit again with start=fit.params"
         elif agreeing < min(2, len(heights)):

@@ -300,4 +300,14 @@ def _peak_at(frame: _Frame, cubic: _Cubic, z: Floats, rise: float) -> Peak:
     shifts = variance @ axes.T @ cubic.slope_terms(z)  # Of the peak, for a change in each coefficient.
     slope = axes.T @ cubic.slope_terms(z) @ cubic.coefficients
     directions = np.where(at_bound[:, None], 0, slopes @ axes)
-    return Peak(theta, at_bound, directions, variance, shifts @ cubic.covariance @ shifts.T, flat, np.zeros_like(at_bound), slope, rise)
+    return Peak(
+        theta,
+        at_bound,
+        directions,
+        variance,
+        shifts @ cubic.covariance @ shifts.T,
+        flat,
+        np.zeros_like(at_bound),
+        slope,
+        rise,
+    )
