@@ -6,15 +6,13 @@ import numpy as np
 from numba import njit
 
 from benchmarks.systems import VOLATILITY
-from ssm._core.buffers import aligned
 from ssm._core.systems import system_of
 from ssm._engines.particle.run import Particles, Settings
 from ssm._engines.particle.stages import plan
 from ssm_kernels.compile import _OPTIONS
-from ssm_kernels.particle.resample import find_parents
+from ssm_kernels.particle.resample import choose_parents
 from ssm_kernels.particle.step import move, weigh
 from ssm_kernels.particle.sums import summarise
-from ssm_kernels.particle.types import Workspace
 from ssm_kernels.simd.memory import load, store
 from ssm_kernels.simd.random import fill_normal
 
@@ -25,10 +23,7 @@ REPEATS = 1000
 @stage
 def resample(model, evidence, swarm, work):
     for i in range(REPEATS):
-        find_parents(swarm, swarm.cumulative[1], i & 1, 0.3, work.slots)
-        chosen, old, parent = work.given[0], swarm.state[1, 0], work.slots[0]
-        for k in range(chosen.size):
-            chosen[k] = old[parent[k]]
+        choose_parents(swarm, swarm.cumulative[1], i & 1, 0.3, None, (swarm.state[1, 0], work.given[0]))
 
 
 @stage
@@ -75,13 +70,13 @@ def stores(model, evidence, swarm, work):
 
 
 # The vector multiplies (fused or not) and stores that each stage needs for eight particles, counted from its source.
-# A scalar store counts as a vector one, and resampling has two for each particle.
+# A store that straddles two cache lines counts twice.
 STAGES = {
-    "Resample: mark, fill and gather": (resample, 1, 19),
-    "Draw a normal": (normals, 17, 2),
+    "Resample": (resample, 1, 4),
+    "Draw a normal": (normals, 15, 2),
     "Move": (transition, 2, 1),
-    "Log density": (density, 17, 2),
-    "Maximum, exp, running sums and moments": (sums, 23, 3),
+    "Log density": (density, 14, 1),
+    "Maximum, exp, running sums and moments": (sums, 19, 2),
 }
 
 
@@ -91,8 +86,7 @@ def rows(small):
         Particles(Settings(2048), 1, np.random.default_rng(0)),
     )
     particles.follow(steps, None, 1, lambda done: None)
-    work = Workspace(aligned(2, 1024), aligned(1, 1024), aligned(3, 1024), aligned(2, 1032, dtype=np.uint64))
-    arguments = steps.stages[0].dynamics(), steps.stages[0].evidence, particles.swarm, work
+    arguments = steps.stages[0].dynamics(), steps.stages[0].evidence, particles.swarm, particles.workspace(1)
     best = dict.fromkeys([job for job, *_ in STAGES.values()] + [multiplies, stores], np.inf)
     for _ in range(2 if small else 300):  # In turns, so that each meets a quiet moment.
         for job in best:

@@ -24,8 +24,7 @@ def padded(size: int, unit: int = LANES) -> int:
 def _on_boundary(raw: NDArray[Any], unit: int, shape: tuple[int, ...]) -> NDArray[Any]:
     """The part of `raw` that has this shape and starts at a multiple of `unit` 8-byte numbers."""
     address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # Much faster than `raw.ctypes.data`.
-    start = -(address // 8) % unit
-    return raw[start : start + math.prod(shape)].reshape(shape)
+    return np.ndarray(shape, raw.dtype, raw, -address % (8 * unit))
 
 
 def aligned(*shape: int, dtype: Any = np.float64) -> NDArray[Any]:

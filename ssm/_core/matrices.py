@@ -37,14 +37,19 @@ class Matrices(NamedTuple):
 
     def lengths(self) -> dict[str, int]:
         """How many times each time-varying array covers."""
-        arrays = ((name, getattr(self, name)) for name in TIME_VARYING)
-        return {name: len(array) for name, array in arrays if array is not None and len(array) > 1}
+        lengths = {}
+        for name in TIME_VARYING:
+            array = getattr(self, name)
+            if array is not None and len(array) > 1:
+                lengths[name] = len(array)
+        return lengths
 
     def window(self, start: int, stop: int) -> "Matrices":
         return self.taken(slice(start, stop))
 
     def taken(self, times: Any) -> "Matrices":
-        return self._replace(**{name: getattr(self, name)[times] for name in self.lengths()})
+        varying = self.lengths()
+        return self._replace(**{name: getattr(self, name)[times] for name in varying}) if varying else self
 
     def joint_noise(self) -> Floats:
         """The covariance of (eps_t, eta_t)."""
@@ -93,6 +98,11 @@ def square_root(S: Floats) -> Floats:
     out = np.zeros(S.shape)
     square_roots(np.ascontiguousarray(S), out, np.empty(S.shape[1]))
     return out
+
+
+def dot(x: Floats, y: Floats) -> float:
+    """The sum of the products. BLAS would wake threads for a long one, and they spin on the cores that ours need."""
+    return float(np.einsum("i,i", x.ravel(), y.ravel()))
 
 
 def times(A: Floats, x: Floats) -> Floats:

@@ -41,6 +41,23 @@ def run_all(work: Callable[[Task], object], tasks: Iterable[Task], threads: int)
     deque(in_order(work, tasks, threads), maxlen=0)
 
 
+@contextmanager
+def team(threads: int) -> Iterator[Callable[[Callable[[int], None]], None]]:
+    """A function that runs `work(i)` on every thread i at once, and waits for them all. The caller is thread 0."""
+    if threads == 1:
+        yield lambda work: work(0)
+        return
+    with ThreadPoolExecutor(threads - 1) as pool:
+
+        def together(work: Callable[[int], None]) -> None:
+            others = [pool.submit(work, i) for i in range(1, threads)]
+            work(0)
+            for other in others:
+                other.result()
+
+        yield together
+
+
 @cache
 def _blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController

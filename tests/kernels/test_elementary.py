@@ -82,9 +82,9 @@ def test_special_values_of_exp():
 
 
 def test_quick_exp_differs_only_at_the_ends_of_the_range():
-    quick = over_arrays(inline(lambda x: elementary.quick_exp(x, elementary.exp_remainder(x))))
+    quick = over_arrays(elementary.quick_exp)
     assert worst_ulps(quick, mpmath.exp, np.random.default_rng(4).uniform(-708, 709.4, 20_000)) < 1.1
-    x = [0.0, np.inf, -np.inf, np.nan, 709.5, 1e308, -708.8, -1e308]
+    x = [0.0, np.inf, -np.inf, np.nan, 709.8, 1e308, -708.8, -1e308]
     np.testing.assert_array_equal(quick(np.array(x)), [1, np.inf, 0, np.nan, np.inf, np.inf, 0, 0])
 
 

@@ -8,8 +8,6 @@ for another to finish, and no number depends on which thread did what.
 
 import math
 
-from numba import int64, uint64
-
 from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.gaussian.rows import add, copy
@@ -17,7 +15,7 @@ from ssm_kernels.histogram import bin_of
 from ssm_kernels.particle.ancestry import add_wear, follow_clans
 from ssm_kernels.particle.atomics import claim, fetch_add, wait_for
 from ssm_kernels.particle.guide import aim, note_moments, steer
-from ssm_kernels.particle.resample import find_parents
+from ssm_kernels.particle.resample import choose_parents
 from ssm_kernels.particle.schemes import count_children
 from ssm_kernels.particle.step import move, weigh
 from ssm_kernels.particle.sums import breadth, merge, summarise
@@ -42,40 +40,50 @@ from ssm_kernels.particle.types import (
     Workspace,
 )
 from ssm_kernels.simd.memory import at, load, prefetch, store
-from ssm_kernels.simd.random import PAIR, begin_pair, fill_normal, finish_pair, read_state, write_state
+from ssm_kernels.simd.random import PAIR, begin_pair, finish_pair, read_state, write_state
 from ssm_kernels.simd.vector import LANES
 from ssm_kernels.status import OK
 
 
 @inline
-def _parents_and_shocks(now: int, block: int, resample: bool, swarm: Swarm, work: Workspace) -> None:
-    """Fill `work.given`. Drawing normals leaves memory idle, so it overlaps with gathering the first state,
-    and with fetching what this block will write."""
+def _take_parents(
+    t: int, block: int, resample: bool, traced: bool, swarm: Swarm, course: Course, work: Workspace
+) -> int:
+    """Fill the first rows of `work.given`, and `work.parents` if they are to be `traced`. Returns where the next
+    block's parents begin."""
     m, width = work.moved.shape
-    start, stream, normals, parent = block * width, swarm.streams[block], work.given[m], work.slots[0]
-    chosen, old, new = work.given[0], swarm.state[1 - now, 0], swarm.state[now, 0]
-    sums, state = swarm.cumulative[now, block], read_state(stream)
-    for k in range(0, width, PAIR):
-        for line in k, k + LANES:
-            prefetch(new, start + line)
-        state = begin_pair(state, normals, k)
-        if resample:
-            for i in range(PAIR):
-                chosen[uint64(k + i)] = old[parent[uint64(k + i)]]
-    write_state(stream, state)
-    for k in range(0, width, PAIR):
-        for line in k, k + LANES:
-            prefetch(sums, line)
-        finish_pair(normals, k)
-    for j in range(m + 1, work.given.shape[0]):
-        fill_normal(stream, work.given[j])
+    before = (course.origin + t + 1) & 1
+    old, sums = swarm.state[before], swarm.cumulative[before]
+    if not resample:
+        for j in range(m):
+            copy(work.given[j], old[j][block * width :], width)
+        return (block + 1) * width
+    if m == 1 and not traced:
+        return choose_parents(swarm, sums, block, course.offset[t], None, (old[0], work.given[0]))
+    ahead = choose_parents(swarm, sums, block, course.offset[t], work.parents, None)
     for j in range(m):
-        chosen, old = work.given[j], swarm.state[1 - now, j]
-        if not resample:
-            copy(chosen, old[start:], width)
-        elif j:
-            for k in range(width):
-                chosen[k] = old[parent[k]]
+        chosen, values = work.given[j], old[j]
+        for k in range(width):
+            chosen[k] = values[work.parents[k]]
+    return ahead
+
+
+@inline
+def _draw_shocks(now: int, block: int, swarm: Swarm, work: Workspace) -> None:
+    """Fill the other rows. Drawing normals leaves memory idle, so meanwhile we fetch what this block will write."""
+    m, width = work.moved.shape
+    stream, sums = swarm.streams[block], swarm.cumulative[now, block]
+    for j in range(work.given.shape[0] - m):
+        normals, new, state = work.given[m + j], swarm.state[now, min(j, m - 1)][block * width :], read_state(stream)
+        for k in range(0, width, PAIR):
+            for line in k, k + LANES:
+                prefetch(new, line)
+            state = begin_pair(state, normals, k)
+        write_state(stream, state)
+        for k in range(0, width, PAIR):
+            for line in k, k + LANES:
+                prefetch(sums, line)
+            finish_pair(normals, k)
 
 
 @inline
@@ -83,6 +91,7 @@ def _step(
     t: int,
     block: int,
     resample: bool,
+    traced: bool,
     model: Dynamics,
     evidence: Evidence,
     swarm: Swarm,
@@ -92,13 +101,12 @@ def _step(
 ) -> None:
     width = work.moved.shape[1]
     now, start, later = (course.origin + t) & 1, block * width, course.origin + t > 0
-    moves = later
+    moves, ahead = later, start + width
     if guide is not None:
         moves = True
     if moves:
-        if resample:
-            find_parents(swarm, swarm.cumulative[1 - now], block, course.offset[t], work.slots)
-        _parents_and_shocks(now, block, resample, swarm, work)
+        ahead = _take_parents(t, block, resample, traced, swarm, course, work)
+        _draw_shocks(now, block, swarm, work)
         if guide is not None:
             steer(guide, work.given, swarm.streams[block])
         move(t, model, evidence, swarm.state[now], start, swarm.streams[block], work)
@@ -113,9 +121,7 @@ def _step(
         add(log_weight, -1.0, guide.excess, width)
     for k in range(swarm.size - start, width):
         log_weight[k] = -math.inf
-    summarise(
-        now, block, log_weight, swarm, work.rows[0], int64(work.slots[0, width - 1]) if resample else start + width
-    )
+    summarise(now, block, log_weight, swarm, work.rows[0], ahead)
 
 
 @inline
@@ -126,7 +132,7 @@ def remember(t: int, block: int, resample: bool, swarm: Swarm, state: Floats, wo
         copy(extras.states[t, j][start:], state[j][start:], width)
     copy(extras.log_weights[t][start:], swarm.log_weight[block] if swarm.log_weight.shape[0] else work.rows[2], width)
     for k in range(width):
-        extras.parents[t, start + k] = work.slots[0, k] if resample else start + k
+        extras.parents[t, start + k] = work.parents[k] if resample else start + k
 
 
 @inline
@@ -183,6 +189,9 @@ def advance(
     A failure, or a swarm that is `WORN`, ends the call early and leaves (status, time) in its counter.
     """
     blocks, spans = swarm.stretch.size, counters.shape[0] - TICKETS
+    traced = False
+    if extras is not None:
+        traced = extras.states.shape[0] > 0
     for step in range(last - first):
         wait_for(counters[READY], step)
         if counters[FAILURE, 0] != OK:
@@ -200,7 +209,7 @@ def advance(
                     aim(t, model, evidence, guide)
             done, resample = done + 1, course.origin + t > 0 and swarm.latest[ESS] < course.threshold
             for block in range(span * blocks // spans, (span + 1) * blocks // spans):
-                _step(t, block, resample, model, evidence, swarm, course, work, guide)
+                _step(t, block, resample, traced, model, evidence, swarm, course, work, guide)
                 if extras is not None:  # noqa: SIM102 (Numba prunes the branch only if it stands alone)
                     if extras.states.shape[0]:
                         remember(t, block, resample, swarm, swarm.state[now], work, extras)

@@ -24,7 +24,7 @@ from ssm_kernels.gaussian.rows import Sparse, add, entries, sparse_row_dot
 from ssm_kernels.particle.sites import fit_sites
 from ssm_kernels.particle.step import fill
 from ssm_kernels.particle.types import CENTRE, CURVATURE, DEFENCE, LOG_DET, NORMAL, SLOPE, Course, Dynamics, Guide
-from ssm_kernels.simd.elementary import exp_remainder, log_scaled, quick_exp
+from ssm_kernels.simd.elementary import log_scaled, quick_exp
 from ssm_kernels.simd.memory import at, load, store
 from ssm_kernels.simd.random import PAIR, fill_uniform
 from ssm_kernels.simd.vector import LANES, absolute, splat, where
@@ -98,7 +98,7 @@ def _log_mixture(x: Floats, share: float, spare: Floats) -> None:
     """x becomes log(share + (1 - share) exp(x)), without overflow."""
     for k in range(0, x.size, LANES):
         low = 0.0 - absolute(load(x, k))
-        store(spare, k, quick_exp(low, exp_remainder(low)))
+        store(spare, k, quick_exp(low))
     for k in range(0, x.size, LANES):
         high, small = load(x, k) > 0.0, load(spare, k)
         mixture = where(high, share * small + (1.0 - share), share + (1.0 - share) * small)

@@ -1,12 +1,29 @@
 """Systematic resampling, one block of children at a time and with no unpredictable branch."""
 
-from numba import uint64
+from typing import TypeAlias
+
+from numba import int64, uint64
 
 from ssm_kernels.compile import Floats, Streams, inline
-from ssm_kernels.particle.types import Swarm
+from ssm_kernels.particle.types import SPARE, Swarm
 from ssm_kernels.simd.elementary import ROUNDER, ROUNDER_BITS
+from ssm_kernels.simd.lookup import permute
 from ssm_kernels.simd.memory import load, store
-from ssm_kernels.simd.vector import LANES, as_bits, ceil, last, running_largest, splat, where
+from ssm_kernels.simd.vector import (
+    LANES,
+    Vec,
+    as_bits,
+    lane_numbers,
+    last,
+    last_lane,
+    splat,
+    total_in_every_lane,
+    where,
+)
+
+Copies: TypeAlias = tuple[Floats, Floats]  # One state of the whole swarm, and of a block of its children.
+
+_ONES = 0x1111_1111_1111_1111
 
 
 @inline
@@ -21,35 +38,65 @@ def count_below(values: Floats, size: int, start: float, stretch: float, limit: 
 
 
 @inline
-def find_parents(swarm: Swarm, cumulative: Floats, block: int, offset: float, slots: Streams) -> None:
-    """Write to slots[0] the parent of each child in `block`: child k takes the particle covering k + offset.
+def _parent_lanes(ends: Vec, first: Vec) -> tuple[Vec, Vec]:
+    """For the sixteen children from `first` on, which of eight particles is the parent: in a lane's lowest three bits.
 
-    Each parent marks the slot of its first child. One without children is overwritten by the next, and
-    a running maximum fills the slots between the marks.
+    That is the number of `ends` that the child has reached. All sixteen are counted at once, as the hexadecimal digits
+    of one word.
+    """
+    shift = (ends - first) << 2
+    digits = total_in_every_lane(where(shift < 64, splat(_ONES) << shift, 0))
+    return digits >> (lane_numbers() << 2), digits >> ((lane_numbers() + LANES) << 2)
+
+
+@inline
+def _hand_out(ends: Vec, first: Vec, group: int, child: int, places: Streams | None, copies: Copies | None) -> None:
+    low, high = _parent_lanes(ends, first)
+    if places is not None:
+        store(places, child, group + (low & 7))
+        store(places, child + LANES, group + (high & 7))
+    if copies is not None:
+        old, new = copies
+        own = load(old, group)
+        store(new, child, permute(own, low))
+        store(new, child + LANES, permute(own, high))
+
+
+@inline
+def choose_parents(
+    swarm: Swarm, cumulative: Floats, block: int, offset: float, places: Streams | None, copies: Copies | None
+) -> int:
+    """Find the parent of each child in `block`: child k takes the particle that covers k + offset. Write its place to
+    `places`, or copy its value. Returns about where the next block's parents begin.
+
+    Eight particles at a time write sixteen children, and the next eight overwrite those that are too many. So what
+    is written needs `SPARE` more entries than the block.
     """
     blocks, width = cumulative.shape
-    marks, firsts = slots[0], slots[1]
-    for k in range(0, width, LANES):
-        store(marks, k, splat(0))
-    origin = block * width + offset
+    origin, done = block * width + offset, 0
     source = max(count_below(swarm.edge, blocks, 0.0, 1.0, origin) - 1, 0)
-    begin = count_below(cumulative[source], width, swarm.edge[source] - origin, swarm.stretch[source], 0.0)
-    marks[0] = source * width + begin
-    while source < blocks and swarm.edge[source] - origin < width:
-        start, stretch, sums = swarm.edge[source] - origin, swarm.stretch[source], cumulative[source]
-        end = begin & -LANES
-        while end < width and (end <= begin or start + stretch * sums[uint64(end - 1)] < width):
-            slot = ceil(start + stretch * load(sums, end))
-            slot = where(slot > 0.0, where(slot < width, slot, width), 0.0)  # marks[width] takes the rest.
-            store(firsts, end, as_bits(slot + ROUNDER) - ROUNDER_BITS)
-            end += LANES
-        for i in range(begin, end):
-            marks[firsts[uint64(i)]] = source * width + i + 1
-        source, begin = source + 1, 0
-    carried = splat(0)
-    for k in range(0, width, LANES):
-        found = running_largest(load(marks, k))
-        store(marks, k, where(found > carried, found, carried))
-        carried = where(last(found) > carried, last(found), carried)
-    for k in range(width if marks[width - 1] >= swarm.size else 0):  # Rounding can reach past the last particle.
-        marks[k] = min(marks[k], uint64(swarm.size - 1))
+    i = count_below(cumulative[source], width, swarm.edge[source] - origin, swarm.stretch[source], 0.0) & -LANES
+    first = splat(ROUNDER_BITS)  # `done`, as `ends` holds it.
+    while True:
+        start, stretch, sums = swarm.edge[source] - origin + 0.5, swarm.stretch[source], cumulative[source]
+        while i < width and done < width:
+            # The first child beyond each particle's, in the low bits.
+            ends = as_bits((start + stretch * load(sums, i)) + ROUNDER)
+            ends = where(ends > first, ends, first)
+            stop = min(int64(last_lane(ends)) - ROUNDER_BITS, width)
+            _hand_out(ends, first, source * width + i, done, places, copies)
+            while done + SPARE < stop:
+                done, first = done + SPARE, first + SPARE
+                _hand_out(where(ends > first, ends, first), first, source * width + i, done, places, copies)
+            done, first, i = stop, last(ends), i + LANES
+        if done == width or source == blocks - 1:
+            break
+        source, i = source + 1, 0
+    # The last block has room for more children than there are, and rounding can leave one without a parent.
+    for k in range(done, width):
+        if places is not None:
+            places[k] = places[k - 1] if k else swarm.size - 1
+        if copies is not None:
+            old, new = copies
+            new[k] = new[k - 1] if k else old[swarm.size - 1]
+    return source * width + i

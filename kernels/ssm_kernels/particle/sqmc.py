@@ -29,7 +29,7 @@ from ssm_kernels.particle.ordering import (
     deal,
     find_cells,
 )
-from ssm_kernels.particle.resample import find_parents
+from ssm_kernels.particle.resample import choose_parents
 from ssm_kernels.particle.step import move, weigh
 from ssm_kernels.particle.sums import breadth, merge, summarise
 from ssm_kernels.particle.types import (
@@ -112,10 +112,10 @@ def _move(
     t: int, block: int, model: Dynamics, evidence: Evidence, swarm: Swarm, course: Course, room: Room, work: Workspace
 ) -> None:
     m, width = work.moved.shape
-    before, start, parent = (course.origin + t + 1) & 1, block * width, work.slots[0]
+    before, start, parent = (course.origin + t + 1) & 1, block * width, work.parents
     words = room.words[0, start : start + width]
     if course.origin + t > 0:
-        find_parents(swarm, swarm.cumulative[before], block, course.offset[t], work.slots)
+        choose_parents(swarm, swarm.cumulative[before], block, course.offset[t], parent, None)
         for j in range(m):
             chosen, old = work.given[j], swarm.state[before, j]
             for k in range(width):
@@ -169,7 +169,7 @@ def _weigh(
     """Gather a block of children in their order, and weigh them. The last is repeated to fill a short block."""
     m, width = work.moved.shape
     now, start, words = (course.origin + t) & 1, block * width, room.words[room.passes & 1]
-    count, place, clans = min(width, swarm.size - start), work.slots[0], room.clans[start:]
+    count, place, clans = min(width, swarm.size - start), work.parents, room.clans[start:]
     for k in range(0, width, LANES):
         store(place, k, load(words, start + k) & _PLACE)
     for k in range(count):
@@ -266,7 +266,7 @@ def advance_sqmc(
                     if extras is not None:  # noqa: SIM102
                         if extras.states.shape[0]:
                             for k in range(width):
-                                work.slots[0, k] = room.parents[work.slots[0, k]]
+                                work.parents[k] = room.parents[work.parents[k]]
                             remember(t, block, True, swarm, swarm.state[(course.origin + t) & 1], work, extras)
             elif counting:
                 _count(turn, span, low, high, swarm.size, room, cells)

@@ -4,7 +4,7 @@ import math
 
 from ssm_kernels.compile import Floats, inline
 from ssm_kernels.particle.types import ESS, LEVEL, MOMENTS, SQUARES, SUM, TOP, Course, Swarm
-from ssm_kernels.simd.elementary import exp_remainder, quick_exp
+from ssm_kernels.simd.elementary import quick_exp
 from ssm_kernels.simd.memory import load, prefetch, store
 from ssm_kernels.simd.vector import LANES, largest, last, running_total, splat, total, where
 from ssm_kernels.status import IMPOSSIBLE, OK, OVERFLOW
@@ -26,10 +26,8 @@ def summarise(now: int, block: int, log_weight: Floats, swarm: Swarm, weight: Fl
         odd = where(load(log_weight, k + LANES) > odd, load(log_weight, k + LANES), odd)
     top = max(largest(even), largest(odd))
     for k in range(0, width, LANES):
-        store(weight, k, exp_remainder(load(log_weight, k) - top))
-    for k in range(0, width, LANES):
         prefetch(swarm.cumulative[1 - now, 0], ahead + k)
-        store(weight, k, quick_exp(load(log_weight, k) - top, load(weight, k)))
+        store(weight, k, quick_exp(load(log_weight, k) - top))
     carried, squares = splat(0.0), splat(0.0)
     for k in range(0, width, LANES):
         prefetch(swarm.state[1 - now, 0], ahead + k)

@@ -12,6 +12,7 @@ from ssm_kernels.compile import Floats, Ints, Streams
 from ssm_kernels.gaussian.rows import Sparse
 
 BLOCK = 1024  # B, unless there is only one block. So many go through a whole step together, in the first-level cache.
+SPARE = 16  # Resampling writes up to so many entries past the end of a block.
 
 
 class Dynamics(NamedTuple):
@@ -87,10 +88,10 @@ class Extras(NamedTuple):
 class Workspace(NamedTuple):
     """One thread's scratch."""
 
-    given: Floats  # (m + r, B): the parents, then the normals
+    given: Floats  # (m + r, B): the parents, then the normals. At least `SPARE` entries follow the first row.
     moved: Floats  # (m, B)
     rows: Floats  # (3, B)
-    slots: Streams  # (2, B + 8), unsigned
+    parents: Streams  # (B + SPARE,): their places, unless a lone state is resampled and no history is kept
 
 
 NORMAL, CONCAVE, ANY_SHAPE = range(3)  # What is known of a log density, as a function of the signal.

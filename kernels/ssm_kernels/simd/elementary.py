@@ -3,6 +3,7 @@
 import math
 
 from ssm_kernels.compile import inline
+from ssm_kernels.simd.lookup import lookup
 from ssm_kernels.simd.vector import Vec, as_bits, as_floats, polynomial, splat, where
 
 # log 2 in two parts. The first has 32 significant bits, so its product with an exponent is exact.
@@ -30,6 +31,16 @@ _EXP_SERIES = (
     0.16666666666666669,
     0.5000000000000001,
 )
+# The same for |r| <= log(2) / 32:
+_SHORT_EXP_SERIES = (
+    0.00019841464175558392,
+    0.0013889063789935463,
+    0.008333333332990724,
+    0.04166666666358317,
+    0.16666666666666669,
+    0.5000000000000001,
+)
+_ROOTS_OF_TWO = tuple(2 ** (j / 16) for j in range(16))
 # (2 atanh(s) / s - 2) / s^2 in powers of s^2, for |s| <= 3 - 2 sqrt(2):
 _ATANH_SERIES = (
     0.14616449685043406,
@@ -43,19 +54,18 @@ _ATANH_SERIES = (
 
 
 @inline
-def _reduce(x: Vec, lowest: float, bias: float) -> tuple[Vec, Vec, Vec]:
-    """x = k log 2 + head - tail, with k whole. Returns head, tail, and a word whose low bits are k + bias."""
+def _clip(x: Vec, lowest: float) -> Vec:
     x = where(x > 710.0, 710.0, x)
-    x = where(x < lowest, lowest, x)
-    rounded = x * _LOG2_E + (ROUNDER + bias)
-    k = rounded - (ROUNDER + bias)
-    return x - k * _LOG2_HEAD, k * _LOG2_TAIL, as_bits(rounded)
+    return where(x < lowest, lowest, x)
 
 
 @inline
 def exp(x: Vec) -> Vec:
     """exp(x) = 2^k exp(r), with k = round(x / log 2) and a polynomial in the small remainder r."""
-    head, tail, biased = _reduce(x, -746.0, 2046.0)
+    x = _clip(x, -746.0)
+    rounded = x * _LOG2_E + (ROUNDER + 2046.0)
+    k, biased = rounded - (ROUNDER + 2046.0), as_bits(rounded)
+    head, tail = x - k * _LOG2_HEAD, k * _LOG2_TAIL
     r = head - tail
     value = 1.0 + (head + (r * r * polynomial(r, _EXP_SERIES) - tail))
     half = biased >> 1  # 2^k as two factors, since k runs past both ends of the exponent's range.
@@ -63,19 +73,17 @@ def exp(x: Vec) -> Vec:
 
 
 @inline
-def exp_remainder(x: Vec) -> Vec:
-    """The r of `quick_exp`."""
-    head, tail, _ = _reduce(x, -709.0, 1023.0)
-    return head - tail
+def quick_exp(x: Vec) -> Vec:
+    """exp(x) for weights and densities: within 1.1 units, but 0 below 2.2e-308 and inf above 1.75e308.
 
-
-@inline
-def quick_exp(x: Vec, r: Vec) -> Vec:
-    """exp(x) for weights and densities: within 1.1 units, but 0 below 1.6e-308 and inf above 1.2e308.
-
-    r is `exp_remainder(x)`. Finding it in an earlier loop is a quarter faster, as less has to wait.
+    It is 2^k 2^(j / 16) exp(r). A table of the middle factor leaves so small an r that a short polynomial will do.
     """
-    return (1.0 + (r + r * r * polynomial(r, _EXP_SERIES))) * as_floats(_reduce(x, -709.0, 1023.0)[2] << 52)
+    x = _clip(x, -709.0)
+    rounded = x * (16 * _LOG2_E) + (ROUNDER + 16 * 1023.0)
+    sixteenths, biased = rounded - (ROUNDER + 16 * 1023.0), as_bits(rounded)
+    r = x - sixteenths * (_LOG2_HEAD / 16) - sixteenths * (_LOG2_TAIL / 16)
+    root = lookup(_ROOTS_OF_TWO, biased)
+    return (root + root * (r + r * r * polynomial(r, _SHORT_EXP_SERIES))) * as_floats((biased >> 4) << 52)
 
 
 @inline

@@ -5,10 +5,12 @@ lane. Callers give each fixed block of work a stream of its own, so that no resu
 thread does the block.
 """
 
+import math
 from typing import TypeAlias
 
 from ssm_kernels.compile import Floats, Streams, inline
-from ssm_kernels.simd.elementary import ONE_BITS, log_scaled
+from ssm_kernels.simd.elementary import ONE_BITS, ROUNDER, ROUNDER_BITS
+from ssm_kernels.simd.lookup import lookup
 from ssm_kernels.simd.memory import load, store
 from ssm_kernels.simd.vector import LANES, Vec, as_bits, as_floats, polynomial, sqrt, where
 
@@ -35,6 +37,20 @@ COSINE_SERIES = (
     -1.2337005501361513,
     1.0,
 )
+# That of 2 (r - log(1 + r)) / r^2, for |r| <= 1 / 32.
+_LOG_SERIES = (
+    -0.22257773974013506,
+    0.2503910625335326,
+    -0.28571406864738447,
+    0.3333330945651252,
+    -0.40000000004240177,
+    0.5000000000466408,
+    -0.6666666666666654,
+    0.9999999999999986,
+)
+_INVERSES = tuple(1 / (0.75 + j / 32 if j < 8 else 0.5 + j / 16) for j in range(16))
+_LOG_INVERSE_SQUARES = tuple(2 * math.log(inverse) for inverse in _INVERSES)
+_MINUS_LOG4 = -math.log(4)
 
 
 @inline
@@ -74,8 +90,16 @@ def to_uniform(bits: Vec) -> Vec:
 
 @inline
 def squared_radius(radial: Vec) -> Vec:
-    """The sum of two squared normals a lane, from a word of bits. Its root is at most 8.57."""
-    return -2.0 * log_scaled(to_uniform(radial), 0.0)
+    """-2 log u, the sum of two squared normals a lane, from a word of bits. Its root is at most 8.57.
+
+    With u = 2^k c (1 + r), where c is the nearest of sixteen centres in [3/4, 3/2), only log(1 + r) needs a series.
+    """
+    u = as_bits(to_uniform(radial))
+    rounded = u + (2**51 + 2**47)  # The exponent moves on at 3 / 2, and the four bits after it give c.
+    exponent, centre = rounded >> 52, rounded >> 48
+    r = as_floats(u + ONE_BITS - (exponent << 52)) * lookup(_INVERSES, centre) - 1.0
+    k = as_floats(exponent + ROUNDER_BITS) - (ROUNDER + 1023.0)
+    return (k * _MINUS_LOG4 + lookup(_LOG_INVERSE_SQUARES, centre) - 2.0 * r) + r * r * polynomial(r, _LOG_SERIES)
 
 
 @inline

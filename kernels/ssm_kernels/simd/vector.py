@@ -180,12 +180,12 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
 
 def _combine(builder: Any, kind: VecType, operation: str, left: Any, right: Any) -> Any:
     if operation == "sum":
-        return builder.fadd(left, right)
+        return builder.fadd(left, right) if kind == FLOATS else builder.add(left, right)
     larger = (builder.fcmp_ordered if kind == FLOATS else builder.icmp_unsigned)(">", left, right)
     return builder.select(larger, left, right)
 
 
-def _reduction(operation: str) -> Any:
+def _reduction(operation: str, in_every_lane: bool = False) -> Any:
     @intrinsic
     def function(_: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -193,36 +193,38 @@ def _reduction(operation: str) -> Any:
             for step in 4, 2, 1:
                 partner = shuffle(builder, value, value, [lane ^ step for lane in range(LANES)])
                 value = _combine(builder, x, operation, value, partner)
-            return builder.extract_element(value, _I32(0))
+            return value if in_every_lane else builder.extract_element(value, _I32(0))
 
-        return x.dtype(x), emit
-
-    return function
-
-
-def _scan(operation: str) -> Any:
-    @intrinsic
-    def function(_: Any, x: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value = args[0]
-            for step in 1, 2, 4:
-                earlier = shuffle(builder, value, value, [max(lane - step, 0) for lane in range(LANES)])
-                if operation == "sum":  # Shifting zeros in would pick an instruction that is slow on Zen.
-                    keep = [float(lane >= step) for lane in range(LANES)]
-                    earlier = builder.fmul(earlier, ir.Constant(_llvm(x), keep))
-                value = _combine(builder, x, operation, value, earlier)
-            return value
-
-        return x(x), emit
+        return (x if in_every_lane else x.dtype)(x), emit
 
     return function
+
+
+@intrinsic
+def running_total(_: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        for step in 1, 2, 4:
+            earlier = shuffle(builder, value, value, [max(lane - step, 0) for lane in range(LANES)])
+            # Shifting zeros in would pick an instruction that is slow on Zen.
+            keep = ir.Constant(_llvm(FLOATS), [float(lane >= step) for lane in range(LANES)])
+            value = builder.fadd(value, builder.fmul(earlier, keep))
+        return value
+
+    return FLOATS(FLOATS), emit
 
 
 total, largest = _reduction("sum"), _reduction("max")
-running_total, running_largest = _scan("sum"), _scan("max")
+total_in_every_lane = _reduction("sum", in_every_lane=True)
 
 
 @intrinsic
 def last(_: Any, x: Any) -> Any:
     """The last lane, in every lane."""
     return x(x), lambda _, builder, __, args: shuffle(builder, args[0], args[0], [LANES - 1] * LANES)
+
+
+@intrinsic
+def last_lane(_: Any, x: Any) -> Any:
+    """The last lane, as a number."""
+    return x.dtype(x), lambda _, builder, __, args: builder.extract_element(args[0], _I32(LANES - 1))

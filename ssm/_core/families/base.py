@@ -182,7 +182,7 @@ class Family(Registered):
         """The data in the kernels' form, and the sum of the constants that they leave out."""
         self.check(y)
         evidence = self._packed(y)
-        return evidence, float(np.broadcast_to(self.constant(y), y.shape)[evidence.observed].sum())
+        return evidence, float(np.where(evidence.observed, self.constant(y), 0.0).sum())
 
     def _packed(self, y: Floats) -> Evidence:
         parts = self.terms(y)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ssm._core.buffers import aligned, padded, require_memory, streams
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import square_root, tidy
+from ssm._core.threads import team
 from ssm._engines.particle.stages import Plan, Stage
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.histogram import BINS
@@ -23,6 +24,7 @@ from ssm_kernels.particle.types import (
     MOMENTS,
     NODES,
     READY,
+    SPARE,
     SYSTEMATIC,
     TICKETS,
     WORN,
@@ -44,6 +46,7 @@ SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the orde
 
 _BLOCKS_PER_THREAD = 2  # With fewer, waiting for each other costs the threads more than they gain.
 _SPANS = 24  # Into how many parts a thread's share is cut, for others to take if it falls behind.
+_BORDERS = np.array([range(1, CLANS)] * 2)
 _PAUSE = 0.1  # Seconds between returns to Python, where Ctrl-C is heard.
 
 
@@ -94,7 +97,7 @@ class Particles:
             stretch=np.zeros(blocks),
             latest=np.zeros(2),
             wear=np.array([0.0, math.inf, 0.0]),
-            borders=np.tile(np.arange(1, CLANS) * size // CLANS, (2, 1)),
+            borders=_BORDERS * size // CLANS,
         )
 
     @property
@@ -185,8 +188,8 @@ class Particles:
 
     def workspace(self, shocks: int) -> Workspace:
         m, width = self.swarm.state.shape[1], self.swarm.cumulative.shape[2]
-        slots = aligned(2, width + LANES, dtype=np.uint64)
-        return Workspace(aligned(m + shocks, width), aligned(m, width), aligned(3, width), slots)
+        given, parents = aligned(m + shocks + 1, width)[:-1], aligned(width + SPARE, dtype=np.uint64)
+        return Workspace(given, aligned(m, width), aligned(3, width), parents)
 
     def guide(self, stage: Stage, shocks: int) -> Guide | None:
         """One thread's room for the proposal, if the stage is to be guided."""
@@ -234,19 +237,16 @@ class Particles:
         return Record.of(course, 0, n, stage.twisted)
 
     def useful(self, threads: int) -> int:
-        return max(1, min(threads, len(self.swarm.stretch) // _BLOCKS_PER_THREAD))
+        return min(threads, most_threads(self.settings.size))
 
     def in_bursts(self, share: Share, n: int, threads: int, spans: int, report: Report) -> int:
         """Go through n times, a few at a call. Returns how many were done before the wear passed its limit."""
         first, steps = 0, max(1, 2**21 // (self.settings.size * self.swarm.state.shape[1]))
-        with ThreadPoolExecutor(threads) as pool:
+        with team(threads) as together:
             while first < n:
                 last, began = min(first + steps, n), time.monotonic()
                 counters = aligned(TICKETS + spans, 2 * LANES, dtype=np.int64)
-                helpers = [pool.submit(_guarded, share, first, last, i, counters) for i in range(1, threads)]
-                _guarded(share, first, last, 0, counters)
-                for helper in helpers:
-                    helper.result()
+                together(partial(_guarded, share, first, last, counters))
                 status, t = counters[FAILURE, :2].tolist()
                 if status == WORN:
                     n = last = t + 1
@@ -257,7 +257,12 @@ class Particles:
         return n
 
 
-def _guarded(share: Share, first: int, last: int, thread: int, counters: Counters) -> None:
+def most_threads(size: int) -> int:
+    """That a swarm of this size can keep busy."""
+    return max(1, -(-size // BLOCK) // _BLOCKS_PER_THREAD)
+
+
+def _guarded(share: Share, first: int, last: int, counters: Counters, thread: int) -> None:
     try:
         share(first, last, thread, counters)
     except BaseException:  # A user's function has raised. The other threads must not wait for this one's blocks.

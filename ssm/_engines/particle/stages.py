@@ -135,7 +135,7 @@ def filtered(system: LinearSystem, y: Floats, t: int) -> Moments:
 
 def hidden_by_gaps(system: System, y: Floats, steps: int = 0) -> Loadings:
     """The loadings on what y never determines, which the particles hold at one value."""
-    if isinstance(system, LinearSystem):
+    if isinstance(system, LinearSystem) and system.diffuse.any():
         return kalman.undetermined(system.matrices, y, steps)
     return NOTHING_HIDDEN
 
@@ -153,7 +153,9 @@ def bootstrap_stage(system: LinearSystem, y: Floats, start: int) -> Stage:
     """The system's own dynamics, for data y that begins at time `start`."""
     assert system.family is not None
     stop, matrices = start + len(y), system.matrices
-    now, before = matrices.window(start, stop), matrices.taken(np.maximum(np.arange(start, stop) - 1, 0))
+    now = before = matrices
+    if matrices.lengths():
+        now, before = matrices.window(start, stop), matrices.taken(np.maximum(np.arange(start, stop) - 1, 0))
     evidence = system.family.between(start, stop).evidence(y)
     shape = NORMAL if isinstance(system.family, Normal) else CONCAVE if system.family.concave else ANY_SHAPE
     return Stage(before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence, shape=shape)
