@@ -95,6 +95,8 @@ def importance_samplers() -> None:
     for family in *counts, ssm.Gamma(2), ssm.StudentT(5, 1), ssm.Volatility(), ssm.Volatility(5):
         for states in 1, 2:
             ssm.importance_sample(*_with(family, states), draws=64, seed=1, quantiles=True)
+    for states in 1, 2:
+        ssm.importance_sample(*_with(ssm.Poisson(), states), draws=2048, seed=1)
 
 
 def particles_on_gaussian_systems() -> None:

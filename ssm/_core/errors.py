@@ -48,3 +48,8 @@ def held_warnings() -> Iterator[list[str]]:
         yield held
     finally:
         _HELD.reset(token)
+
+
+def both(first: str, second: str) -> str:
+    """One warning for a call, which has both doubts if there are two."""
+    return f"{first}. Also, {second}" if first and second else first or second

@@ -133,7 +133,8 @@ def importance_sample(
         centre = sums[-1].tallies["state"].target.centre[-steps:]
         forecast = _forecast(problem, sampler, centre, dataclasses.replace(data, index=future), rng)
         forecast = freed(forecast, hidden.between(n, n + steps))
-    log_weights = sampler.log_weights.ravel() + (found.offset() + problem.constant)
+    log_weights = sampler.log_weights.ravel()
+    log_weights += found.offset() + problem.constant  # In place, as the sampler is done with.
     signal, state = past("signal", data.names), past("state", system.state_names)
     custom = past("function", None) if function else None
     if function:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ssm._core.errors import both
 from ssm._core.threads import thread_count
 from ssm._engines.importance import windows
 from ssm._engines.importance.approximation import Approximation, Problem
@@ -60,7 +61,7 @@ def judged(
         logs, known = parts[0], with_covariances(problem, found, expansion(problem, found))
         result = estimate(offset, known, logs, control_variates)
     loss = missed(problem, found)
-    doubt = collapse(logs, result.ess, result.spread, method) or poor_coverage(loss.never, result.loglik_se)
+    doubt = both(collapse(logs, result.ess, result.spread, method), poor_coverage(loss.never, result.loglik_se))
     return result._replace(loglik_se=math.hypot(result.loglik_se, loss.seldom / 2, loss.never)), doubt
 
 

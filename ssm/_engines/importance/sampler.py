@@ -4,14 +4,15 @@ import itertools
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm._core.buffers import aligned, padded, require_memory, streams
+from ssm._core.buffers import aligned, padded, paged, require_memory, streams
 from ssm._core.errors import NumericalError
 from ssm._core.matrices import diagonal
-from ssm._core.threads import in_order
+from ssm._core.threads import in_order, team
 from ssm._engines.importance.approximation import Approximation, Problem
 from ssm._engines.importance.tallies import Sums, Target, evaluate
 from ssm._engines.importance.windows import ceilings, with_neighbours
@@ -19,9 +20,13 @@ from ssm._engines.kalman.engine import signal_of
 from ssm._engines.kalman.sampling import ChainSampler, SimulationSmoother
 from ssm_kernels.compile import Floats, Ints, Streams
 from ssm_kernels.importance.draws import weigh
+from ssm_kernels.importance.tasks import Room, Tasks, run_tasks
 from ssm_kernels.simd.random import PAIR
 
 _TASK = 2**22  # Pairs times states and observations in one task: some ten milliseconds.
+_IN_CACHE, _MOST_LANES = 2**17, 512  # Of the same in one call, and the most pairs in it.
+_TASKS, _TASKS_PER_CALL = 40, 48  # The fewest, if there are pairs enough; and how many a thread does at a call.
+_MANY_PAIRS = 1024  # Fewer do not repay compiling the loop over tasks.
 _PILOT = 2 * PAIR  # Pairs that show roughly where the weights or the values of a function lie.
 
 
@@ -51,19 +56,21 @@ class Sampler:
             ChainSampler(found.smoothed) if scalar else SimulationSmoother(found.system, found.y, wanted is not None)
         )
         self._loading = found.system.Z.ravel() if scalar else np.ones(1)
-        self._lanes = padded(pairs, PAIR) if pairs <= PAIR or (pairs <= 128 and n * (p + m) < 10_000) else 2 * PAIR
-        self._task = padded(min(_TASK // (n * (p + m)) + 1, 4096), self._lanes)
+        self._lanes = _lanes(pairs, n * (p + m))
+        self._task = padded(min(_TASK // (n * (p + m)) + 1, max(pairs // _TASKS, _MANY_PAIRS), 4096), self._lanes)
+        plain = len(self._blocks) == 1 and not (self._wanted.quantiles or self._wanted.function)
+        self._compiled = plain and pairs >= _MANY_PAIRS and (wanted is None or n * m * m <= _IN_CACHE)
         self._quadratic = np.array([found.mean, found.slope, 1 / found.h])
         self._local = threading.local()
         self._targets = {} if wanted is None else self._choose_targets(found)
         self._ceilings = self._pilot_ceilings() if wanted is not None and edges is not None else np.array(math.inf)
-        self.parts = np.empty((len(self._blocks), 2, pairs))  # The log weights of each block, as `weigh` gives them.
+        self.parts = paged(len(self._blocks), 2, pairs)  # The log weights of each block, as `weigh` gives them.
         self.last_errors = np.empty((self._wanted.last, m, pairs))
 
     @property
     def log_weights(self) -> Floats:
         """Of whole paths, shape (2, pairs). Row 1 mirrors row 0."""
-        return self.parts.sum(axis=0)
+        return self.parts[0] if len(self.parts) == 1 else self.parts.sum(axis=0)
 
     def _choose_targets(self, found: Approximation) -> dict[str, Target]:
         quantiles, function, _ = self._wanted
@@ -102,17 +109,46 @@ class Sampler:
 
     def run(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> list[Sums]:
         """Returns the sums of each block, or none if only the log weights are wanted."""
-        starts = range(0, self._pairs, self._task)
-        tasks, totals = ((start, streams(rng, 1)[0]) for start in starts), self._empty_sums()
-        for start, done in zip(starts, in_order(self._work, tasks, min(threads, len(starts))), strict=True):
-            for total, sums in zip(totals, done, strict=True):
-                total.absorb(sums)
-            advance(2 * min(self._task, self._pairs - start))
+        threads = min(threads, -(-self._pairs // self._task))
+        totals = (self._run_compiled if self._compiled else self._run_in_python)(rng, threads, advance)
         if not np.isfinite(with_neighbours(self.parts).max(axis=(1, 2))).all():
             raise NumericalError(
                 "every importance weight is zero, or one is NaN; expected a log density that is defined for "
                 "every signal, and a system that can produce the data"
             )
+        return totals
+
+    def _run_in_python(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> list[Sums]:
+        starts = range(0, self._pairs, self._task)
+        tasks, totals = ((start, streams(rng, 1)[0]) for start in starts), self._empty_sums()
+        for start, done in zip(starts, in_order(self._work, tasks, threads), strict=True):
+            for total, sums in zip(totals, done, strict=True):
+                total.absorb(sums)
+            advance(2 * min(self._task, self._pairs - start))
+        return totals
+
+    def _run_compiled(self, rng: np.random.Generator, threads: int, advance: Callable[[int], object]) -> list[Sums]:
+        """The same numbers, for whole paths and their moments alone. Threads that return to Python after every block of
+        draws spend much of their time waiting for each other."""
+        totals, density = self._empty_sums(), (self._problem.evidence, self._quadratic, self._loading, self._edges)
+        n, m = self._targets["state"].centre.shape if totals else (0, 0)
+        sources = [self._source.arguments(self._source.buffers(self._lanes)) for _ in range(threads)]
+        rooms = [Room(errors, aligned(3, 2 * self._lanes), aligned(3, self._lanes)) for *_, errors in sources]
+
+        def work(tasks: Tasks, thread: int) -> None:
+            chain, general, _ = sources[thread]
+            run_tasks(chain, general, density, tasks, rooms[thread], self.parts[0], self.last_errors)
+
+        burst = _TASKS_PER_CALL * threads * self._task
+        with team(threads) as together:
+            for start in range(0, self._pairs, burst):
+                pairs = min(burst, self._pairs - start)
+                count = -(-pairs // self._task)
+                sums = np.full(count, -math.inf), np.zeros(count), np.zeros((count, n, m)), np.zeros((count, n, m, m))
+                together(partial(work, Tasks(start, self._task, np.zeros(1, np.int64), streams(rng, count), *sums)))
+                for total in totals:
+                    total.absorb_moments(*sums)
+                advance(2 * pairs)
         return totals
 
     def _empty_sums(self) -> list[Sums]:
@@ -151,6 +187,17 @@ class Sampler:
         if function := sums.tallies.get("function"):  # It takes whole paths, so there is one block.
             for values, own in zip(self._function_values(errors), weights, strict=True):
                 function.add(values - function.target.centre[:, :, None], np.array([own, 0 * own]))
+
+
+def _lanes(pairs: int, size: int) -> int:
+    """How many pairs to draw at a call, if a path has `size` states and observations. Short paths take many, so that
+    the fixed cost of a call stays small."""
+    if pairs <= PAIR or (pairs <= 128 and size < 10_000):
+        return padded(pairs, PAIR)
+    if pairs < _MANY_PAIRS:
+        return 2 * PAIR
+    most = min(_IN_CACHE // size, _MOST_LANES)
+    return max(padded(math.ceil(pairs / math.ceil(pairs / max(most, 1))), PAIR), 2 * PAIR)
 
 
 def _positive(scale: Floats) -> Floats:

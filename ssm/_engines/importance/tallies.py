@@ -82,6 +82,17 @@ class Sums:
         for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
             mine += theirs
 
+    def absorb_moments(self, tops: Floats, masses: Floats, firsts: Floats, seconds: Floats) -> None:
+        """The sums of the state from several tasks, one after another, so that no grouping of them changes a bit."""
+        state = self.tallies["state"]
+        for top, mass, first, second in zip(tops.tolist(), masses.tolist(), firsts, seconds, strict=True):
+            if math.isfinite(top):
+                self.raise_to(top)
+                factor = math.exp(top - self.top)
+                self.mass += factor * mass
+                state.first += factor * first
+                state.second += factor * second
+
 
 def joined(blocks: list[Sums], name: str) -> tuple[Moments, Histogram | None]:
     """The result of one tally, over blocks of time that follow each other."""

@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssm._core.matrices import dot
 from ssm._engines.importance.expansion import Expansion
 from ssm_kernels.compile import Floats
 
 NO_OWN_ERROR = "cannot show their own error"
 _FEWEST_PAIRS = 10  # With fewer there is no telling the error, nor gain from fitting the control's coefficient.
 _PAIRS_PER_VARIANCE = 30  # Of the weights over their mean. With fewer, no standard error holds.
+_ENOUGH_PAIRS = 5000  # To find a quantile.
+_IN_CACHE = 8192
 _ROUNDING = 1e-12  # Of the log density of one observation.
 
 
@@ -30,21 +33,25 @@ def estimate(offset: float, known: Expansion, log_weights: Floats, control_varia
     """`offset` plus the log of the mean weight, plus half its variance: the log of an unbiased estimate is too low
     by about that much (Durbin and Koopman, section 11.6). Pairs are the independent units."""
     top, count = log_weights.max(), log_weights.shape[1]
-    weights = np.exp(log_weights - top)
+    weights = log_weights - top  # Arrays are reused from here on: with many draws, fresh memory is most of the cost.
+    np.exp(weights, out=weights)
     mean, ess = weights.mean(), effective_size(weights)
     loglik = offset + float(top) + math.log(mean)
     if count == 1:
         return Estimated(loglik, math.inf, ess, math.inf)
-    errors = weights.mean(axis=0) / mean - 1
-    plain = variance = float(errors @ errors) / (count * (count - 1))
-    if count < _FEWEST_PAIRS or not np.isfinite(log_weights).all():
+    errors, spare = weights
+    errors += spare
+    errors *= 0.5 / mean
+    errors -= 1
+    plain = variance = dot(errors, errors) / (count * (count - 1))
+    if count < _FEWEST_PAIRS or not math.isfinite(log_weights.min() + top):
         return Estimated(loglik + plain / 2, math.sqrt(plain), ess, math.log(2 * count / ess))
 
     whole, even = _variances(known, log_weights)
     # For a normal log weight a pair has the mean weight exp(even part) cosh(odd part), whose variance is this.
     implied = math.expm1(min(even, 50)) + math.cosh(min(whole, 50)) - 1
     least = min(math.sqrt(implied / count), 4 * math.sqrt(plain))
-    if control_variates and known.trust > 1e-6 and np.ptp(control := _control(known, log_weights)) > 1e-9:
+    if control_variates and known.trust > 1e-6 and np.ptp(control := _control(known, log_weights, spare)) > 1e-9:
         change, variance = _regress(errors, control, known.trust)
         loglik += math.log(max(1 + change, 0.1))
         # What the control leaves is of a higher order in x, and so smaller by about the sd of its skewed terms.
@@ -58,13 +65,13 @@ def estimate(offset: float, known: Expansion, log_weights: Floats, control_varia
 
 
 def effective_size(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / np.sum(weights**2))
+    return float(weights.sum() ** 2 / dot(weights, weights))
 
 
 def upper_variance(log_weights: Floats) -> float:
     """The variance of a normal distribution with the same median and 90% point. Tiny weights do no harm."""
-    places = log_weights.size // 2, log_weights.size * 9 // 10
-    middle, high = np.partition(log_weights, places, axis=None)[list(places)].tolist()
+    some = np.sort(log_weights[..., :_ENOUGH_PAIRS], axis=None)
+    middle, high = float(some[some.size // 2]), float(some[some.size * 9 // 10])
     return ((high - middle) / 1.2816) ** 2 if math.isfinite(middle) else math.inf
 
 
@@ -76,28 +83,38 @@ def _variances(known: Expansion, log_weights: Floats) -> tuple[float, float]:
     return max(whole, float(log_weights.var())), max(even, float(log_weights.mean(axis=0).var()))
 
 
-def _control(known: Expansion, log_weights: Floats) -> Floats:
+def _control(known: Expansion, log_weights: Floats, out: Floats) -> Floats:
     """For each pair, the Taylor series of the weight in x = log weight - its mean, less the series' mean.
 
     It stops at x^2 / 2 if the variance of x is known, and otherwise at x.
     """
     x = log_weights - known.mean
+    np.add(x[0], x[1], out=out)
+    out *= 0.5
     if known.exact:
-        x = x + 0.5 * (x * x - known.variances.sum())
-    return x.mean(axis=0)
+        x *= x
+        x -= known.variances.sum()
+        x *= 0.25
+        out += x[0]
+        out += x[1]
+    return out
 
 
 def _regress(errors: Floats, control: Floats, trust: float) -> tuple[float, float]:
     """The mean of `errors` given that `control` has mean zero, and its variance. The slope is shrunk by `trust`."""
     count, level = len(errors), control.mean()
-    centred = control - level
-    squares = centred @ centred
-    slope = trust * errors @ centred / squares
-    # Leave-one-out residuals, since the line passes close by the largest weights.
-    residuals = (errors - slope * centred) / np.maximum(1 - 1 / count - trust * centred**2 / squares, 1e-3)
-    influence = (1 / count - trust * level * centred / squares) * residuals
-    jackknife = (1 - 1 / count) * influence.sum()  # The correction for having fitted the slope.
-    return float(jackknife - slope * level), float(influence @ influence)
+    control -= level
+    squares = dot(control, control)
+    slope = trust * dot(errors, control) / squares
+    total = variance = 0.0
+    for start in range(0, count, _IN_CACHE):
+        own, centred = errors[start : start + _IN_CACHE], control[start : start + _IN_CACHE]
+        # Leave-one-out residuals, since the line passes close by the largest weights.
+        residuals = (own - slope * centred) / np.maximum(1 - 1 / count - trust / squares * centred**2, 1e-3)
+        influence = (1 / count - trust * level / squares * centred) * residuals
+        total, variance = total + influence.sum(), variance + dot(influence, influence)
+    jackknife = (1 - 1 / count) * total  # The correction for having fitted the slope.
+    return float(jackknife - slope * level), variance
 
 
 def widest_spread(draws: int) -> float:

@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from ssm._core.matrices import dot
 from ssm._engines.importance.expansion import Expansion
 from ssm_kernels.compile import Floats, Ints
 
@@ -69,4 +70,4 @@ def log_mean_weight(parts: Floats) -> tuple[float, float]:
         errors = weights / means - 1
         total += sign * (top.sum() + np.log(means).sum() + np.sum(errors**2) / (2 * pairs**2))
         influence += sign * errors.sum(axis=0)
-    return float(total), math.sqrt(influence @ influence) / pairs
+    return float(total), math.sqrt(dot(influence, influence)) / pairs

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,6 +64,10 @@ class SimulationSmoother:
         draw_errors(self._run.form, self._run.trace, self._sampler, stream, out, buffers[3], buffers[4])
         return out
 
+    def arguments(self, buffers: list[Floats]) -> tuple[None, tuple[Any, ...], Errors]:
+        """For a kernel that does the drawing: those of `draw_backwards` or else of `draw_errors`, and the draws."""
+        return None, (self._run.form, self._run.trace, self._sampler, buffers[3], buffers[4]), Errors(*buffers[:3])
+
 
 class ChainSampler:
     """The same for one state, by backward sampling: a single pass, and one normal a step. It draws no shocks."""
@@ -77,6 +81,9 @@ class ChainSampler:
     def draw(self, stream: Streams, buffers: list[Floats]) -> Errors:
         draw_backwards(self._carry, self._sd, stream, buffers[0][:, 0])
         return Errors(buffers[0], buffers[0], buffers[0][:0])
+
+    def arguments(self, buffers: list[Floats]) -> tuple[tuple[Any, ...], None, Errors]:
+        return (self._carry, self._sd, buffers[0][:, 0]), None, Errors(buffers[0], buffers[0], buffers[0][:0])
 
 
 def sample(system: Matrices, y: Floats, draws: int, rng: np.random.Generator) -> Paths:

@@ -49,7 +49,7 @@ def collapsed(record: Record, size: int) -> Flags:
 def _least_variance(record: Record, settings: Settings) -> float:
     """Of the log-likelihood of these times, counting only what each observation does to the weights at once."""
     earlier = np.where(record.ess[:-1] < settings.threshold * settings.size, settings.size, record.ess[:-1])
-    return float(np.sum(1 / record.ess[1:] - 1 / earlier))
+    return float((1 / record.ess[1:] - 1 / earlier).sum())
 
 
 def is_judged(settings: Settings) -> bool:
@@ -62,12 +62,13 @@ def doubt(record: Record, settings: Settings, origin: int = 0) -> str:
     if not is_judged(settings):
         return ""
     size = settings.size
-    if not (times := collapsed(record, size)).any():
+    sound = not record.twisted.any() and plainly_sound(record.breadth.min(), record.kinship.max(), size)
+    if sound or not (times := collapsed(record, size)).any():
         if (variance := _least_variance(record, settings)) < _MOST_VARIANCE:
             return ""
         return (
-            f"the weights have collapsed little by little: {size:,} particles over {len(times):,} times leave the "
-            f"log-likelihood a standard deviation of at least {variance**0.5:.1f}. Use more particles"
+            f"the weights have collapsed little by little: {size:,} particles over {len(record.ess):,} times leave "
+            f"the log-likelihood a standard deviation of at least {variance**0.5:.1f}. Use more particles"
         )
     if (sudden := _beyond_the_edge(record, size)).any():
         t = int(np.where(sudden, record.ess, np.inf).argmin())

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from ssm._core.checks import choice, count, generator, number
-from ssm._core.errors import InputError, warn
+from ssm._core.errors import InputError, both, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import diagonal
 from ssm._core.observations import Observations
@@ -26,7 +26,7 @@ from ssm._engines.kalman.undetermined import freed, warn_held
 from ssm._engines.particle import collapse, stranded
 from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.renewal import particles_for
-from ssm._engines.particle.run import SCHEMES, Particles, Settings
+from ssm._engines.particle.run import SCHEMES, Particles, Settings, most_threads
 from ssm._engines.particle.sqmc import WORN_OUT, OrderedParticles
 from ssm._engines.particle.stages import Stage, hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
@@ -90,6 +90,8 @@ def particle_filter(
     data = system.data(y)
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
     wanted = Wanted(bool(quantiles), bool(paths), bool(smooth), progress, plain=False)
+    if threads is None and most_threads(settings.size) == 1:  # Counting the cores would take longer than a small run.
+        threads = 1
     return run(system, data, settings, method, generator(seed), thread_count(threads), wanted)
 
 
@@ -112,7 +114,7 @@ def run(
         doubt = WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings)
         sides = None if twisted else stranded.sides(system, data.values, mean)
         if sides is not None and collapse.is_judged(settings):
-            doubt = stranded.joined(doubt, stranded.doubt(sides, 0, {})[0])
+            doubt = both(doubt, stranded.doubt(sides, 0, {})[0])
         warn(doubt)
 
     filtered: Estimate | Callable[[], ParticleResult]

@@ -75,8 +75,3 @@ def doubt(sides: Floats, origin: int, before: Runs) -> tuple[str, Runs]:
         "model a step at that time"
     )
     return text, runs
-
-
-def joined(other: str, own: str) -> str:
-    """One warning for a call, which has both doubts if there are two."""
-    return f"{other}. Also, {own}" if other and own else other or own

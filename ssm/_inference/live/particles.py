@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ssm._core.checks import generator, number
-from ssm._core.errors import InputError, UnidentifiedError, warn
+from ssm._core.errors import InputError, UnidentifiedError, both, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import tidy
 from ssm._core.observations import Observations
@@ -95,7 +95,7 @@ class LiveParticles(Live):
             warn(doubt)
             return
         left_behind, runs = stranded.doubt(sides, stop - len(sides), self._runs or {})
-        warn(stranded.joined(doubt, left_behind))
+        warn(both(doubt, left_behind))
         self._runs = runs
 
     def _prepared(self, steps: int) -> bool:

@@ -11,6 +11,7 @@ from scipy import stats
 
 import ssm
 from ssm._engines.importance.coverage import Missed
+from ssm._engines.importance.sampler import Sampler
 from tests.oracles.families import DYNAMICS, case, in_two_states, log_density
 from tests.oracles.grid import integrate
 
@@ -97,6 +98,20 @@ def test_threads_change_no_bit(returns, general):
     assert one.draws == 20_002
     for read in lambda x: x.state.cov, lambda x: x.signal.quantile(0.2), lambda x: x.log_weights:
         np.testing.assert_array_equal(read(one), read(three))
+
+
+@pytest.mark.parametrize("general", [False, True])
+@pytest.mark.parametrize("draws", [2050, 61_001])
+def test_the_compiled_loop_over_tasks_gives_the_numbers_of_the_general_one(returns, general, draws, monkeypatch):
+    system, y = in_two_states(volatility(8)) if general else volatility(8), returns.to_numpy()[:70].copy()
+    y[[0, 30, 31]] = np.nan
+    fast = ssm.importance_sample(system, y, draws, seed=1, steps=2)
+    monkeypatch.setattr(Sampler, "_run_compiled", Sampler._run_in_python)
+    slow = ssm.importance_sample(system, y, draws, seed=1, steps=2)
+    np.testing.assert_array_equal(fast.log_weights, slow.log_weights)
+    np.testing.assert_array_equal(fast.forecast.signal.mean, slow.forecast.signal.mean)
+    np.testing.assert_allclose(fast.state.mean, slow.state.mean, atol=1e-12)
+    np.testing.assert_allclose(fast.state.cov, slow.state.cov, atol=1e-12)
 
 
 def test_draws_are_not_kept(returns):
