@@ -13,7 +13,7 @@ from numba import uint64
 from ssm_kernels.compile import Flags, Floats, Ints, Streams, inline, kernel
 from ssm_kernels.families.interface import Evidence, call_on_state
 from ssm_kernels.gaussian.rows import add, copy
-from ssm_kernels.particle.resample import find_parents
+from ssm_kernels.particle.resample import choose_parents
 from ssm_kernels.particle.step import fill
 from ssm_kernels.particle.sums import merge, summarise
 from ssm_kernels.particle.types import Course, Swarm
@@ -62,7 +62,7 @@ class Cargo(NamedTuple):
     given: Floats  # (m + q + r, B), scratch like the rest
     moved: Floats  # (m, B)
     rows: Floats  # (2 + k, B)
-    slots: Streams  # (2, B + 8)
+    parents: Streams  # (B + SPARE,)
 
 
 @inline
@@ -173,7 +173,7 @@ def wandering_pass(
     moments : (k + 1, k + 1). The sums of (z, 1)(z, 1)' after each step are added to its lower triangle.
     """
     (m, width), q, n = cargo.moved.shape, cargo.numbers.shape[1], len(evidence.observed)
-    given, parents, log_weight = cargo.given, cargo.slots[0], cargo.rows[0]
+    given, parents, log_weight = cargo.given, cargo.parents, cargo.rows[0]
     loglik, side, weighted = 0.0, 0, False
     for i in range(swarm.size):
         cargo.origin[1, i] = i
@@ -184,7 +184,7 @@ def wandering_pass(
         for block in range(swarm.stretch.size):
             start, stream = block * width, swarm.streams[block]
             if weighted:
-                find_parents(swarm, swarm.cumulative[1 - now], block, course.offset[t - 1], cargo.slots)
+                choose_parents(swarm, swarm.cumulative[1 - now], block, course.offset[t - 1], parents, None)
             else:
                 for i in range(width):
                     parents[i] = start + i

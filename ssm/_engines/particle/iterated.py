@@ -10,9 +10,8 @@ from ssm._engines.particle import nonlinear
 from ssm._engines.particle.run import Particles, Settings
 from ssm_kernels.compile import Floats
 from ssm_kernels.particle.iterated import Cargo, Chart, Functions, wandering_pass
-from ssm_kernels.particle.types import BLOCK
+from ssm_kernels.particle.types import BLOCK, SPARE
 from ssm_kernels.simd.random import PAIR
-from ssm_kernels.simd.vector import LANES
 
 _STEPS, _LONGEST_STRIDE = 10, 8  # The steps of the parameters in a pass, and the most times between two.
 
@@ -46,7 +45,7 @@ class Wanderers:
             given=aligned(m + q + system.shocks, width),
             moved=aligned(m, width),
             rows=aligned(2 + k, width),
-            slots=aligned(2, width + LANES, dtype=np.uint64),
+            parents=aligned(width + SPARE, dtype=np.uint64),
         )
         self.place = self._cargo.place[0]  # (k, size): where a pass begins, and where it ends.
 
