@@ -7,6 +7,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssm._api.approximate import Approximated
 from ssm._api.online import RunsOnline
 from ssm._core.assemble import state_labels
 from ssm._core.checks import count, covariance, finite, is_pandas
@@ -21,7 +22,7 @@ from ssm_kernels.compile import Floats
 Numbers: TypeAlias = Callable[..., tuple[float, ...] | float]
 
 
-class Nonlinear(RunsOnline):
+class Nonlinear(RunsOnline, Approximated):
     """A system given by plain functions, which are compiled. It needs the first, and the second or third:
 
         transition(state, shock, t, params)            ->  the state at t + 1, a tuple of m numbers

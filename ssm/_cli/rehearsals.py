@@ -133,6 +133,17 @@ def nonlinear_models() -> None:
     model.fit(_series(20), seed=1, particles=256, iterations=6, starts=1)
 
 
+def gaussian_approximations() -> None:
+    system = ssm.Nonlinear(
+        transition=lambda state, shock, t, params: 0.5 * state[0] + shock[0],
+        observation=lambda state, t, params: state[0],
+        H=0,
+        initial=lambda params: 0.0,
+        P1=1,
+    )
+    system.smooth(_series())
+
+
 def other_fits() -> None:
     y = _series()
     ssm.Spline(np.sqrt(np.arange(60.0))).fit(y).smooth()
@@ -162,6 +173,7 @@ REHEARSALS = (
     simulation_smoothers,
     importance_samplers,
     other_fits,
+    gaussian_approximations,
     large_smoother,
     particles_on_gaussian_systems,
     nonlinear_systems,

@@ -11,6 +11,9 @@ import numpy as np
 
 from ssm._core.checks import is_diagonal
 from ssm._core.matrices import Matrices, times
+from ssm._engines.approximate.backward import pulses, smoothed
+from ssm._engines.approximate.engine import errors
+from ssm._engines.approximate.forward import Filter
 from ssm._engines.kalman import engine
 from ssm_kernels.compile import Floats
 
@@ -34,6 +37,13 @@ def auxiliary_residuals(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
     out = engine.backward(wide, y, states=False)
     both = _ratio(out.r[:-1, m:], np.vstack([out.first_N.diagonal()[m:], out.shock[:-1]]))
     return both[:, :p], both[:, p:]
+
+
+def approximate_residuals(kalman: Filter, y: Floats) -> tuple[Floats, Floats, Floats]:
+    """The standardised innovations, and the same two kinds, of a nonlinear system as its filter linearises it."""
+    record = kalman.run(y, "smoother").record
+    u, D, r, N = pulses(kalman, record, smoothed(kalman, record), errors(kalman, y, record.signal_mean))
+    return record.standardised, _ratio(u, D), _ratio(r, N)
 
 
 def _ratio(score: Floats, variance: Floats) -> Floats:

@@ -17,10 +17,11 @@ from ssm._core.observations import Observations, series_names
 from ssm._core.systems import SystemHandle, linear, system_of
 from ssm._core.types import Index, Table
 from ssm._diagnostics import statistics
-from ssm._diagnostics.auxiliary import Flag, auxiliary_residuals, flags, shock_names
+from ssm._diagnostics.auxiliary import Flag, approximate_residuals, auxiliary_residuals, flags, shock_names
 from ssm._diagnostics.statistics import Test
 from ssm._engines.kalman import engine
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
+from ssm._inference.likelihood.approximate import Approximate
 from ssm._inference.likelihood.kalman import Kalman
 from ssm_kernels.compile import Floats
 
@@ -94,10 +95,8 @@ def diagnose(
     level : of the CUSUM band.
     """
     threshold, level = number("threshold", threshold, lower=0), number("level", level, 0, 1)
-    system, values, data = _linear(fit, y)
-    series = series_names(data.names, values.shape[1])
-    obs, state = auxiliary_residuals(system, values)
-    e = standardised(system, values, series)
+    data, e, obs, state, shocks = _residuals(fit, y)
+    series = series_names(data.names, e.shape[1])
     fewest = int(np.count_nonzero(~np.isnan(e), axis=0).min())
     estimated = _dynamic_parameters(fitted_of(fit)) if isinstance(fit, FitHandle) and len(series) == 1 else 0
     lags = max(math.isqrt(fewest), estimated + 1) if lags is None else count("lags", lags)
@@ -112,7 +111,7 @@ def diagnose(
         return Test(*results[0]) if len(results) == 1 else Test(*np.transpose(results))
 
     cusum, band = np.stack([statistics.cusum(column, level) for column in e.T], axis=-1)
-    index, shocks = data.index, shock_names(system)
+    index = data.index
     return Diagnostics(
         innovations=labelled(e, index, series),
         normality=test(statistics.normality),
@@ -136,13 +135,29 @@ def diagnose(
 def standardised(system: Matrices, y: Floats, series: Sequence[Any]) -> Floats:
     """v / sqrt(F), if each series has enough of them to test."""
     v, F = engine.innovations(system, y)
-    e = v / np.sqrt(np.where(np.isnan(v), 1, F))
+    return _testable(v / np.sqrt(np.where(np.isnan(v), 1, F)), series)
+
+
+def _testable(e: Floats, series: Sequence[Any]) -> Floats:
     for name, column in zip(series, e.T, strict=True):
         if (found := np.count_nonzero(~np.isnan(column))) < _FEWEST:
             raise InputError(f"{name} has {found} innovations after the diffuse steps; expected at least {_FEWEST}")
         if not np.nanstd(column) > 1e-12 * np.nanmax(np.abs(column)):
             raise InputError(f"the innovations of {name} are all equal; expected data that varies around the model")
     return e
+
+
+def _residuals(subject: object, y: Any) -> tuple[Observations, Floats, Floats, Floats, list[str]]:
+    """The data, its standardised innovations, the auxiliary residuals of both kinds, and the names of the shocks."""
+    if isinstance(subject, FitHandle) and y is None and isinstance(method := fitted_of(subject).method, Approximate):
+        data, kalman = method.data, method.kalman(fitted_of(subject).params)
+        e, obs, state = approximate_residuals(kalman, data.values)
+        shocks = [f"shock_{j}" for j in range(state.shape[1])]
+        return data, _testable(e, series_names(data.names, e.shape[1])), obs, state, shocks
+    system, values, data = _linear(subject, y)
+    obs, state = auxiliary_residuals(system, values)
+    e = standardised(system, values, series_names(data.names, values.shape[1]))
+    return data, e, obs, state, shock_names(system)
 
 
 def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
@@ -153,7 +168,8 @@ def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
         fit = fitted_of(subject)
         if isinstance(fit.method, Kalman):
             return *fit.method.linear(fit.params), fit.method.data
-        family = fit.system.family
+        if (family := fit.system.family) is None:
+            raise InputError("a fit by particles has no Kalman innovations; expected one by method='ukf' or 'ekf'")
     elif isinstance(subject, SystemHandle):
         if y is None:
             raise InputError("y is missing; expected the data to check the system against")
@@ -172,7 +188,8 @@ def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
 
 def _dynamic_parameters(fit: Fitted) -> int:
     """The estimates that shape the autocorrelations: neither intercepts nor the overall scale (Harvey 1989, 5.4)."""
-    assert isinstance(fit.method, Kalman)
+    if not isinstance(fit.method, Kalman):  # In a nonlinear system any parameter may.
+        return max(len(fit.optimum.neighbours) - 1, 0)
     shaping = 0
     for pair in fit.optimum.neighbours:
         one, other = (fit.method.linear(params)[0] for params in pair)

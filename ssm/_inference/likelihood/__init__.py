@@ -1,8 +1,10 @@
 """Maximum likelihood: the methods that give a likelihood, and the search that climbs it."""
 
+from ssm._inference.likelihood.approximate import Extended, Unscented
 from ssm._inference.likelihood.if2 import Iterated
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.method import Method
 from ssm._inference.likelihood.simulated import Nais, Spdk
 
-METHODS: tuple[type[Method], ...] = (Kalman, Nais, Spdk, Iterated)  # The first that suits a system is its default.
+# The first that suits a system is its default.
+METHODS: tuple[type[Method], ...] = (Kalman, Nais, Spdk, Iterated, Unscented, Extended)

@@ -11,7 +11,7 @@ from ssm._core.matrices import Matrices
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
 from ssm._core.results import FilterResult, Forecast, SmoothResult
-from ssm._core.systems import System
+from ssm._core.systems import Start, System
 from ssm._core.types import Seed
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
@@ -137,6 +137,10 @@ class Method(ABC):
         """The mean and covariance of the last state, given all the data."""
         state = self.smooth(params).state
         return state.values[-1], state.cov[-1]
+
+    def restart(self, params: Params) -> tuple[Start, float] | None:
+        """If they can stand for all but the last row: its state given the earlier ones, and their log-likelihood."""
+        return None
 
     def compression(self, params: Params) -> tuple[Matrices, Floats, int] | None:
         """A Gaussian system and data whose filter can stand for all but the last rows, and how many those are."""

@@ -4,13 +4,15 @@ from typing import Any
 
 from ssm._core.checks import choice
 from ssm._core.errors import InputError
+from ssm._inference.live.approximate import LiveExtended, LiveUnscented
 from ssm._inference.live.filter import Live
 from ssm._inference.live.kalman import LiveKalman
 from ssm._inference.live.particles import LiveGuided, LiveParticles
 from ssm._inference.live.tail import Tail
 
-FILTERS: dict[str, type[Live]] = {each.kind: each for each in (LiveKalman, LiveParticles, LiveGuided)}
-_BY_METHOD = {each.method: each for each in (LiveParticles, LiveGuided)}
+_BY_METHOD: dict[str, type[Live]] = {each.method: each for each in (LiveParticles, LiveGuided)}
+_BY_METHOD |= {each.kind: each for each in (LiveUnscented, LiveExtended)}
+FILTERS: dict[str, type[Live]] = {LiveKalman.kind: LiveKalman} | {each.kind: each for each in _BY_METHOD.values()}
 
 
 def begin(tail: Tail, loglik: float, options: dict[str, Any]) -> Live:

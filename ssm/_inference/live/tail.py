@@ -54,6 +54,8 @@ class Tail:
         tail = Tail(method.model, params, method.settings, method.data.values, inputs, axis)
         if method.noisy and hasattr(family := method.system(params).family, "log_density"):
             tail = replace(tail, family=family)
+        if (restart := method.restart(params)) is not None:
+            return replace(tail.last(1), start=restart[0], loglik=restart[1])
         compression = method.compression(params)
         return tail if compression is None else tail.shortened(*compression)
 

@@ -1,0 +1,1 @@
+"""The extended and unscented Kalman filters and smoothers, in square-root form."""
