@@ -62,7 +62,7 @@ wheel-check: .venv/tools
 # Some peers need other versions of NumPy or a large stack of their own, so each gets an environment.
 .venv/bench: .venv/tools
 	$(BIN)/pip install -q -e '.[bench]'
-	set -e; for peer in particles dynamax statsforecast; do \
+	set -e; for peer in particles dynamax statsforecast pypomp; do \
 		$(PYTHON) -m venv .venv/peers/$$peer; .venv/peers/$$peer/bin/pip install -q $$peer; \
 	done
 	touch $@

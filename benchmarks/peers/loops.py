@@ -1,4 +1,4 @@
-"""Bootstrap filters for two more models, written as plainly as baseline.py."""
+"""Bootstrap filters for more models, written as plainly as baseline.py."""
 
 import math
 
@@ -56,5 +56,25 @@ def steep_cycle(y, size, frequency, steepness, damping, sd, noise_sd, rng):
                 x[i, 1] = cos * steep - sin * psi + sd * rng.standard_normal()
             weights[i] = -0.5 * ((y[t] - x[i, 0]) / noise_sd) ** 2
         loglik += _resample(weights, x, children, rng) - math.log(noise_sd * math.sqrt(2 * math.pi))
+        x, children = children, x
+    return loglik
+
+
+@njit
+def measles(y, size, Beta, rho, eta, rng):
+    x, children, weights = np.empty((size, 2), np.int64), np.empty((size, 2), np.int64), np.empty(size)
+    x[:, 0], x[:, 1] = round(eta * 38_000), 1
+    recovery, loglik = 1 - math.exp(-2 / 7), 0.0
+    for t in range(y.size):
+        for i in range(size):
+            susceptible, ill, cases = x[i, 0], x[i, 1], 0
+            for _ in range(7):
+                infected = np.random.binomial(susceptible, 1 - math.exp(-Beta * ill / 38_000 / 7))  # noqa: NPY002
+                recovered = np.random.binomial(ill, recovery)  # noqa: NPY002
+                susceptible, ill, cases = susceptible - infected, ill + infected - recovered, cases + recovered
+            x[i, 0], x[i, 1], p = susceptible, ill, 10 / (10 + rho * cases)
+            weights[i] = 10 * math.log(p) + (y[t] * math.log(1 - p) if y[t] else 0.0)
+        loglik += _resample(weights, x, children, rng)
+        loglik += math.lgamma(y[t] + 10) - math.lgamma(y[t] + 1) - math.lgamma(10)
         x, children = children, x
     return loglik

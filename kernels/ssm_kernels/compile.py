@@ -123,17 +123,15 @@ def on_first_compile(notice: Callable[[], object]) -> Iterator[None]:
 
 
 @cache
-def address(function: Callable[..., None], signature: Any) -> int:
-    """Compile one of our functions with the C calling convention, and return its address.
-
-    An engine that calls through an address is compiled and cached once, whatever it is given to call.
-    """
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile one of our functions with the C calling convention. It is cached on disk, and lives for good."""
     require_jit()
     compiled: Any = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=dict(_OPTIONS))
     compiled._cache = DiskCache(function)
     compiled.compile()
-    _ALIVE.append(compiled)
-    return int(compiled.address)
+    return compiled
 
 
-_ALIVE: list[object] = []
+def address(function: Callable[..., Any], signature: Any) -> int:
+    """Of a `c_function`. An engine that calls through one is compiled and cached once, whatever it is given to call."""
+    return int(c_function(function, signature).address)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ssm._api.approximate import Approximated
 from ssm._api.online import RunsOnline
 from ssm._core.assemble import state_labels
-from ssm._core.checks import count, covariance, finite, is_pandas
+from ssm._core.checks import count, covariance, finite, is_pandas, plural
 from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
 from ssm._core.nonlinear import SIGNATURES, NonlinearSystem
@@ -102,12 +102,16 @@ class Nonlinear(RunsOnline, Approximated):
             transition_log_density=checked("transition_log_density", transition_log_density),
             exog=None if exog is None else _covariates(exog),
         )
-        # Only `initial` itself can say how many states it draws, so with it the sizes come second.
-        mean = np.zeros(system.counted_states()) if a1 is None else finite("a1", a1).ravel()
+        if a1 is not None:
+            mean = finite("a1", a1).ravel()
+        elif state_names is not None:
+            mean = np.zeros(np.size(state_names))
+        else:
+            mean = np.zeros(system.counted_states())
         m = len(mean)
         cov = np.zeros((m, m)) if P1 is None else np.atleast_2d(finite("P1", P1))
         if cov.shape != (m, m):
-            source = "initial" if a1 is None else "a1"
+            source = "a1" if a1 is not None else "initial" if state_names is None else "state_names"
             raise InputError(f"P1 has shape {cov.shape}; expected ({m}, {m}), as {source} has {m} states")
         shocks = m if shocks is None else count("shocks", shocks, least=0)
         cov = covariance("P1", cov[None])[0]
@@ -129,9 +133,9 @@ def _function(name: str, function: Any, has_exog: bool) -> UserFunction:
     if not callable(function):
         raise InputError(f"{name} is not a function; expected {name}({', '.join(SIGNATURES[name])})")
     checked, wanted = UserFunction(name, function), SIGNATURES[name]
-    if checked.required > len(wanted) + has_exog:
+    if not (checked.accepts(len(wanted)) or (has_exog and checked.accepts(len(wanted) + 1))):
         more = "and perhaps x" if has_exog else "and x only if the system has exog"
-        raise InputError(f"{name} needs {checked.required} arguments; expected ({', '.join(wanted)}), {more}")
+        raise InputError(f"{name} takes {plural(checked.required, 'argument')}; expected ({', '.join(wanted)}), {more}")
     return checked
 
 

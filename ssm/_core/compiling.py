@@ -1,5 +1,7 @@
 """Compiling the functions that users write."""
 
+import linecache
+import os
 import random
 import re
 import sys
@@ -7,7 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
@@ -16,10 +18,12 @@ from ssm._core.errors import InputError
 from ssm._core.snapshot import Snapshot, has_code
 from ssm_kernels.compile import Floats
 from ssm_kernels.families.guard import raised_by_user
-from ssm_kernels.families.user import Compiled
+
+if TYPE_CHECKING:
+    from ssm_kernels.families.user import Compiled
 
 _KEPT = 64  # Compiled functions that outlive their systems, for the next system with the same ones.
-_COMPILED: OrderedDict[tuple[Any, ...], tuple[Compiled, Snapshot]] = OrderedDict()
+_COMPILED: OrderedDict[tuple[Any, ...], tuple["Compiled", Snapshot]] = OrderedDict()
 _LOCK = threading.RLock()  # So that a worker's threads compile a function once between them.
 
 
@@ -46,6 +50,9 @@ class UserFunction:
         """How many arguments it needs."""
         return self._snapshot.required
 
+    def accepts(self, arguments: int) -> bool:
+        return self._snapshot.accepts(arguments)
+
     def mentions(self, names: Iterable[str]) -> bool:
         """Whether it, or a helper, has any of these as an attribute or as a piece of text."""
         return not self._settled().words.isdisjoint(names)
@@ -54,11 +61,11 @@ class UserFunction:
         """Within a process, this is equal for functions that share their compiled code."""
         return self._settled().key()
 
-    def address(self, wrapper: Callable[..., Any], *sizes: Hashable) -> int:
-        """Of the function as `wrapper`, from `ssm_kernels.families.user`, compiles it. Valid while this lives."""
+    def address(self, wrapper: str, *sizes: Hashable) -> int:
+        """Of the function as `wrapper`, a name in `ssm_kernels.families.user`, compiles it. Valid while this lives."""
         return int(self.compiled(wrapper, *sizes).address)
 
-    def compiled(self, wrapper: Callable[..., Compiled], *sizes: Hashable) -> Compiled:
+    def compiled(self, wrapper: str, *sizes: Hashable) -> "Compiled":
         use = wrapper, *sizes
         if use not in self._compiled:
             with _LOCK:
@@ -112,18 +119,43 @@ def pass_on_users_error(error: Exception) -> None:
         raise error
 
 
-def _compile(name: str, snapshot: Snapshot, wrapper: Callable[..., Any], sizes: tuple[Hashable, ...]) -> Compiled:
+def _compile(name: str, snapshot: Snapshot, wrapper: str, sizes: tuple[Hashable, ...]) -> "Compiled":
+    from ssm_kernels.families import user
+
     try:
-        return wrapper(snapshot.rebuilt, *sizes)
+        return getattr(user, wrapper)(snapshot.rebuilt, *sizes)
     except (NumbaError, UnsupportedBytecodeError, TypeError, NotImplementedError) as error:
-        reason = _reason(error)
-        raise InputError(f"{name} does not compile ({reason}); expected a function that Numba's njit accepts") from None
+        raise InputError(f"{name} does not compile{_place(error, snapshot)} {_complaint(error)}") from None
 
 
-def _reason(error: Exception) -> str:
-    """The line of Numba's long message that names the cause."""
+def _place(error: Exception, snapshot: Snapshot) -> str:
+    """The first of the user's lines that Numba's message names."""
+    for file, number in re.findall(r'File "([^"]+)", line (\d+)', str(error)):
+        for known in snapshot.files:
+            if os.path.abspath(known) == os.path.abspath(file):
+                text = linecache.getline(known, int(number)).strip()
+                return f" at line {number} of {os.path.basename(known)}" + (f", `{text}`" if text else "")
+    return ""
+
+
+def _complaint(error: Exception) -> str:
+    from ssm_kernels.families.densities import FOR_SCIPY
+
     text = re.sub(r"\x1b\[\d+m", "", str(error))
+    if re.search(r"scipy\.(stats|special)", text):
+        return f"(Numba does not know scipy); expected direct calls, with numbers, of {', '.join(FOR_SCIPY)}"
+    attribute = re.search(r"Unknown attribute '(\w+)' of type (Named|UniTuple|Tuple)", text)
+    if found := attribute or re.search(r"getitem\((?:Named|UniTuple|Tuple)\([^()]*\), Literal\[str\]\((.*?)\)", text):
+        return f"(nothing there is named {found[1]}); expected a name from state_names, params or the columns of exog"
+    return f"({_reason(text) or type(error).__name__}); expected a function that Numba's njit accepts"
+
+
+def _reason(text: str) -> str:
+    """The line of Numba's long message that names the cause."""
     if re.search(r"numpy\.random\.\w+\.(Generator|RandomState)|NumPyRandomGenerator|random\.Random", text):
         return "it reads a generator of its own; call np.random.normal and the like, which `seed` fixes"
     lines = [line.strip() for line in text.splitlines() if line.strip() and "pipeline" not in line]
-    return next((line for line in lines if "it returns" in line), lines[0] if lines else type(error).__name__)
+    if len(lines) > 1 and lines[1].startswith(">>>"):
+        lines[0] = f"Numba has no {lines[1].removeprefix('>>> ')}"
+    reason = next((line for line in lines if "it returns" in line), lines[0] if lines else "")
+    return reason.removeprefix("TypingError: ")

@@ -21,7 +21,7 @@ and they read and write matrices with a column for each particle:
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -33,10 +33,11 @@ from ssm._core.observations import Observations
 from ssm._core.regressors import Regressors
 from ssm._core.systems import Start, System
 from ssm_kernels.compile import Flags, Floats
-from ssm_kernels.families import user
 from ssm_kernels.families.arguments import NUMBER, TIME, Argument, Form, named_tuple, rows, shared
 from ssm_kernels.families.interface import evaluate
-from ssm_kernels.families.user import Compiled
+
+if TYPE_CHECKING:
+    from ssm_kernels.families.user import Compiled
 
 # Any of them may also take the row of exog, as a last argument x.
 SIGNATURES = {
@@ -121,7 +122,7 @@ class NonlinearSystem(System):
         counts = len(self.a1), self.shocks, len(self.params), len(self.numbers), k
         return Sizes(*counts, self.names, self.param_names, tuple(map(str, names)))
 
-    def compiled(self, name: str, p: int = 0, own: tuple[int, ...] = ()) -> Compiled:
+    def compiled(self, name: str, p: int = 0, own: tuple[int, ...] = ()) -> "Compiled":
         """One of the functions, which stays compiled while this system lives.
 
         p : the number of series. `log_density` needs it, unless there is an H.
@@ -133,9 +134,9 @@ class NonlinearSystem(System):
             self._require_noise()
             form = _form_of(self.observation, "observation", sizes, p, own)
             H = _numbers(sizes, len(self.a1), own)[sizes.params :]
-            return self.observation.compiled(user.normal_density, form, 1 + sizes.numbers + sizes.exog, H, self.angles)
+            return self.observation.compiled("normal_density", form, 1 + sizes.numbers + sizes.exog, H, self.angles)
         function = self.functions[name]
-        return function.compiled(user.of_state, _form_of(function, name, sizes, p, own))
+        return function.compiled("of_state", _form_of(function, name, sizes, p, own))
 
     def _require_noise(self) -> None:
         assert self.H is not None
@@ -147,10 +148,13 @@ class NonlinearSystem(System):
             ) from None
 
     def counted_states(self) -> int:
-        """How many numbers `initial` returns, whatever the length of a1."""
+        """How many numbers `initial` returns, whatever the length of a1. It is only compiled if Python cannot tell."""
         assert self.initial is not None
-        form = _form_of(self.initial, "initial", self._sizes, 0, ())
-        return self.initial.compiled(user.of_state, form).results
+        sizes, arguments = self._sizes, [_as_tuple(self.params, self.param_names)]
+        if self.exog is not None and _takes_x(self.initial, "initial"):
+            arguments.append(_as_tuple(self.exog.values[0], sizes.exog_names))
+        form = _form_of(self.initial, "initial", sizes, 0, ())._replace(results=None)
+        return len(self.initial.tried([tuple(arguments)])) or self.initial.compiled("of_state", form).results
 
     def terms(self, y: Floats, start: int = 0) -> Floats:
         """A row for each time of y, shape (n, p), which begins at row `start` of the system."""
@@ -232,16 +236,15 @@ def _numbers(sizes: Sizes, first: int, own: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _form_of(function: UserFunction, name: str, sizes: Sizes, p: int, own: tuple[int, ...]) -> Form:
-    if name == "initial":
-        sizes = sizes._replace(m=0, shocks=0, state_names=())
-    elif not function.mentions(sizes.state_names):  # A plain tuple can do a little more, such as be joined to another.
+    if not function.mentions(sizes.state_names):  # A plain tuple can do a little more, such as be joined to another.
         sizes = sizes._replace(state_names=())
     return _form(name, sizes, p, own, _takes_x(function, name))
 
 
 @lru_cache(maxsize=256)
 def _form(name: str, sizes: Sizes, p: int, own: tuple[int, ...], takes_x: bool) -> Form:
-    m, after = sizes.m, sizes.m + len(own)
+    m = 0 if name == "initial" else sizes.m
+    after = m + len(own)
     y = shared(1 + sizes.numbers + sizes.exog, p)
     arguments = {
         "state": Argument(rows(0, m), names=sizes.state_names),
@@ -252,6 +255,6 @@ def _form(name: str, sizes: Sizes, p: int, own: tuple[int, ...], takes_x: bool) 
         "x": Argument(shared(1 + sizes.numbers, sizes.exog), names=sizes.exog_names),
         "y": Argument(y, NUMBER) if p == 1 else Argument(y),
     }
-    results = {"initial": None, "transition": m, "observation": p, "draw_observation": None}.get(name, 1)
+    results = {"initial": sizes.m, "transition": m, "observation": p, "draw_observation": None}.get(name, 1)
     wanted = (*SIGNATURES[name], "x") if takes_x else SIGNATURES[name]
     return Form(name, tuple(arguments[each] for each in wanted), results, lag=1 if name in _LEAVING else 0)

@@ -9,6 +9,7 @@ import dataclasses
 import dis
 import hashlib
 import importlib
+import inspect
 import marshal
 import pickle
 import random
@@ -96,12 +97,20 @@ class Snapshot:
     @property
     def required(self) -> int:
         """How many of the function's arguments have no default."""
-        return _arity(self.functions[0].code) - len(self.functions[0].defaults)
+        return _arity(self.functions[0].code)[0] - len(self.functions[0].defaults)
+
+    def accepts(self, arguments: int) -> bool:
+        named, starred = _arity(self.functions[0].code)
+        return self.required <= arguments and (arguments <= named or starred)
 
     @property
     def words(self) -> frozenset[str]:
         """The attributes and the pieces of text in all the functions."""
         return frozenset().union(*(_words(function.code) for function in self.functions))
+
+    @property
+    def files(self) -> set[str]:
+        return {marshal.loads(function.code).co_filename for function in self.functions}
 
     def rebuilt(self, decorate: Callable[..., Any]) -> Any:
         """The function anew. It and its helpers go through `decorate`, and see the frozen values."""
@@ -202,8 +211,10 @@ def _contents(code: CodeType) -> tuple[bytes, tuple[str, ...], tuple[str, ...]]:
 
 
 @lru_cache(maxsize=256)
-def _arity(code: bytes) -> int:
-    return int(marshal.loads(code).co_argcount)
+def _arity(code: bytes) -> tuple[int, bool]:
+    """How many arguments are named, and whether it takes any more."""
+    loaded = marshal.loads(code)
+    return loaded.co_argcount, bool(loaded.co_flags & inspect.CO_VARARGS)
 
 
 @lru_cache(maxsize=256)

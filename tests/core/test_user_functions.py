@@ -15,6 +15,7 @@ from scipy import stats
 
 import ssm
 from ssm._core import compiling
+from ssm_kernels.families import user
 
 INPUT = np.zeros(6)
 VARIANCE = 1.0
@@ -92,10 +93,11 @@ def test_the_cache_is_bounded_and_a_system_keeps_its_own_code(monkeypatch):
         calls.append(source)
         return types.SimpleNamespace(address=len(calls))
 
+    monkeypatch.setattr(user, "wrapper", wrapper, raising=False)
     functions = [compiling.UserFunction("f", lambda k=k: k) for k in range(compiling._KEPT + 5)]
-    addresses = [function.address(wrapper) for function in functions]
+    addresses = [function.address("wrapper") for function in functions]
     assert len(compiling._COMPILED) == compiling._KEPT
-    assert [function.address(wrapper) for function in functions] == addresses
+    assert [function.address("wrapper") for function in functions] == addresses
 
 
 def noise(y, signal, params):
@@ -188,7 +190,7 @@ def test_a_helper_on_the_vector_path_checks_its_bounds_and_a_failed_update_chang
     assert live.update(np.zeros(2)).filtered.mean[-1] == pytest.approx(
         ssm.particle_filter(system_of(move), np.zeros(7), 100, seed=1).filtered.mean[-1], abs=0
     )
-    assert "<8 x double>" in system_of(move)._system.compiled("transition").code.inspect_llvm()
+    assert system_of(move)._system.compiled("transition").lanes == 8
 
 
 def births():

@@ -61,66 +61,55 @@ def _item_by_name(items: Any, key: Any) -> Any:
     return lambda items, key: items[place]
 
 
-def _type(argument: Argument, number: Any) -> Any:
+def _type(argument: Argument) -> Any:
     if argument.kind != TUPLE:
-        return types.int64 if argument.kind == TIME else number
+        return types.int64 if argument.kind == TIME else types.float64
     if argument.names:
-        return types.NamedUniTuple(number, len(argument.places), named_tuple(argument.names))
-    return types.UniTuple(number, len(argument.places))
+        return types.NamedUniTuple(types.float64, len(argument.places), named_tuple(argument.names))
+    return types.UniTuple(types.float64, len(argument.places))
 
 
-def reader(form: Form, lanes: Any) -> Any:
-    """read(terms, given, j, size) is the tuple of particle j's arguments."""
-    from ssm_kernels.simd.vector import FLOATS, spread
+def _in_row(builder: Any, matrix: Any, row: int, size: Any) -> Any:
+    return builder.gep(matrix, [builder.mul(size, size.type(row))])
 
-    numbers = [lanes if any(place >= 0 for place in each.places) else types.float64 for each in form.arguments]
-    result = types.Tuple([_type(*pair) for pair in zip(form.arguments, numbers, strict=True)])
+
+def reader(form: Form) -> Any:
+    """read(terms, given, size) is the tuple of arguments for the first column of `given`."""
+    result = types.Tuple([_type(argument) for argument in form.arguments])
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        terms, given, j, size = args
-
-        def load(place: int, number: Any) -> Any:
-            if place < 0:
-                value = builder.load(builder.gep(terms, [size.type(~place)]))
-                return spread(builder, value) if number == FLOATS else value
-            at = builder.gep(given, [builder.add(j, builder.mul(size, size.type(place)))])
-            return builder.load(builder.bitcast(at, context.get_value_type(number).as_pointer()), align=8)
-
+        terms, given, size = args
         values = []
-        for argument, number, kind in zip(form.arguments, numbers, result, strict=True):
-            items = [load(place, number) for place in argument.places]
+        for argument, kind in zip(form.arguments, result, strict=True):
+            items = [
+                builder.load(builder.gep(terms, [size.type(~i)]) if i < 0 else _in_row(builder, given, i, size))
+                for i in argument.places
+            ]
             if argument.kind == TIME:
                 values.append(builder.sub(builder.fptosi(items[0], size.type), size.type(form.lag)))
             else:
                 values.append(items[0] if argument.kind == NUMBER else context.make_tuple(builder, kind, items))
         return context.make_tuple(builder, result, values)
 
-    @intrinsic
-    def read(_: Any, terms: Any, given: Any, j: Any, size: Any) -> Any:
-        return result(terms, given, types.int64, types.int64), emit
-
-    return read
+    return intrinsic(lambda _, terms, given, size: (result(terms, given, types.int64), emit))
 
 
-def writer(count: int | None, lanes: Any, counts: list[int]) -> Any:
-    """write(out, j, size, values) stores what a function has returned for particle j. `counts` learns how many."""
+def writer(count: int | None, counts: list[int]) -> Any:
+    """write(out, size, values) puts what a function returned in the first column. `counts` learns how many it was."""
 
     @intrinsic
-    def write(_: Any, out: Any, j: Any, size: Any, values: Any) -> Any:
+    def write(_: Any, out: Any, size: Any, values: Any) -> Any:
         several = isinstance(values, types.BaseTuple)
         kinds = list(values) if several else [values]
-        numbers = all(item == lanes or (lanes == types.float64 and isinstance(item, _REAL)) for item in kinds)
-        if not numbers or count not in (None, len(kinds)):
+        if not kinds or not all(isinstance(item, _REAL) for item in kinds) or count not in (None, len(kinds)):
             raise numba.TypingError(f"it returns {values}, not {count or 'a tuple of'} numbers")
         counts.append(len(kinds))
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            items = cgutils.unpack_tuple(builder, args[3]) if several else [args[3]]
+            items = cgutils.unpack_tuple(builder, args[2]) if several else [args[2]]
             for row, (item, kind) in enumerate(zip(items, kinds, strict=True)):
-                at = builder.gep(args[0], [builder.add(args[1], builder.mul(args[2], args[2].type(row)))])
-                at = builder.bitcast(at, context.get_value_type(lanes).as_pointer())
-                builder.store(context.cast(builder, item, kind, lanes), at, align=8)
+                builder.store(context.cast(builder, item, kind, types.float64), _in_row(builder, args[0], row, args[1]))
 
-        return types.none(out, types.int64, types.int64, values), emit
+        return types.none(out, types.int64, values), emit
 
     return write

@@ -1,4 +1,4 @@
-"""Makes `np.random` and `random`, inside a user's function, draw from the stream of the block that it works on.
+"""Makes `np.random` and `random`, in a user's function of one particle at a time, draw from its block's stream.
 
 In compiled code each of the two is a Mersenne twister that belongs to the thread. For the length of a block we fill
 both from the block's own stream, so no draw depends on the thread, and a checkpoint needs only the streams.
@@ -19,6 +19,7 @@ from ssm_kernels.families.interface import Pointer
 from ssm_kernels.simd.memory import store
 from ssm_kernels.simd.random import next_bits
 from ssm_kernels.simd.vector import LANES
+from ssm_kernels.widening.twins import DRAWS
 
 _GENERATORS = "np", "py"
 _WORDS = randomimpl.N // 2  # A twister's state, in 64-bit words: a whole number of vectors.
@@ -27,7 +28,7 @@ _WORDS = randomimpl.N // 2  # A twister's state, in 64-bit words: a whole number
 def draws_random_numbers(compiled: Any) -> bool:
     """Whether a compiled function, or any that it calls, uses one of the generators."""
     code = "".join(compiled.inspect_llvm().values())
-    return any(f"@numba_get_{name}_random_state" in code for name in _GENERATORS)
+    return any(f"@{name}(" in code for name in (*DRAWS, *(f"numba_get_{each}_random_state" for each in _GENERATORS)))
 
 
 @intrinsic
@@ -68,14 +69,14 @@ def _fill(stream: Streams, words: Streams) -> None:
 
 
 def with_generators(block: Any) -> Callable[..., None]:
-    """`block`, of signature `DENSITY`, as a function of signature `OF_STATE`. The user's own compiled code finds its
-    generators as it left them."""
+    """`block`, of signature `OF_STATE`, with the generators filled from its stream. The user's own compiled code finds
+    them as it left them."""
 
     def seeded(terms: Pointer, given: Pointer, out: Pointer, size: int, stream: Pointer) -> None:
         words = np.empty((len(_GENERATORS), _WORDS), np.uint64)
         _fill(numba.carray(stream, (4, LANES)), words)
         saved = _replace(words)
-        block(terms, given, out, size)
+        block(terms, given, out, size, stream)
         _put_back(saved)
 
     return seeded

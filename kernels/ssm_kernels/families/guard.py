@@ -1,5 +1,7 @@
 """Carries an exception out of a user's compiled function. A C function would print it and go on."""
 
+import os
+from types import TracebackType
 from typing import Any
 
 from llvmlite import ir
@@ -7,22 +9,33 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ssm_kernels.families.interface import DENSITY, RAISED
+from ssm_kernels.families.interface import OF_STATE, RAISED
+from ssm_kernels.families.lines import Line, line_of
 
 
-def _raise_with_time(name: str, lag: int, time: float, kind: type[BaseException], value: Any) -> None:
+def _raise_with_place(name: str, lag: int, time: float, status: int, kind: type[BaseException], value: Any) -> None:
     """`value` is as Python's C interface leaves it: the exception, or only its arguments."""
     error = value if isinstance(value, BaseException) else kind(*value) if isinstance(value, tuple) else kind(value)
-    t = int(time) - lag
-    place = f"in {name}, at time {t}"
+    t, line = int(time) - lag, line_of(status)
+    place = f"(in {name}, at time {t})"
+    if line is not None:
+        place += f", from line {line.number} of {os.path.basename(line.file)}"
     if not error.args:
         error.args = (place,)
     elif len(error.args) == 1 and isinstance(error.args[0], str):
-        error.args = (f"{error.args[0]} ({place})",)
+        error.args = (f"{error.args[0]} {place}",)
     if place not in str(error):  # It has several arguments, or makes its own message.
         error.add_note(place)
     vars(error)["_ssm_time"] = t
-    raise error
+    raise error.with_traceback(None if line is None else _traceback(line))
+
+
+def _traceback(line: Line) -> TracebackType:
+    """One that ends at the user's line, as if Python had run it."""
+    code = (lambda: (yield)).__code__
+    code = code.replace(co_filename=line.file, co_name=line.function, co_firstlineno=line.number)
+    frame = type(_traceback)(code, {})().gi_frame  # type: ignore[call-arg]
+    return TracebackType(None, frame, -1, line.number)
 
 
 def raised_by_user(error: BaseException) -> bool:
@@ -30,10 +43,27 @@ def raised_by_user(error: BaseException) -> bool:
     return "_ssm_time" in vars(error)
 
 
-def guard(block: Any, name: str, lag: int) -> Any:
-    """A call of `block`, a compiled function of signature `DENSITY` whose first term is the time, which reports an
-    exception in the way that `interface` describes."""
-    compiled = block.overloads[DENSITY.args]
+def _call(context: Any, builder: Any, address: int, args: Any) -> Any:
+    """Returns the status of a function that has the arguments of `OF_STATE`, and Numba's calling convention."""
+    convention = context.call_conv
+    kind = convention.get_function_type(types.none, OF_STATE.args).as_pointer()
+    function = builder.inttoptr(cgutils.intp_t(address), kind)
+    return convention.call_function(builder, function, types.none, OF_STATE.args, args)[0]
+
+
+def unguarded(address: int) -> Any:
+    """A call of such a function that passes its exception on to a caller in Numba."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        status = _call(context, builder, address, args)
+        with builder.if_then(status.is_error, likely=False):
+            context.call_conv.return_status_propagate(builder, status)
+
+    return intrinsic(lambda _, terms, given, out, size, stream: (OF_STATE, emit))
+
+
+def guard(address: int, name: str, lag: int) -> Any:
+    """A call of such a function, whose first term is the time, that reports an exception as `interface` describes."""
 
     def report(context: Any, builder: Any, status: Any, terms: Any) -> None:
         python = context.get_python_api(builder)
@@ -42,23 +72,17 @@ def guard(block: Any, name: str, lag: int) -> Any:
         places = [cgutils.alloca_once(builder, python.pyobj) for _ in range(3)]
         python.err_fetch(*places)
         kind, error, traceback = (builder.load(place) for place in places)
-        hook, label, shift = (python.unserialize(python.serialize_object(x)) for x in (_raise_with_time, name, lag))
-        time = python.float_from_double(builder.load(terms))
-        python.call_function_objargs(hook, [label, shift, time, kind, error])
-        for item in kind, error, traceback, hook, label, shift, time:
+        hook, label, shift = (python.unserialize(python.serialize_object(x)) for x in (_raise_with_place, name, lag))
+        time, code = python.float_from_double(builder.load(terms)), python.long_from_signed_int(status.code)
+        python.call_function_objargs(hook, [label, shift, time, code, kind, error])
+        for item in kind, error, traceback, hook, label, shift, time, code:
             python.decref(item)
         python.gil_release(lock)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        context.add_linking_libs([compiled.library])
-        function = context.declare_function(builder.module, compiled.fndesc)
-        status, _ = context.call_conv.call_function(builder, function, types.none, DENSITY.args, args)
+        status = _call(context, builder, address, args)
         with builder.if_then(status.is_error, likely=False):
             report(context, builder, status, args[0])
             builder.store(builder.bitcast(ir.IntType(64)(RAISED), ir.DoubleType()), args[2])
 
-    @intrinsic
-    def guarded(_: Any, terms: Any, given: Any, out: Any, size: Any) -> Any:
-        return DENSITY, emit
-
-    return guarded
+    return intrinsic(lambda _, terms, given, out, size, stream: (OF_STATE, emit))

@@ -11,8 +11,12 @@ import numpy as np
 from numba.core import ir, types
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.typed_passes import NativeLowering
 from numba.core.untyped_passes import GenericRewrites
 from numba.extending import overload
+
+from ssm_kernels.families.lines import LoweringWithLines
+from ssm_kernels.families.substitution import substitute
 
 
 class _Pass(FunctionPass):
@@ -100,13 +104,24 @@ _CHECKS = dict.fromkeys((operator.floordiv, operator.mod), _for_integers(_check_
 _CHECKS[operator.pow] = _for_integers(_check_power)
 
 
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Substitute(_Pass):
+    _name = "ssm_substitute"
+
+    def run_pass(self, state: Any) -> bool:
+        substitute(state.func_ir, state.pipeline.tuples)
+        return True
+
+
 class CheckedIndexing(CompilerBase):
-    added: ClassVar[tuple[type, ...]] = (_RavelForFlat, _CheckIntegers)
+    added: ClassVar[tuple[type, ...]] = (_RavelForFlat, _CheckIntegers, _Substitute)
+    tuples = True
 
     def define_pipelines(self) -> list[Any]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
         for each in self.added:
             passes.add_pass_after(each, GenericRewrites)
+        passes.passes = [(LoweringWithLines if kind is NativeLowering else kind, text) for kind, text in passes.passes]
         passes.finalize()
         return [passes]
 
@@ -114,4 +129,10 @@ class CheckedIndexing(CompilerBase):
 class LateIndexing(CheckedIndexing):
     """A constant index past the end of a tuple fails when it is reached, and does not stop the compiling."""
 
-    added = (_RavelForFlat, _CheckIntegers, _ForgetConstantIndices)
+    added = (*CheckedIndexing.added, _ForgetConstantIndices)
+
+
+class WithArrays(LateIndexing):
+    """A multinomial draw is always an array."""
+
+    tuples = False

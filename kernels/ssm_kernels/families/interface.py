@@ -73,6 +73,17 @@ def pointer_to(_: Any, array: Any) -> Any:
     return _POINTER(array), lambda context, builder, _, args: context.make_array(array)(context, builder, args[0]).data
 
 
+@intrinsic
+def shifted(_: Any, pointer: Any, steps: Any) -> Any:
+    return pointer(pointer, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def no_stream(_: Any) -> Any:
+    """For a function that draws nothing."""
+    return OF_STATE.args[-1](), lambda context, _, signature, __: context.get_constant_null(signature.return_type)
+
+
 @kernel
 def evaluate(address: int, terms: Floats, given: Floats, out: Floats, stream: Streams) -> None:
     """Call a function of signature `OF_STATE` on `given` and `out`, shapes (., size), with size a multiple of 8."""

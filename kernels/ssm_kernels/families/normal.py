@@ -6,9 +6,8 @@ from ssm_kernels.compile import Flags, Floats, Ints, inline, kernel
 from ssm_kernels.families.interface import Pointer
 from ssm_kernels.simd.elementary import log
 from ssm_kernels.simd.memory import load, store
+from ssm_kernels.simd.user_math import LOG_ROOT_TWO_PI
 from ssm_kernels.simd.vector import LANES, Vec, ceil, splat, sqrt
-
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @inline
@@ -31,7 +30,7 @@ def _factorise(terms: Pointer, given: Pointer, k: int, size: int, y: Floats, pla
                 store(L[i, j], 0, rest * load(L[j, j], 0))
             else:
                 store(L[i, i], 0, 1.0 / sqrt(rest))
-                constant -= 0.5 * log(rest) + _LOG_ROOT_TWO_PI
+                constant -= 0.5 * log(rest) + LOG_ROOT_TWO_PI
     return constant
 
 

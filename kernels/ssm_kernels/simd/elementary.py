@@ -101,3 +101,16 @@ def log(x: Vec) -> Vec:
     value = log_scaled(where(tiny, x * 2.0**64, x), where(tiny, 64.0, splat(0.0)))
     value = where(x < math.inf, value, x)
     return where(x == 0.0, -math.inf, where(x < 0.0, math.nan, value))
+
+
+@inline
+def log1p(x: Vec) -> Vec:
+    """log(1 + x), within two units: the log of the rounded sum, corrected for that rounding."""
+    total = 1.0 + x
+    return log(total) + where((total > 0.0) & (total < 2.0**53), (x - (total - 1.0)) / total, 0.0)
+
+
+@inline
+def expm1(x: Vec) -> Vec:
+    """exp(x) - 1, within four units."""
+    return where(x * x < 0.12, x + x * x * polynomial(x, _EXP_SERIES), exp(x) - 1.0)

@@ -50,7 +50,7 @@ def write_state(stream: Streams, state: State) -> None:
 
 
 @inline
-def _step(state: State) -> tuple[Vec, State]:
+def next_state(state: State) -> tuple[Vec, State]:
     s0, s1, s2, s3 = state
     both = s0 + s3
     s2 ^= s0
@@ -61,7 +61,7 @@ def _step(state: State) -> tuple[Vec, State]:
 @inline
 def next_bits(stream: Streams) -> Vec:
     """64 random bits a lane."""
-    bits, state = _step(read_state(stream))
+    bits, state = next_state(read_state(stream))
     write_state(stream, state)
     return bits
 
@@ -96,8 +96,8 @@ def to_normals(square: Vec, angular: Vec) -> tuple[Vec, Vec]:
 @inline
 def begin_pair(state: State, out: Floats, i: int) -> State:
     """The first half of the work for out[i : i + PAIR]."""
-    radial, state = _step(state)
-    angular, state = _step(state)
+    radial, state = next_state(state)
+    angular, state = next_state(state)
     store(out, i, squared_radius(radial))
     store(out, i + LANES, as_floats(angular))
     return state

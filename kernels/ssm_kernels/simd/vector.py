@@ -129,7 +129,7 @@ def _reinterpret(given: VecType, wanted: VecType) -> Any:
     return function
 
 
-sqrt, absolute, ceil = _lanewise("sqrt"), _lanewise("fabs"), _lanewise("ceil")
+sqrt, absolute, ceil, floor = _lanewise("sqrt"), _lanewise("fabs"), _lanewise("ceil"), _lanewise("floor")
 as_bits, as_floats = _reinterpret(FLOATS, BITS), _reinterpret(BITS, FLOATS)
 
 
@@ -156,6 +156,21 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
         return builder.select(args[0], *choices)
 
     return kind(MASK, yes, no), emit
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.icmp_unsigned("!=", builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+    return types.boolean(MASK), emit
+
+
+@intrinsic
+def lane_powers(_: Any, x: Any, y: Any) -> Any:
+    """x ** y, by the C library, one lane after another."""
+    name = f"llvm.pow.v{LANES}f64"
+    return FLOATS(FLOATS, FLOATS), lambda _, builder, __, args: call(builder, name, _llvm(FLOATS), *args)
 
 
 @intrinsic

@@ -14,7 +14,6 @@ from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
 from ssm._core.registry import Registered
 from ssm_kernels.compile import Flags, Floats
-from ssm_kernels.families import user
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.importance.hermite import expand
 from ssm_kernels.simd.vector import LANES
@@ -78,7 +77,7 @@ class Family(Registered):
         """Of the compiled log density, as `ssm_kernels.families.interface` describes it."""
         if not hasattr(self, "log_density"):
             raise InputError(f"{type(self).__name__} has no log_density; expected log_density(y, signal, params)")
-        return self._user_function().address(user.family_density, len(self.density_params()))
+        return self._user_function().address("family_density", len(self.density_params()))
 
     def terms(self, y: Floats) -> list[Floats | float]:
         """What that needs of each observation."""
