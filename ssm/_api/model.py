@@ -157,7 +157,9 @@ class Model(Registered):
         start : starting values for some or all parameters, or a list of such, one for each chain.
         fixed : values of parameters that are known.
         method : "gibbs", "metropolis", "volatility", "nais" or "particle". By default the first that suits.
-        particles : the draws or particles behind each likelihood of the last two. By default a pilot run decides.
+            For a `Nonlinear` system: "particle" (the default), "pgas" or "smc2". The last makes `chains` independent
+            runs, of 250 `draws` by default, and has no warm-up.
+        particles : the draws or particles behind each simulated likelihood. By default a pilot run decides.
         paths : how many draws of the states stand behind the result's `smooth()` and `forecast()`.
         executor : an object with `submit`, as in `concurrent.futures`, to run each chain as a task.
         """

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Generic
 
 from numpy.typing import ArrayLike
 
+from ssm._core.errors import InputError, warn
 from ssm._core.results import Forecast, Frozen, Summary
-from ssm._core.types import AModel, DataFrame, Distribution, Figure, Labels, Panels, Seed
+from ssm._core.types import AModel, DataFrame, Distribution, Executor, Figure, Labels, Panels, Seed
 from ssm._inference.bayes.draws import Draws
 from ssm._inference.bayes.paths import PosteriorPaths
+from ssm._inference.bayes.sequential import PosteriorHistory, Running, SequentialDraws
 from ssm._inference.gaps import undetermined, with_gaps
 from ssm_kernels.compile import Floats
 
@@ -16,10 +18,14 @@ if TYPE_CHECKING:
     from arviz import InferenceData
 
 
+class _NotSequentialError(InputError, AttributeError):
+    """So that `hasattr` can ask for the marginal likelihood."""
+
+
 class Posterior(Frozen, Generic[AModel]):
     """The result of `Model.sample`. It does not change.
 
-    method : the sampler: "gibbs", "metropolis", "volatility", "nais" or "particle".
+    method : the sampler: "gibbs", "metropolis", "volatility", "nais", "particle", "pgas" or "smc2".
     ambiguous : the parameters whose sign the data cannot tell. The summary has a row for the size of each.
     interrupted : whether Ctrl-C cut the run short.
     """
@@ -72,6 +78,42 @@ class Posterior(Frozen, Generic[AModel]):
         `exog` and `index` are as for `Fit.forecast`. By default the seed follows from that of the chains.
         """
         return self._draws.forecast(steps, exog, index, seed)
+
+    @property
+    def marginal_loglik(self) -> float:
+        """Of "smc2": log p(y), with the parameters integrated over their prior. Differences are log Bayes factors."""
+        return self._sequential("marginal_loglik").marginal[0]
+
+    @property
+    def marginal_loglik_se(self) -> float:
+        """Its Monte Carlo standard error, from the spread of the runs. NaN if there was only one."""
+        return self._sequential("marginal_loglik_se").marginal[1]
+
+    def history(self) -> PosteriorHistory:
+        """Of "smc2": the `params` and the `marginal_loglik` at each time, given the data so far."""
+        return self._sequential("history()").history()
+
+    def update(
+        self,
+        chunk: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> "Posterior[AModel]":
+        """Of "smc2": a new posterior, given the next observation too, or several, with their `exog`."""
+        draws = self._sequential("update()").updated(chunk, exog, Running(threads, executor, progress))
+        for doubt in draws.doubts:
+            warn(doubt)
+        return Posterior(self.model, draws)
+
+    def _sequential(self, asked: str) -> SequentialDraws:
+        if not isinstance(self._draws, SequentialDraws):
+            raise _NotSequentialError(
+                f"{asked} needs SMC², and this is by {self.method!r}; expected sample(method='smc2')"
+            )
+        return self._draws
 
     def plot(self, names: Sequence[str] | None = None, *, ax: Panels | None = None) -> Figure:
         """Plot the trace and the density of each parameter. Returns the figure."""

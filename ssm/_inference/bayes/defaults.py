@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm._core.matrices import Matrices, diagonal, sandwich
 from ssm._core.parameters import Parameter, Params, step_variance
-from ssm._core.systems import linear
+from ssm._core.systems import LinearSystem, linear
 from ssm._inference.blueprint import Blueprint
 from ssm_kernels.compile import Floats
 
@@ -19,7 +19,7 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
     from scipy import stats
 
     name, lower, upper = parameter.name, parameter.lower, parameter.upper
-    system = linear(blueprint.build(typical))
+    system = blueprint.build(typical)
     if system.family is not None:
         if name == "nu" and math.isfinite(lower):
             return stats.expon(lower, 10)
@@ -30,7 +30,11 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
             return stats.uniform(-largest, 2 * largest)
     if upper - lower < _WIDE:
         return stats.uniform(lower, upper - lower)
-    if lower == 0 and (scale := _variance_scale(name, blueprint, system.matrices, typical, y)):
+    if (
+        lower == 0
+        and isinstance(system, LinearSystem)
+        and (scale := _variance_scale(name, blueprint, system.matrices, typical, y))
+    ):
         return stats.betaprime(0.5, 0.5, scale=scale)  # The square of a half-Cauchy variable.
     if math.isfinite(lower):
         return stats.halfcauchy(lower, typical[name] - lower or 1)

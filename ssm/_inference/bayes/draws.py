@@ -39,12 +39,18 @@ class Draws:
         self.ambiguous = tuple(name for name, flag in zip(self.target.names, both, strict=True) if flag)
         quantities = self.by_name() | {f"|{name}|": np.abs(self.by_name()[name]) for name in self.ambiguous}
         self.rows = {name: statistics(values) for name, values in quantities.items()}
-        checks = report.poor_mixing(self.rows, len(outputs)), report.collapse(self.sampler, self.rows)
+        checks = self._poor_mixing(), report.collapse(self.sampler, self.rows)
         self.doubts = [*self.sampler.doubts, *filter(None, checks)]
         if self.ambiguous:
             self.doubts.append(report.ambiguity(self.ambiguous))
         if cut:
-            self.doubts.append(f"sampling was interrupted; kept {len(outputs)} chains of {length:,} draws")
+            self.doubts.append(self._interruption())
+
+    def _poor_mixing(self) -> str:
+        return report.poor_mixing(self.rows, len(self._outputs))
+
+    def _interruption(self) -> str:
+        return f"sampling was interrupted; kept {len(self._outputs)} chains of {self._theta.shape[2]:,} draws"
 
     def by_name(self) -> dict[str, Floats]:
         view = self._theta.view()
@@ -94,9 +100,9 @@ class Draws:
         theta = np.concatenate([output.theta[rows] for output, rows in zip(self._outputs, keep, strict=True)])
         if self.sampler.stores_paths:
             stored = (output.paths[: len(rows)] for output, rows in zip(self._outputs, keep, strict=True))
-            return theta, [Path(h[:, None]) for block in stored for h in block]
+            return theta, [Path(h.reshape(len(h), -1)) for block in stored for h in block]
         tickets = np.concatenate([output.tickets[rows] for output, rows in zip(self._outputs, keep, strict=True)])
-        size = len(self.target.y) * sum(self.target.system(theta[0]).matrices.Z.shape[1:])
+        size = len(self.target.y) * (self.target.y.shape[1] + len(self.target.built(theta[0]).state_names))
         require_memory(3 * len(theta) * size, f"paths={len(theta):,}")
         rng, paths = np.random.default_rng([self._seed, 0]), []
         with progress_bar(None, len(theta), "state paths", "path") as advance, np.errstate(all="ignore"):

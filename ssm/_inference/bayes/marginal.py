@@ -41,7 +41,11 @@ class _Simulated(Metropolis):
         self.threaded = target.y.size > 500
         rng, self.size = np.random.default_rng(seed), size or self.fewest
         self.noise = self._first_pilot(rng)
-        while size is None and self.noise > self.goal and self.size < self.most:
+        self._settle(rng, may_grow=size is None)
+
+    def _settle(self, rng: np.random.Generator, may_grow: bool) -> None:
+        """Raise the size until the noise meets the goal, and say what came of it."""
+        while may_grow and self.noise > self.goal and self.size < self.most:
             # The variance falls like 1 / size at best.
             self.size = min(self.size * math.ceil(min(self.noise / self.goal, 2) ** 2), self.most)
             self.noise = self._pilot(rng)
@@ -116,7 +120,7 @@ class Particle(_Simulated):
         return noises[self.kind]
 
     def _filter(self, theta: Floats, ticket: int, paths: bool) -> engine.ParticleResult:
-        system, rng, wanted = self.target.system(theta), np.random.default_rng(ticket), engine.Wanted(paths=paths)
+        system, rng, wanted = self.target.built(theta), np.random.default_rng(ticket), engine.Wanted(paths=paths)
         return engine.run(system, Observations(self.target.y), Settings(self.size), self.kind, rng, 1, wanted)
 
 

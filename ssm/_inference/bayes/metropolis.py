@@ -40,6 +40,11 @@ class Metropolis(Sampler):
         if target.method.name == "qml":
             self.notes.append("The Kalman likelihood is only a quasi-likelihood for this model.")
         self._finer: bool | None = None  # Which of the model's batches the chains use, if any.
+        self._locate(theta)
+
+    def _locate(self, theta: Floats) -> None:
+        """Set `centre` and `root` to a normal approximation of the posterior."""
+        target = self.target
         for finer in () if len(self.signs.flips) else (False, True):
             density = Density.of(target, finer)
             if density is not None and density.agrees(theta, np.diag(target.rough_steps())):

@@ -10,6 +10,7 @@ from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter
 from ssm_kernels.bayes import priors as row
 from ssm_kernels.bayes.priors import DEGREES, INVERSE, LINEAR, LOG, LOG_MORE, LOG_REST, LOG_SQUARED, SQUARE, STUDENT
+from ssm_kernels.compile import Floats
 
 # From a distribution's shapes to the terms of its log density.
 _TERMS: dict[str, Callable[..., dict[int, float]]] = {
@@ -93,6 +94,13 @@ class Prior:
             low, high = self.distribution.cdf(np.array([self.lower, self.upper]))
             theta = float(self._quantile(low + share * (high - low)))
         return theta if self.allows(theta) else row.from_line(self.row, 0.0)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+        """Draws of what is left after the cut. Any that round onto a bound move just inside it."""
+        with np.errstate(all="ignore"):
+            low, high = self.distribution.cdf(np.array([self.lower, self.upper]))
+            theta = self._quantile(rng.uniform(low, high, size))
+        return np.clip(theta, np.nextafter(self.lower, self.upper), np.nextafter(self.upper, self.lower))
 
     def _quantile(self, share: Any) -> Any:
         return (getattr(self.distribution, "ppf", None) or self.distribution.icdf)(share)

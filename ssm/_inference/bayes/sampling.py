@@ -9,12 +9,16 @@ from ssm._core.checks import choice, count, generator
 from ssm._core.errors import InputError, warn
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Seed
+from ssm._inference.bayes import sequential
 from ssm._inference.bayes.chain import Sampler, Task, UnsuitableError
 from ssm._inference.bayes.draws import Draws, spaced
 from ssm._inference.bayes.gibbs import Gibbs
 from ssm._inference.bayes.marginal import Importance, Particle, simulated
 from ssm._inference.bayes.metropolis import Metropolis
+from ssm._inference.bayes.nonlinear import NonlinearParticle
+from ssm._inference.bayes.particle_gibbs import ParticleGibbs
 from ssm._inference.bayes.running import run_here, run_on
+from ssm._inference.bayes.smc2 import Sequential
 from ssm._inference.bayes.target import Target
 from ssm._inference.bayes.volatility import VolatilitySampler
 from ssm._inference.likelihood.maximise import Search
@@ -26,6 +30,7 @@ Samplers = tuple[type[Sampler], ...]
 
 _EXACT: Samplers = (Gibbs, Metropolis)
 _SIMULATED = Importance.name, Particle.name
+_NONLINEAR = {each.name: each for each in (NonlinearParticle, ParticleGibbs, Sequential)}
 _MOST_STATES = 8  # Backward sampling costs m^3 a step, and the sparse Kalman likelihood m^2.
 
 
@@ -57,10 +62,15 @@ def sample(case: Case, own: Samplers, priors: Any, start: Any, fixed: Any, seed:
         points = [target.start(values) for values in asked]
         centre = _centre(target, points[0]) if any(asked) else points[0]
         sampler = _sampler(target, centre, own, request, pilot_seed)
+    if isinstance(sampler, Sequential):
+        running = sequential.Running(request.threads, request.executor, request.progress)
+        draws, chosen = request.draws or sequential.DRAWS, request.particles is not None
+        return sequential.sample(sampler, draws, seeds, request.paths, path_seed, chosen, running)
     draws = request.draws or (5000 if sampler.compiled else 2000)
     require_memory(chains * (warmup + draws) * (4 * len(target.names) + 2), f"draws={draws:,}")
     if sampler.stores_paths:
-        require_memory(min(request.paths, chains * draws) * len(target.y), f"paths={request.paths:,}")
+        states = len(target.built(sampler.centre).state_names)
+        require_memory(min(request.paths, chains * draws) * len(target.y) * states, f"paths={request.paths:,}")
     starts = [point if values else None for point, values in zip(points, asked, strict=True)] * (chains // len(asked))
     keep = spaced(request.paths, chains, draws)
     tasks = [Task(sampler, seeds[i], starts[i], warmup, draws, keep[i]) for i in range(chains)]
@@ -101,7 +111,19 @@ def _centre(target: Target, start: Floats) -> Floats:
     return target.guesses[0] if np.isfinite(target.log_density(target.guesses[0], target.loglik)) else start
 
 
+def _nonlinear_sampler(target: Target, theta: Floats, request: Request, seed: int) -> Sampler:
+    method = choice("method (for a Nonlinear system)", request.method or NonlinearParticle.name, list(_NONLINEAR))
+    try:
+        return _NONLINEAR[method](target, theta, request.particles, seed)
+    except UnsuitableError as reason:
+        raise InputError(f"method is {method!r}, but {reason}; expected one, or another method") from None
+
+
 def _sampler(target: Target, theta: Floats, own: Samplers, request: Request, seed: int) -> Sampler:
+    if target.nonlinear:
+        return _nonlinear_sampler(target, theta, request, seed)
+    if request.method in (ParticleGibbs.name, Sequential.name):
+        raise InputError(f"method is {request.method!r}, which is for a Nonlinear system; expected another, or None")
     method, size, exact = request.method, request.particles, {each.name: each for each in (*_EXACT, *own)}
     if method == VolatilitySampler.name and method not in exact:
         raise InputError(f"method is {method!r}, but the model is not ssm.StochasticVolatility; expected another")

@@ -1,5 +1,6 @@
 """`Target`: a posterior density over a vector theta of the free parameters."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -8,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from ssm._core.compiling import pass_on_users_error
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, NumericalError
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params, checked_values
-from ssm._core.systems import LinearSystem, linear
+from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines.importance.approximation import Problem
 from ssm._inference.bayes.defaults import default_prior
 from ssm._inference.bayes.priors import Prior
 from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.likelihood.filters import filtered_loglik
 from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
 from ssm_kernels.bayes.priors import all_to_line, from_line
 from ssm_kernels.compile import Floats
+
+_ROUGH_PARTICLES = 512
 
 
 class Target:
@@ -40,7 +45,7 @@ class Target:
         except ValueError:  # The model rejects its own starting values, so the user's must do.
             self._typical |= checked_values("start", start, parameters) | self.fixed
             system = self.blueprint.build(self._typical)
-        self.gaussian = system.gaussian
+        self.gaussian, self.nonlinear = system.gaussian, isinstance(system, NonlinearSystem)
         self.defaulted = [name for name in self.names if name not in given]
         own = self.blueprint.priors()
         self.priors = [
@@ -53,6 +58,12 @@ class Target:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("blueprint", "method")}
+
+    def given(self, data: Observations, inputs: Inputs) -> "Target":
+        """With the same priors, on other data."""
+        other = copy.copy(self)  # Without the blueprint and the method, as in a pickle.
+        other.data, other.inputs, other.y = data, inputs, data.values
+        return other
 
     @cached_property
     def blueprint(self) -> Blueprint:
@@ -67,13 +78,18 @@ class Target:
     def params(self, theta: Floats) -> Params:
         return self._typical | dict(zip(self.names, theta.tolist(), strict=True))
 
+    def built(self, theta: Floats) -> System:
+        return self.method.system(self._admissible(theta))
+
     def system(self, theta: Floats) -> LinearSystem:
-        return linear(self.method.system(self._admissible(theta)))
+        return linear(self.built(theta))
 
     def loglik(self, theta: Floats) -> float:
-        """Exact for a Gaussian model, and otherwise the Laplace approximation."""
+        """Exact for a Gaussian model; the Laplace approximation with a family; and otherwise by one small filter."""
         if self.gaussian:
             return self.method.loglik(self._admissible(theta))
+        if self.nonlinear:
+            return filtered_loglik(self.built(theta), self.data, _ROUGH_PARTICLES, 0)
         problem = Problem(self.system(theta), self.y)
         found, _ = problem.mode()
         return found.offset() + problem.log_density(found.mean)
@@ -116,6 +132,8 @@ class Target:
             reason = "" if math.isfinite(self.loglik(theta)) else "the log-likelihood is not finite"
         except (ValueError, ArithmeticError) as error:
             pass_on_users_error(error)
+            if self.nonlinear and isinstance(error, NumericalError):  # More particles, or a search, may yet live.
+                return theta
             if not given and isinstance(error, InputError):
                 raise
             reason = str(error)

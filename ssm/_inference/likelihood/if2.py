@@ -21,7 +21,7 @@ from ssm._engines.particle.engine import ParticleResult, particle_filter
 from ssm._engines.particle.iterated import whole_blocks
 from ssm._inference.likelihood.chart import Line
 from ssm._inference.likelihood.filters import Filters, affordable
-from ssm._inference.likelihood.iterating import Climb, Start, Trace, built, first_spread, search_from
+from ssm._inference.likelihood.iterating import Climb, Start, Trace, built, first_spread, scattered, search_from
 from ssm._inference.likelihood.maximise import STEP, Effort, Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Method, Refit
 from ssm._inference.likelihood.replicated import mean_likelihood
@@ -201,15 +201,7 @@ class _Run:
         return np.where(turned, _SAME_PEAK / 2, 0)
 
     def _scattered(self, x: Floats) -> Floats:
-        """Another start, which `build` accepts."""
-        step = 1.5 * first_spread(self.line, x) * self._rng.standard_normal(len(x))
-        for _ in range(10):
-            try:
-                self._method.system(self.line.params(x + step))
-                return x + step
-            except (ValueError, ArithmeticError):
-                step *= -0.7
-        return x
+        return scattered(self._method, self.line, x, self._rng)
 
     def _iterate(self, points: list[Floats]) -> None:
         """Add a trace for each start. Ctrl-C adds what there is."""

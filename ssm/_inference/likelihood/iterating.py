@@ -56,6 +56,18 @@ def first_spread(line: Line, x: Floats) -> Floats:
     return np.where(line.bounded | (x == 0), 0.5, 0.2 * np.abs(x))
 
 
+def scattered(method: Method, line: Line, x: Floats, rng: np.random.Generator) -> Floats:
+    """Another start near x, which `build` accepts."""
+    step = 1.5 * first_spread(line, x) * rng.standard_normal(len(x))
+    for _ in range(10):
+        try:
+            method.system(line.params(x + step))
+            return x + step
+        except (ValueError, ArithmeticError):
+            step *= -0.7
+    return x
+
+
 class Climb:
     """It can be paused after any round."""
 
