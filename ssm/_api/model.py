@@ -151,7 +151,7 @@ class Model(Registered):
         """Draw from the posterior of the parameters by Markov chain Monte Carlo. Ctrl-C keeps the draws so far.
 
         draws : kept from each chain, after `warmup` iterations that tune it. By default 5,000 from a
-            compiled sampler and 2,000 from the others.
+            compiled sampler or particle Gibbs, and 2,000 from the others.
         priors : scipy.stats distributions by parameter name, on the natural scale. The rest get defaults.
         seed : fixes the result, whatever `threads` and `executor` are.
         start : starting values for some or all parameters, or a list of such, one for each chain.

@@ -126,6 +126,7 @@ def nonlinear_models() -> None:
         return ssm.Nonlinear(
             transition=lambda state, shock, t, params: state[0] + params[0] * shock[0],
             log_density=lambda y, state, t, params: -0.5 * (y - state[0]) ** 2,
+            transition_log_density=lambda new, state, t, params: -0.5 * ((new[0] - state[0]) / params[0]) ** 2,
             a1=0,
             P1=1,
             params=[params["sd"]],
@@ -133,6 +134,7 @@ def nonlinear_models() -> None:
 
     model = ssm.Model(build, [ssm.Parameter("sd", 1, lower=0)])
     model.fit(_series(20), seed=1, particles=256, iterations=6, starts=1)
+    model.sample(_series(20), draws=20, warmup=0, chains=1, seed=1, method="pgas")
 
 
 def gaussian_approximations() -> None:

@@ -23,7 +23,7 @@ import numpy as np
 from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
 from ssm._core.nonlinear import SIGNATURES, NonlinearSystem
-from ssm._core.snapshot import Snapshot, _describe, _Foreign, _Namespace, _Tuple
+from ssm._core.snapshot import Foreign, FrozenNamespace, FrozenTuple, Snapshot, describe
 from ssm_kernels.families.arguments import named_tuple
 
 _MOST_NUMBERS = 200
@@ -42,12 +42,12 @@ def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     """A frozen value, with `change` applied to each number and array in it."""
     if isinstance(value, numbers.Real | np.bool_) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub"):
         return change(value)
-    if isinstance(value, _Tuple):
-        return _Tuple(value.kind, tuple(_mapped(item, change) for item in value.items))
-    if isinstance(value, _Namespace):
-        return _Namespace(value.name, {name: _mapped(item, change) for name, item in value.attributes.items()})
-    if isinstance(value, _Foreign) and _is_table(value.value):  # Most often the very argument of `build`.
-        return _Tuple(named_tuple(tuple(value.value)), tuple(change(float(item)) for item in value.value.values()))
+    if isinstance(value, FrozenTuple):
+        return FrozenTuple(value.kind, tuple(_mapped(item, change) for item in value.items))
+    if isinstance(value, FrozenNamespace):
+        return FrozenNamespace(value.name, {name: _mapped(item, change) for name, item in value.attributes.items()})
+    if isinstance(value, Foreign) and _is_table(value.value):  # Most often the very argument of `build`.
+        return FrozenTuple(named_tuple(tuple(value.value)), tuple(change(float(item)) for item in value.value.values()))
     return value
 
 
@@ -134,7 +134,7 @@ class Lifter:
 
         def slot(value: Any) -> Any:
             i, whole = next(leaves), np.asarray(value).dtype.kind != "f"
-            return _Foreign(_Slot(places[i], np.shape(value), whole), None) if i in places else value
+            return Foreign(_Slot(places[i], np.shape(value), whole), None) if i in places else value
 
         if varying:
             functions = {}
@@ -159,7 +159,7 @@ def _require_steady_globals(one: NonlinearSystem, other: NonlinearSystem) -> Non
 
 def _key(value: Any) -> bytes:
     written = bytearray()
-    _describe(value, written.extend)
+    describe(value, written.extend)
     return bytes(written)
 
 

@@ -46,19 +46,19 @@ class _Helper(NamedTuple):
     number: int  # Its place in the snapshot's functions.
 
 
-class _Tuple(NamedTuple):
+class FrozenTuple(NamedTuple):
     kind: Any  # `tuple`, or a named tuple's class.
     items: tuple[Any, ...]
 
 
-class _Namespace(NamedTuple):
+class FrozenNamespace(NamedTuple):
     """Those attributes of a module, or of an object that holds settings, which a function may read."""
 
     name: str
     attributes: dict[str, Any]
 
 
-class _Foreign(NamedTuple):
+class Foreign(NamedTuple):
     """Something that is used as it is, such as `math`, `np.exp` or a class of exceptions."""
 
     value: Any
@@ -75,7 +75,7 @@ class _Foreign(NamedTuple):
                 return _imported, (module.__name__, self.value.__name__)
         if self.home is not None and not _pickles(self.value):
             return _imported, self.home
-        return _Foreign, tuple(self)
+        return Foreign, tuple(self)
 
 
 class Snapshot:
@@ -91,7 +91,7 @@ class Snapshot:
     def key(self) -> bytes:
         """Within a process, this is equal for snapshots that compile to the same code."""
         digest = hashlib.sha256()
-        _describe(self.functions, digest.update)
+        describe(self.functions, digest.update)
         return digest.digest()
 
     @property
@@ -177,18 +177,18 @@ class Snapshot:
             value = [float(item) for item in value]  # Numba can index a tuple only if its items have one type.
         if isinstance(value, tuple | list):
             kind = type(value) if hasattr(value, "_fields") else tuple
-            return _Tuple(kind, tuple(self._frozen(item, attributes) for item in value))
+            return FrozenTuple(kind, tuple(self._frozen(item, attributes) for item in value))
         if _is_helper(value):
             return self._add(value)
         if not _is_namespace(value):
-            return _Foreign(value, home)
+            return Foreign(value, home)
         found = {}
         for name in attributes:
             if hasattr(value, name):
                 others = tuple(other for other in attributes if other != name)  # Modules may import each other.
                 home = _home(vars(value), name) if isinstance(value, ModuleType) else None
                 found[name] = self._frozen(getattr(value, name), others, home)
-        return _Namespace(getattr(value, "__name__", type(value).__name__), found)
+        return FrozenNamespace(getattr(value, "__name__", type(value).__name__), found)
 
 
 @lru_cache(maxsize=256)
@@ -281,19 +281,19 @@ def _pickles(value: Any) -> bool:
     return True
 
 
-def _named(labels: tuple[str, ...]) -> _Foreign:
-    return _Foreign(named_tuple(labels), None)
+def _named(labels: tuple[str, ...]) -> Foreign:
+    return Foreign(named_tuple(labels), None)
 
 
-def _imported(module: str, name: str) -> _Foreign:
+def _imported(module: str, name: str) -> Foreign:
     found = importlib.import_module(module)
-    return _Foreign(getattr(found, name), (module, name)) if name else _Foreign(found, None)
+    return Foreign(getattr(found, name), (module, name)) if name else Foreign(found, None)
 
 
-def _describe(value: Any, write: Callable[[Any], None]) -> None:
+def describe(value: Any, write: Callable[[Any], None]) -> None:
     """Write bytes that tell a frozen value from any other."""
     write(f"<{type(value).__name__}>".encode())
-    if isinstance(value, _Foreign):
+    if isinstance(value, Foreign):
         write(_identity(value.value).encode())
     elif isinstance(value, np.ndarray | np.generic):
         write(f"{value.dtype}{value.shape}".encode())
@@ -301,7 +301,7 @@ def _describe(value: Any, write: Callable[[Any], None]) -> None:
     elif isinstance(value, dict | tuple | list):
         write(str(len(value)).encode())
         for item in value.items() if isinstance(value, dict) else value:
-            _describe(item, write)
+            describe(item, write)
     elif isinstance(value, type):
         write(_identity(value).encode())
     else:
@@ -318,12 +318,12 @@ def _identity(value: Any) -> str:
 def _thawed(value: Any, helper: Callable[[int], Any]) -> Any:
     if isinstance(value, _Helper):
         return helper(value.number)
-    if isinstance(value, _Foreign):
+    if isinstance(value, Foreign):
         return value.value
-    if isinstance(value, _Tuple):
+    if isinstance(value, FrozenTuple):
         items = [_thawed(item, helper) for item in value.items]
         return tuple(items) if value.kind is tuple else value.kind(*items)
-    if isinstance(value, _Namespace):
+    if isinstance(value, FrozenNamespace):
         module = ModuleType(value.name)
         vars(module).update(_thawed(value.attributes, helper))
         return module

@@ -48,6 +48,7 @@ class Sampler(ABC):
     compiled = False  # Whether the whole loop is.
     threaded = True  # Whether chains spend enough time in kernels to gain from threads.
     stores_paths = False
+    slow = False  # Whether its draws are so alike that it needs more by default.
 
     def __init__(self, target: Target, theta: Floats) -> None:
         self.target, self.centre = target, theta

@@ -31,7 +31,7 @@ KEPT, WEIGHED, SHIFTED, REDRAWN = range(4)
 
 
 class ParticleGibbs(Sampler):
-    name, stores_paths = "pgas", True
+    name, stores_paths, slow = "pgas", True, True
 
     def __init__(self, target: Target, theta: Floats, size: int | None, seed: int) -> None:
         if nonlinear_system(target, theta).transition_log_density is None:

@@ -66,7 +66,7 @@ def sample(case: Case, own: Samplers, priors: Any, start: Any, fixed: Any, seed:
         running = sequential.Running(request.threads, request.executor, request.progress)
         draws, chosen = request.draws or sequential.DRAWS, request.particles is not None
         return sequential.sample(sampler, draws, seeds, request.paths, path_seed, chosen, running)
-    draws = request.draws or (5000 if sampler.compiled else 2000)
+    draws = request.draws or (5000 if sampler.compiled or sampler.slow else 2000)
     require_memory(chains * (warmup + draws) * (4 * len(target.names) + 2), f"draws={draws:,}")
     if sampler.stores_paths:
         states = len(target.built(sampler.centre).state_names)
