@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 from ssm._api.approximate import Approximated
 from ssm._api.online import RunsOnline
 from ssm._core.assemble import state_labels
-from ssm._core.checks import count, covariance, finite, is_pandas, plural
+from ssm._core.checks import count, covariance, finite, generator, is_pandas, plural
 from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
-from ssm._core.nonlinear import SIGNATURES, NonlinearSystem
-from ssm._core.observations import Observations, observations
-from ssm._core.regressors import Regressors, regressors
+from ssm._core.nonlinear import SIGNATURES, NonlinearSystem, in_columns
+from ssm._core.regressors import regressors
+from ssm._core.results import Forecast, Simulation
 from ssm._core.systems import System
+from ssm._core.threads import thread_count
+from ssm._core.types import Labels, Seed
+from ssm._engines.particle import simulation
 from ssm_kernels.compile import Floats
 
 Numbers: TypeAlias = Callable[..., tuple[float, ...] | float]
@@ -100,7 +103,7 @@ class Nonlinear(RunsOnline, Approximated):
             angles=_angles(angles, variance),
             draw_observation=checked("draw_observation", draw_observation),
             transition_log_density=checked("transition_log_density", transition_log_density),
-            exog=None if exog is None else _covariates(exog),
+            exog=None if exog is None else regressors(in_columns(exog), None, None),
         )
         if a1 is not None:
             mean = finite("a1", a1).ravel()
@@ -128,6 +131,37 @@ class Nonlinear(RunsOnline, Approximated):
     def state_names(self) -> tuple[str, ...]:
         return self._system.state_names
 
+    def simulate(self, n: int, seed: Seed = None) -> Simulation:
+        """One path of length n. Its `signal` is what `observation` gives, or without that the state."""
+        return simulation.simulate(self._system, count("n", n), generator(seed))
+
+    def forecast(
+        self,
+        y: ArrayLike,
+        steps: int,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | None = None,
+        particles: int = 10_000,
+        seed: Seed = None,
+        threads: int | None = None,
+    ) -> Forecast:
+        """The next `steps` states and observations, from paths that go on from a particle filter of y.
+
+        exog : the covariates of those steps, unless the system's own reach that far.
+        index : labels the forecasts; it is needed if y has a pandas index without a regular step.
+        """
+        system, steps = self._system, count("steps", steps)
+        data = system.data(y, steps if exog is None else 0)
+        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None, system.equal_steps)  # type: ignore[union-attr]
+        if exog is not None:
+            if system.exog is None:
+                raise InputError("exog was given, but the system has none; expected no exog")
+            past = system.exog.rows(0, len(data.values))
+            system = replace(system, exog=past.followed_by(in_columns(exog, past), steps, index, None))
+        size = count("particles", particles)
+        return simulation.forecast(system, data, steps, index, size, generator(seed), thread_count(threads))
+
 
 def _function(name: str, function: Any, has_exog: bool) -> UserFunction:
     if not callable(function):
@@ -150,16 +184,6 @@ def _parameters(params: Any) -> tuple[Floats, tuple[str, ...]]:
                 raise InputError(f"params has {name!r}: {value!r}; expected a name and one number")
         names, params = tuple(params), list(params.values())
     return finite("params", params).ravel() if np.size(params) else np.zeros(0), names
-
-
-def _covariates(exog: Any) -> Regressors:
-    if isinstance(exog, Mapping):
-        columns = [observations(column, f"exog[{name!r}]").values for name, column in exog.items()]
-        shapes = [column.shape for column in columns]
-        if len(set(shapes)) != 1 or shapes[0][1] != 1:
-            raise InputError(f"exog has columns of shapes {shapes}; expected one value for each time in each")
-        exog = Observations(np.hstack(columns), None, tuple(exog))
-    return regressors(exog, None, None)
 
 
 def _angles(angles: Any, H: Floats | None) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 import ssm
 from ssm_kernels.compile import Floats
+from ssm_kernels.widening.twins import TWINS
 
 _LEVEL = ssm.StateSpace(Z=1, T=1, Q=1, H=1, diffuse=True)
 _TREND = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([1, 0.1]), H=1, diffuse=True)
@@ -116,9 +117,11 @@ def nonlinear_systems() -> None:
         transition=lambda state, shock, t, params: state[0] + shock[0],
         observation=lambda state, t, params: state[0],
         H=1,
-        initial=lambda params: 0.0,
+        initial=lambda params: np.random.normal() + np.random.random(),  # noqa: NPY002
     )
-    ssm.particle_filter(system, _series(), 200, seed=1)
+    system.forecast(_series(), 2, particles=200, seed=1)
+    for twin in TWINS.values():
+        twin.compiled()
 
 
 def nonlinear_models() -> None:

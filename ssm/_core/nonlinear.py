@@ -29,7 +29,7 @@ from ssm._core.buffers import aligned, padded, streams
 from ssm._core.checks import plural
 from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
-from ssm._core.observations import Observations
+from ssm._core.observations import Observations, observations
 from ssm._core.regressors import Regressors
 from ssm._core.systems import Start, System
 from ssm_kernels.compile import Flags, Floats
@@ -180,6 +180,8 @@ class NonlinearSystem(System):
         if self.series and p != self.series:
             raise InputError(f"y has {p} series, in shape {(n, p)}; expected {self.series}, as H has that many rows")
         self.cover(n + steps, f"y has {n} times and steps is {steps}" if steps else f"y has {n} times")
+        if self.exog is not None and self.exog.index is not None and data.index is not None:
+            _require_same_labels(self.exog.index[:n], data.index)
         return data
 
     def cover(self, n: int, request: str) -> None:
@@ -204,6 +206,7 @@ class NonlinearSystem(System):
                     calls.setdefault(name, []).append((*arguments, x) if _takes_x(function, name) else arguments)
         found = {name: function.tried(calls[name]) for name, function in self.functions.items()}
         others = {"H": self.H, "lead_in": 1.0 if self.lead_in else None, "angles": self.angles or None}
+        others["exog"] = None if self.exog is None else self.exog.values
         found |= {name: value for name, value in others.items() if value is not None}
         return found | {"a1": self.a1, "P1": self.P1, "params": self.params, "its kind": 2.0}
 
@@ -222,8 +225,28 @@ class NonlinearSystem(System):
         return f"Nonlinear({len(self.a1)} states, {self.shocks} shocks)"
 
 
+def in_columns(exog: Any, like: Regressors | None = None) -> Any:
+    """A mapping from names to columns as a table, with those of `like` if that has names. Other exog is unchanged."""
+    if not isinstance(exog, Mapping):
+        return exog
+    names = tuple(exog) if like is None or like.names is None else like.names
+    if absent := [name for name in names if name not in exog]:
+        raise InputError(f"exog lacks {', '.join(map(str, absent))}; expected the columns of the system")
+    columns = [observations(np.atleast_1d(exog[name]), f"exog[{name!r}]").values for name in names]
+    shapes = [column.shape for column in columns]
+    if len(set(shapes)) != 1 or shapes[0][1] != 1:
+        raise InputError(f"exog has columns of shapes {shapes}; expected one value for each time in each")
+    return Observations(np.hstack(columns), None, names)
+
+
 def _as_tuple(values: Floats, names: tuple[str, ...]) -> tuple[float, ...]:
     return named_tuple(names)(*values.tolist()) if names else tuple(values.tolist())
+
+
+def _require_same_labels(own: Any, labels: Any) -> None:
+    place = None if own.equals(labels) else next((t for t in range(len(own)) if own[t] != labels[t]), None)
+    if place is not None:
+        raise InputError(f"exog has the label {own[place]} in row {place}; expected {labels[place]}, as in y")
 
 
 def _takes_x(function: UserFunction, name: str) -> bool:

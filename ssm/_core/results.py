@@ -103,7 +103,7 @@ class Forecast(Result):
     state: Estimate
     signal: Estimate
     obs: Estimate
-    """It is None for a `Nonlinear` system and for a family that cannot simulate, as they give no way to draw y."""
+    """It is None if there is no way to draw y: a family that cannot simulate, or a `log_density` alone."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -130,7 +130,8 @@ def forecast(
     obs, past = forecast.obs, None if y is None else observations(y)
     if obs is None:
         raise InputError(
-            "forecast has no observations; expected a CustomFamily with draw=, or plots.path(forecast.state)"
+            "forecast has no observations; expected a CustomFamily with draw=, a Nonlinear with draw_observation=, "
+            "or plots.path(forecast.state)"
         )
     if past is not None and past.values.shape[1] != obs.values.shape[1]:
         raise InputError(f"y has {past.values.shape[1]} series; expected the {obs.values.shape[1]} of the forecast")

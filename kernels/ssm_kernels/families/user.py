@@ -5,6 +5,7 @@ Each is compiled for one particle, and then widened to eight at a time if it can
 
 import dis
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,7 +22,6 @@ from ssm_kernels.families.indexing import CheckedIndexing, LateIndexing, WithArr
 from ssm_kernels.families.interface import DENSITY, OF_STATE, Pointer, no_stream, pointer_to, shifted
 from ssm_kernels.families.normal import normal_log_densities
 from ssm_kernels.simd.vector import LANES
-from ssm_kernels.widening.reading import Unsuitable
 from ssm_kernels.widening.writing import Writer
 
 # Makes the user's function afresh, with a decorator applied to it and to its helpers.
@@ -95,10 +95,8 @@ def _built(function: Callable[..., None], results: int, draws: bool, lanes: int,
 def _block(source: Source, form: Form) -> Compiled:
     """The loop over a block. It has the arguments of `OF_STATE`, but Numba's calling convention."""
     particle, results = _by_any_compiler(source, form)
-    try:
+    with suppress(Exception):  # `Unsuitable`, or the text of a later LLVM. The loop below always serves.
         return _widened(particle, results)
-    except Unsuitable:
-        pass
 
     def loop(terms: Pointer, given: Pointer, out: Pointer, size: int, stream: Pointer) -> None:
         for j in range(size):

@@ -1,14 +1,26 @@
 """Paths back through the particles of every time."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssm_kernels.compile import Floats, Ints, Streams, inline, kernel
+from ssm_kernels.families.interface import call_on_state
 from ssm_kernels.particle.schemes import sorted_uniforms
 from ssm_kernels.simd.memory import at
 from ssm_kernels.simd.random import fill_uniform
+
+
+class Steps(NamedTuple):
+    """The density of the step into each time, in one of two forms."""
+
+    whitened: Floats  # (1 or n, m, 2 m + 1). Its product with (alpha_t, alpha_{t-1}, 1) is standard normal.
+    density: int  # If not 0, the address of a function of the state and the next,
+    terms: Floats  # (n, any): its terms,
+    given: Floats  # (2 m, N padded): and room for its arguments.
+    stream: Streams
 
 
 @inline
@@ -33,15 +45,25 @@ def _draw(log_weights: Floats, stream: Streams, points: Floats, out: Ints) -> No
 
 
 @inline
-def _distance(whitened: Floats, child: Floats, k: int, parent: Floats, i: int) -> float:
-    """Minus twice the log density of the step from parent i to child k, less a constant."""
-    m, total = child.shape[0], 0.0
-    for row in range(m):
-        error = whitened[row, 2 * m]
+def _log_densities(t: int, steps: Steps, states: Floats, parents: Ints, children: Ints, out: Floats) -> None:
+    """Of each step from a parent at t - 1 to its child at t, less a constant."""
+    m, size, given = states.shape[1], parents.size, steps.given
+    if steps.density:
         for j in range(m):
-            error += whitened[row, j] * child[j, k] + whitened[row, m + j] * parent[j, i]
-        total += error * error
-    return total
+            for k in range(out.size):
+                pair = min(k, size - 1)
+                given[j, k], given[m + j, k] = states[t - 1, j, parents[pair]], states[t, j, children[pair]]
+        call_on_state(steps.density, steps.terms[t], given, out, out.size, steps.stream)
+        return
+    whitened, child, parent = at(steps.whitened, t), states[t], states[t - 1]
+    for k in range(size):
+        total = 0.0
+        for row in range(m):
+            error = whitened[row, 2 * m]
+            for j in range(m):
+                error += whitened[row, j] * child[j, children[k]] + whitened[row, m + j] * parent[j, parents[k]]
+            total += error * error
+        out[k] = -0.5 * total
 
 
 @kernel
@@ -52,38 +74,41 @@ def trace_back(
     states: Floats,
     log_weights: Floats,
     parents: NDArray[np.int32],
-    whitened: Floats,
-    stream: Streams,
+    steps: Steps,
     points: Floats,
+    densities: Floats,
     chosen: Ints,
     paths: Floats,
-) -> None:
+) -> int:
     """Fill paths[t], shape (n, m, N), for t from `last` - 1 down to `first`. Row 0 of `chosen`, shape (3, N),
-    holds each path's particle at time `last`, and carries over between calls.
+    holds each path's particle at time `last`, and carries over between calls. `densities` is scratch, (2, N padded).
 
     With no `moves` the paths are the lines of ancestors of the last particles. Otherwise they are draws
     given all the data: each parent is offered `moves` replacements, drawn by the filter's weights and
     accepted by Metropolis's rule on the transition density (Bunch and Godsill 2013).
 
-    whitened : (1 or n, m, 2 m + 1). Its product with (alpha_t, alpha_{t-1}, 1) is standard normal.
+    Returns -1, or a time from which the density is NaN, or rules out a step that the filter took.
     """
     n, m, size = paths.shape
-    current, children, offers = chosen[0], chosen[1], chosen[2]
+    current, children, offers, held, offered = chosen[0], chosen[1], chosen[2], densities[0], densities[1]
     for t in range(last - 1, first - 1, -1):
+        final = t == n - 1
         for k in range(size):
             children[k] = current[k]
-            current[k] = k if t == n - 1 else parents[t + 1, current[k]]
+            current[k] = k if final else parents[t + 1, current[k]]
+        if moves and not final:
+            _log_densities(t + 1, steps, states, current, children, held)
         for _ in range(moves):
-            _draw(log_weights[t], stream, points, offers)
-            fill_uniform(stream, points, size)
+            _draw(log_weights[t], steps.stream, points, offers)
+            fill_uniform(steps.stream, points, size)
+            if not final:
+                _log_densities(t + 1, steps, states, offers, children, offered)
             for k in range(size):
-                change = -math.inf
-                if t < n - 1:
-                    step, child, parent = at(whitened, t + 1), states[t + 1], states[t]
-                    change = _distance(step, child, children[k], parent, offers[k])
-                    change -= _distance(step, child, children[k], parent, current[k])
-                if points[k] < math.exp(-0.5 * change):
-                    current[k] = offers[k]
+                if not final and (math.isnan(offered[k]) or not held[k] > -math.inf):
+                    return t
+                if final or points[k] < math.exp(offered[k] - held[k]):
+                    current[k], held[k] = offers[k], offered[k]
         for j in range(m):
             for k in range(size):
                 paths[t, j, k] = states[t, j, current[k]]
+    return -1

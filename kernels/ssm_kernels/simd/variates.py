@@ -16,7 +16,7 @@ from ssm_kernels.simd.vector import LANES, Vec, absolute, any_lane, floor, splat
 Stream: TypeAlias = Any  # A pointer to the 32 words of a stream.
 
 # Below this mean a count is found by inversion. One of its steps is four instructions, so it beats rejection for long.
-_LARGE_MEAN = 64.0
+_LARGE_MEAN = 40.0
 _STEPS = 8  # Of inversion, between looks at whether all lanes are done.
 _NEGLIGIBLE = 2.0**-60
 _NOT_YET = -1.0

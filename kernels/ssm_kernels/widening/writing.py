@@ -339,7 +339,11 @@ class Writer:
         if not twin.small:
             return self._value(f"call {wide} inttoptr (i64 {code.address} to ptr)({_listed(values)})")
         self.linked.append(code)
-        return self._value(self._declared(wide, f'"{code.native_name}"', *values) + " alwaysinline")
+        # The C function is a shell that LLVM may not inline into, around one with Numba's calling convention.
+        result, name = self._slot(wide), code.native_name.removeprefix("cfunc.")
+        call = self._declared("i32", f'"{name}"', Operand("ptr", result.value), Operand("ptr", "%exception"), *values)
+        self._value(f"{call} alwaysinline")
+        return self._read(result)
 
     def _called_for_each_lane(self, type: str, callee: str, arguments: list[Operand]) -> str:
         vectors = {each: self._harmless(each) for each in arguments if self._kind(each.value) == Kind.VARYING}

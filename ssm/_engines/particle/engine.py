@@ -25,6 +25,7 @@ from ssm._engines.kalman.outcome import Moments
 from ssm._engines.kalman.undetermined import freed, warn_held
 from ssm._engines.particle import collapse, stranded
 from ssm._engines.particle import paths as lineage
+from ssm._engines.particle.nonlinear import require_shocks
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Settings, most_threads
 from ssm._engines.particle.sqmc import WORN_OUT, OrderedParticles
@@ -102,6 +103,7 @@ def run(
     n, names, (quantiles, paths, smooth, progress, plain) = len(data.values), system.state_names, wanted
     twisted = method == "twisted"
     if method == "sqmc":
+        require_shocks(system)
         swarm: Particles = OrderedParticles(settings, len(names), rng)
     else:
         swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
@@ -137,7 +139,7 @@ def run(
         lines = lineage.trace(extras, settings.size, None, rng).transpose(2, 0, 1)
         result = dataclasses.replace(result, paths=lines, weights=_last_weights(extras, settings.size))
     if extras and smooth:
-        draws, weights = _smoothing_draws(extras, settings.size, steps.stages, rng)
+        draws, weights = _smoothing_draws(system, extras, settings.size, steps.stages, rng)
         spread = Sample.of(draws, weights) if quantiles else None
         result = dataclasses.replace(result, smoothed=Estimate(*Moments.of(draws, weights), data.index, names, spread))
     if plain:
@@ -180,13 +182,17 @@ def _last_weights(history: Extras, size: int) -> Floats:
 
 
 def _smoothing_draws(
-    history: Extras, size: int, stages: list[Stage], rng: np.random.Generator
+    system: System, history: Extras, size: int, stages: list[Stage], rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    steps = lineage.whitened(stages)
+    steps = lineage.density_of(system, stages)
     if steps is not None:
         return lineage.trace(history, size, steps, rng), np.full(size, 1 / size)
-    warn(
-        "the transition has no density (its noise is singular, or the system is Nonlinear), so smoothing follows "
-        "the lines of ancestors, few of which reach the early times; importance_sample has no such limit"
-    )
-    return lineage.trace(history, size, None, rng), _last_weights(history, size)
+    lines, weights = lineage.trace(history, size, None, rng), _last_weights(history, size)
+    if isinstance(system, LinearSystem):
+        warn(
+            "the transition has no density (its noise is singular), so smoothing follows "
+            "the lines of ancestors, few of which reach the early times; importance_sample has no such limit"
+        )
+    else:
+        warn(lineage.doubt(history, weights))
+    return lines, weights

@@ -4,10 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssm._core.errors import InputError
 from ssm._core.matrices import square_root
 from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.systems import System
 from ssm_kernels.compile import Floats
 from ssm_kernels.families.interface import Evidence
+
+
+def require_shocks(system: System) -> None:
+    """For SQMC, which could only spread the shocks evenly, and would then cost more than random ones for nothing."""
+    if isinstance(system, NonlinearSystem) and system.compiled("transition").draws:
+        raise InputError(
+            "method is 'sqmc', but transition makes random draws of its own; expected 'bootstrap', or a transition "
+            "whose randomness is all in its shocks"
+        )
 
 
 def evidence(system: NonlinearSystem, y: Floats, start: int, own: tuple[int, ...] = ()) -> Evidence:
@@ -29,7 +40,7 @@ class FirstState(NamedTuple):
         """Shape (m, size), from `normals` of shape (self.normals, size)."""
         system, m = self.system, len(self.system.a1)
         terms = system.terms(np.empty((1, 0)))[0]
-        state = system.a1[:, None] + square_root(system.P1[None])[0] @ normals[:m]
+        state = system.a1[:, None] + np.einsum("ij,jk->ik", square_root(system.P1[None])[0], normals[:m])
         if system.initial is not None:
             state += system.evaluate("initial", terms, normals[:0], rng)
         if system.lead_in:

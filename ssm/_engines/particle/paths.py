@@ -3,13 +3,17 @@
 import numpy as np
 
 from ssm._core.buffers import aligned, padded, streams
+from ssm._core.errors import NumericalError
 from ssm._core.matrices import diagonal, square_root, times
+from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.systems import System
 from ssm._engines.particle.stages import Stage
 from ssm_kernels.compile import Floats
-from ssm_kernels.particle.backward import trace_back
+from ssm_kernels.particle.backward import Steps, trace_back
 from ssm_kernels.particle.types import Extras
 
 _MOVES = 2  # One is enough for stability over time (Dau and Chopin 2023); a second lowers the variance.
+_ENOUGH_ANCESTORS = 100  # The error of a smoothed mean is then about a tenth of its standard deviation.
 
 
 def whitened(stages: list[Stage]) -> Floats | None:
@@ -29,13 +33,43 @@ def whitened(stages: list[Stage]) -> Floats | None:
     return np.ascontiguousarray(np.concatenate(parts))
 
 
-def trace(history: Extras, size: int, steps: Floats | None, rng: np.random.Generator) -> Floats:
-    """Paths of shape (n, m, size). With `steps`, from `whitened`, they are equally weighted posterior draws."""
+def density_of(system: System, stages: list[Stage]) -> Floats | NonlinearSystem | None:
+    """For `trace`. None if the transition has no density."""
+    if isinstance(system, NonlinearSystem):
+        return None if system.transition_log_density is None else system
+    return whitened(stages)
+
+
+def trace(history: Extras, size: int, density: Floats | NonlinearSystem | None, rng: np.random.Generator) -> Floats:
+    """Paths of shape (n, m, size). With a `density`, from `density_of`, they are equally weighted posterior draws."""
     n, m, _ = history.states.shape
-    paths, chunk = np.empty((n, m, size)), max(1, 2**20 // (size * m))
-    moves, steps = (0, np.empty((0, 0, 0))) if steps is None else (_MOVES, steps)
-    scratch = streams(rng, 1)[0], aligned(padded(size + 1)), np.zeros((3, size), np.int64)
+    paths, chunk, moves = np.empty((n, m, size)), max(1, 2**20 // (size * m)), 0 if density is None else _MOVES
+    steps = Steps(np.empty((0, 0, 0)), 0, np.empty((0, 0)), np.empty((0, 0)), streams(rng, 1)[0])
+    if isinstance(density, NonlinearSystem):
+        address, terms = density.compiled("transition_log_density").address, density.terms(np.empty((n, 0)))
+        steps = steps._replace(density=address, terms=terms, given=aligned(2 * m, padded(size)))
+    elif density is not None:
+        steps = steps._replace(whitened=density)
+    scratch = aligned(padded(size + 1)), aligned(2, padded(size)), np.zeros((3, size), np.int64)
     past = history.states, history.log_weights, history.parents
     for last in range(n, 0, -chunk):
-        trace_back(max(last - chunk, 0), last, moves, *past, steps, *scratch, paths)
+        if (t := trace_back(max(last - chunk, 0), last, moves, *past, steps, *scratch, paths)) >= 0:
+            raise NumericalError(
+                f"the transition's log density at time {t} is NaN, or is -inf for a step that was taken; expected "
+                "transition_log_density to be that of transition, and to give -inf for a step that cannot occur"
+            )
     return paths
+
+
+def doubt(history: Extras, weights: Floats) -> str:
+    """The text of a warning, if the lines of ancestors of particles with these weights rest on too few at first."""
+    ancestors = np.arange(len(weights))
+    for parents in history.parents[:0:-1]:
+        ancestors = parents[ancestors]
+    effective = 1 / float((np.bincount(ancestors, weights) ** 2).sum())
+    if effective >= _ENOUGH_ANCESTORS:
+        return ""
+    return (
+        "the transition has no density, so smoothing follows the lines of ancestors, and at the first time they come "
+        f"from in effect {effective:.1f} particles. Use more particles, or give the system transition_log_density"
+    )

@@ -108,6 +108,8 @@ class Stepwise:
             return None
         if self._effects is not None:
             self._effects.write(t, x, self._row)
+        elif x:  # The terms of a nonlinear system end with x and y.
+            self._stage.evidence.terms[t, 0, -len(x) - len(y) : -len(y)] = x
         if not swarm.settings.scheme:
             course.offset[t] = swarm.rng.random()
         pooled = isinstance(swarm, RenewedParticles) and np.count_nonzero(swarm.root)

@@ -1,9 +1,11 @@
 """A system as a model with nothing to estimate, so that it can go on from a `Tail` as a fit does."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.systems import System
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood import METHODS
@@ -21,7 +23,11 @@ class Fixed:
         return self.description
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
-        system = self.given.rows(inputs.start, inputs.start + inputs.n) if inputs.n else self.given
+        system = self.given
+        if inputs.exog is not None and isinstance(system, NonlinearSystem):  # Its covariates come with the data.
+            system = replace(system, exog=inputs.exog, origin=inputs.start)
+        elif inputs.n:
+            system = system.rows(inputs.start, inputs.start + inputs.n)
         return Blueprint((), lambda params: system)
 
     def before_any_data(self) -> Tail:

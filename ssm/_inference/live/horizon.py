@@ -33,8 +33,8 @@ class Horizon:
         k, blank = len(tail.inputs.exog_names), partial(_blank, tail, self.first)
         self.system = build(empty := blank(np.zeros((length, k))))
         self.effects: Effects | None = None
-        if k:
-            rows = observation_rows(linear(self.system).matrices)
+        if k and isinstance(self.system, LinearSystem):  # A nonlinear one is handed its covariates at each step.
+            rows = observation_rows(self.system.matrices)
             base = np.ascontiguousarray(np.broadcast_to(rows, (length, rows.shape[1])))
             moved = observation_rows(linear(build(blank(_HUGE * np.eye(length, k)))).matrices)
             self.effects = Effects(base, (moved - base)[:k] / _HUGE)

@@ -10,6 +10,7 @@ from ssm._core.checks import generator, number
 from ssm._core.errors import InputError, UnidentifiedError, both, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import tidy
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations
 from ssm._core.results import Forecast, deferred
 from ssm._core.systems import LinearSystem, System, linear
@@ -19,16 +20,16 @@ from ssm._engines.particle import checkpoint, collapse, stranded
 from ssm._engines.particle.engine import ParticleResult, checked_settings
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings
+from ssm._engines.particle.simulation import DRAWS, forecast_from
 from ssm._engines.particle.stages import continuation, hidden_by_gaps, plan, proper_after, require_guidable, with_family
 from ssm._engines.particle.stepwise import Stepwise, stepwise
-from ssm._engines.predictive import NO_ESTIMATE, from_draws, predictive
+from ssm._engines.predictive import predictive
 from ssm._inference.live.backlog import Chunk
 from ssm._inference.live.filter import Live
 from ssm._inference.live.horizon import Horizon
 from ssm._inference.live.tail import Tail
 from ssm_kernels.compile import Floats
 
-_FORECAST_DRAWS = 20_000
 _WORTH_THREADS = 2**17  # Moves of one state of one particle, in one update.
 
 
@@ -54,7 +55,7 @@ class LiveParticles(Live):
             require_guidable(system)
         swarm = particles_for(system, settings, generator(options.get("seed")))
         if len(tail.y):  # At its last time a twisted filter is an ordinary one, and it gets there in better shape.
-            steps = plan(system, tail.y, twisted=True, guided=settings.guided)
+            steps = plan(system, tail.y, twisted=isinstance(system, LinearSystem), guided=settings.guided)
             record = swarm.follow(steps, None, thread_count(threads), lambda done: None)
             warn(collapse.doubt(record, settings, tail.inputs.start))
             tail = _needed(tail, swarm, system)
@@ -149,20 +150,19 @@ class LiveParticles(Live):
         if not self._swarm.time:
             raise InputError("the data so far does not determine the diffuse states; expected more")
         system, steps, rng = future.system(), int(steps), np.random.default_rng(self._swarm.time)
-        # A copy runs on with random numbers of its own, so that a forecast changes nothing that follows.
-        scouts = Particles(Settings(_FORECAST_DRAWS, threshold=0), len(system.state_names), rng)
-        scouts.swarm.state[0, :, :_FORECAST_DRAWS], scouts.time = self._swarm.draw(_FORECAST_DRAWS, rng), 1
+        # Copies run on with random numbers of their own, so that a forecast changes nothing that follows.
+        if isinstance(system, NonlinearSystem):
+            return forecast_from(system, len(tail.y), self._swarm.draw(DRAWS, rng), steps, tail.data, index, rng)
+        scouts = Particles(Settings(DRAWS, threshold=0), len(system.state_names), rng)
+        scouts.swarm.state[0, :, :DRAWS], scouts.time = self._swarm.draw(DRAWS, rng), 1
         history = scouts.extras(steps, quantiles=False, history=True)
         assert history
         first = len(tail.y)
         onwards = continuation(system, future.y, first, scouts.time, self._swarm.settings.guided)
         scouts.follow(onwards, history, 1, lambda done: None)
-        state, weights = history.states[:, :, :_FORECAST_DRAWS], np.full(_FORECAST_DRAWS, 1 / _FORECAST_DRAWS)
-        if not isinstance(system, LinearSystem):
-            path = from_draws(state, weights, index, system.state_names)
-            return Forecast(path, path, NO_ESTIMATE)
+        state, weights = history.states[:, :, :DRAWS], np.full(DRAWS, 1 / DRAWS)
         labels = Observations(future.y[first - 1 :], index, future.inputs.names)
-        result = predictive(system.window(first, first + steps), state, weights, labels, rng)
+        result = predictive(linear(system).window(first, first + steps), state, weights, labels, rng)
         return freed(result, self._hidden(system, tail.y, steps))
 
     def _hidden(self, system: System, y: Floats, steps: int) -> Loadings:

@@ -12,6 +12,7 @@ from ssm._core.errors import InputError, warn
 from ssm._core.families.base import Family
 from ssm._core.families.counts import per_time
 from ssm._core.matrices import Matrices, diagonal
+from ssm._core.nonlinear import NonlinearSystem, in_columns
 from ssm._core.observations import Observations, future_labels, label_fault, observations, time_axis
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
@@ -93,7 +94,8 @@ class Tail:
         shape = np.shape(chunk) if hasattr(chunk, "shape") else as_floats("chunk", chunk).shape
         if shape == () or (shape == (self.inputs.series,) and self.inputs.series > 1):
             chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(chunk, (1, -1))
-        new, inputs = observations(chunk, "chunk"), self.inputs
+        new, inputs = observations(chunk, "chunk"), self._expecting(exog)
+        exog = in_columns(exog, inputs.exog)
         steps, index, values = len(new.values), new.index, new.values
         if values.shape[1] != inputs.series and inputs.series:
             raise InputError(f"chunk has {values.shape[1]} series; expected {inputs.series}")
@@ -102,7 +104,8 @@ class Tail:
                 raise InputError(f"chunk has the columns {list(new.names)}; expected {list(inputs.names)}")
             values = values[:, [new.names.index(name) for name in inputs.names]]
         if len(self.y) == 0:
-            inputs = replace(inputs, n=steps, index=index, names=new.names, series=values.shape[1])
+            inputs = inputs.extended(steps, index, exog, new.gaps)
+            inputs = replace(inputs, index=index, names=new.names, series=values.shape[1])
             axis = _latest(time_axis(index))
             warn(label_fault(index, self.system().equal_steps))
             return replace(self._with_known(known, steps), y=values.copy(), inputs=inputs, axis=axis)
@@ -121,6 +124,15 @@ class Tail:
         if doubt and tail.system().equal_steps:
             warn(doubt)
         return tail
+
+    def _expecting(self, exog: Any) -> Inputs:
+        """The inputs. A nonlinear system runs on its own covariates until some come with the data."""
+        if exog is None or self.inputs.exog is not None:
+            return self.inputs
+        system = self.system()
+        if not isinstance(system, NonlinearSystem) or system.exog is None or not hasattr(self.model, "given"):
+            return self.inputs
+        return replace(self.inputs, exog=system.exog.rows(0, len(self.y)))
 
     def _with_known(self, given: Mapping[str, Any], steps: int) -> "Tail":
         if not given and not self.known:
@@ -168,8 +180,11 @@ class Tail:
             raise InputError("there is no data to forecast from; expected a call of update() first")
         tail = self._with_known({name: options.pop(name) for name in ("exposure", "trials") if name in options}, steps)
 
+        inputs = self._expecting(exog)
+        exog = in_columns(exog, inputs.exog)
+
         def extended(labels: Any) -> Tail:
-            return replace(tail, y=self.data.extended(steps), inputs=self.inputs.extended(steps, labels, exog))
+            return replace(tail, y=self.data.extended(steps), inputs=inputs.extended(steps, labels, exog))
 
         def equal_steps(labels: Any) -> bool:
             try:
