@@ -1,5 +1,6 @@
 """What each command does."""
 
+import math
 from argparse import Namespace
 from typing import Any
 
@@ -29,18 +30,29 @@ def _emit_paths(
     output.emit(options, text + frame.to_string(float_format="{:.6g}".format), frame, record | more)
 
 
+def _particle_method(options: Namespace) -> str:
+    if options.filter and not options.particles:
+        raise InputError(f"--filter is {options.filter}; expected --particles N with it")
+    return options.filter or "bootstrap"
+
+
 @many.or_many
 def fit(options: Namespace) -> None:
+    method = _particle_method(options)
     result, y, story = _fitted(options)
     text, record = f"{result.summary()}\nData: {story}", work.facts(result, story)
     if options.particles:
         output.say(f"log-likelihood {result.loglik:.3f}; checking it")
-        check = ssm.particle_filter(result.system, y.to_numpy(), options.particles, seed=options.seed, progress=True)
-        record |= {"particles": options.particles, "particle_loglik": check.loglik}
-        gap = "" if result.method == "qml" else f", {check.loglik - result.loglik:+.3f} from the fit's"
-        text += (
-            f"\nCheck by a bootstrap filter of {options.particles:,} particles: log-likelihood {check.loglik:.3f}{gap}"
+        check = ssm.particle_filter(
+            result.system, y.to_numpy(), options.particles, method, seed=options.seed, progress=True
         )
+        record |= {"particles": options.particles, "particle_loglik": check.loglik}
+        text += f"\nCheck by a {method} filter of {options.particles:,} particles: log-likelihood {check.loglik:.3f}"
+        if math.isfinite(check.loglik_se):
+            record["particle_loglik_se"] = check.loglik_se
+            text += f" (standard error {check.loglik_se:.2g})"
+        if result.method != "qml":
+            text += f", {check.loglik - result.loglik:+.3f} from the fit's"
     output.emit(options, text, work.estimates(result), record)
     output.figure(options, lambda: result.plot(level=options.level))
 
@@ -84,11 +96,13 @@ def smooth(options: Namespace) -> None:
 
 
 def filter(options: Namespace) -> None:
+    method = _particle_method(options)
     result, _, story = _fitted(options)
     run: ssm.FilterResult | ssm.ParticleResult
     if options.particles:
         labelled = fitted_of(result).method.data
-        run, how = ssm.particle_filter(result.system, labelled, options.particles, seed=options.seed), "particles"
+        run = ssm.particle_filter(result.system, labelled, options.particles, method, seed=options.seed)
+        how = "particles"
     else:
         run, how = result.filter(), "particles" if fitted_of(result).method.noisy else "the Kalman filter"
     parts = fitted_of(result).parts_of(run.filtered)

@@ -44,7 +44,7 @@ def or_many(command: Callable[[Namespace], None]) -> Callable[[Namespace], None]
 
 
 def _for_one_series(options: Namespace) -> list[str]:
-    return [f"--{flag}" for flag in ("load", "save", "plot", "particles") if getattr(options, flag)]
+    return [f"--{flag}" for flag in ("load", "save", "plot", "particles", "filter") if getattr(options, flag)]
 
 
 def run(options: Namespace) -> None:

@@ -60,6 +60,7 @@ def _share(text: str) -> float:
     return float(text)
 
 
+_FILTERS = "bootstrap", "guided", "twisted", "sqmc"
 _COUNT = _parsed(*COUNT)
 _DAY = _parsed(datetime.date.fromisoformat, "a date such as 2024-12-25")
 _VALUE = _parsed(lambda text: (text.rpartition("=")[0], float(text.rpartition("=")[2])), "NAME=NUMBER")
@@ -79,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
             epilog=epilog,
             usage="%(prog)s FILE --model MODEL [options]",
         )
-        command.set_defaults(run=getattr(commands, name), load=None, particles=None)
+        command.set_defaults(run=getattr(commands, name), load=None, particles=None, filter=None)
         command.add_argument(
             "file",
             nargs="?" if name == "forecast" else None,
@@ -94,8 +95,9 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument("--load", metavar="FIT", help="a saved fit, in place of FILE and --model")
         elif name != "smooth":
             use = "check the likelihood with" if name == "fit" else "use"
+            command.add_argument("--particles", type=_COUNT, metavar="N", help=f"{use} a filter of N particles")
             command.add_argument(
-                "--particles", type=_COUNT, metavar="N", help=f"{use} a bootstrap filter of N particles"
+                "--filter", choices=_FILTERS, help="the kind of particle filter (default bootstrap), with --particles"
             )
         if name in ("fit", "forecast"):
             command.add_argument("--by", metavar="NAME", help="the column that names the series of a long table")

@@ -44,6 +44,10 @@ def test_smooth_filter_and_forecast(run):
     assert json.loads(run(f"filter {NILE} --format json")[0])["table"][-1]["level"] == pytest.approx(798.37029)
     particles = json.loads(run(f"filter {NILE} --format json --particles 100000")[0])
     assert particles["filter_loglik"] == pytest.approx(-633.46456, abs=0.15)
+    twisted = json.loads(run(f"filter {NILE} --format json --particles 100 --filter twisted")[0])
+    assert twisted["filter_loglik"] == pytest.approx(-633.46456, abs=1e-4)  # Exact, for a Gaussian system.
+    guided = json.loads(run(f"fit {NILE} --format json --particles 10000 --filter guided")[0])
+    assert abs(guided["particle_loglik"] + 633.46456) < 4 * guided["particle_loglik_se"] < 0.5
     row = json.loads(run(f"forecast {NILE} --steps 2 --format json")[0])["table"][0]
     assert (row["year"], row["flow_std"] ** 2) == pytest.approx((1971, 5501.25794 + 15099))
 
@@ -118,6 +122,7 @@ def test_names_stay_text_in_a_spreadsheet(run, tmp_path):
         ("fit nile --model level --fix var=1", "unknown name 'var'"),
         ("fit nile --model level --fix var_level", "NAME=NUMBER"),
         ("fit nile --model level --particles 0", "at least 1"),
+        ("filter nile --model level --filter sqmc", "expected --particles N with it"),
         ("fit nile --model level --output nile", "already in use"),
         ("fit nile --model level --plot no/such/folder.png", "folder that exists"),
         ("fit nile --model level --plot picture.doc", ".png"),

@@ -6,6 +6,13 @@ Every resampling scheme keeps the particles in order, so the descendants of a st
 We cut the swarm into `CLANS` equal stretches, and follow only their borders. The sum of the clans' squared shares of
 the weight, less 1 / CLANS, estimates the variance that the log-likelihood has gained since the cut (Chan and Lai 2013).
 Two sets of clans are cut anew in turn, so that one of them spans any short run of surprises.
+
+The same clans give the variance of the whole log-likelihood, with a lag (Olsson and Douc 2019). A clan's gain is its
+share of the weight less its share of the particles, summed over the resamplings. That leaves out what resampling itself
+moves between clans, which changes no likelihood. The squared gains give V(j), the variance from the j-th period between
+cuts, and V(j, j + 1), that from two. Periods further apart are taken as uncorrelated, so the whole is
+
+    V(1, 2) + V(2, 3) + V(3, 4) + ... - V(2) - V(3) - ...
 """
 
 import math
@@ -13,7 +20,7 @@ import math
 from numba import uint64
 
 from ssm_kernels.compile import Floats, inline
-from ssm_kernels.particle.types import AGE, BLOCK, CLANS, HANDFUL, WEAR, Course, Swarm
+from ssm_kernels.particle.types import AGE, BLOCK, CLANS, EARLIER, HANDFUL, WEAR, WHOLE, Course, Swarm
 
 GENERATION = 5.0  # The wear between cuts: some seven halvings of the ESS.
 
@@ -26,24 +33,61 @@ def add_wear(t: int, earlier_ess: float, swarm: Swarm, course: Course) -> None:
 
 
 @inline
-def _cut(swarm: Swarm) -> None:
-    """Give up the older set of clans for a new one."""
-    swarm.wear[AGE] = 0.0
-    for k in range(CLANS - 1):
-        swarm.borders[1, k], swarm.borders[0, k] = swarm.borders[0, k], (k + 1) * swarm.size // CLANS
+def locate_borders(swarm: Swarm, cumulative: Floats) -> None:
+    """How much of [0, N) the weights cover up to the end of each clan."""
+    for row in range(2):
+        borders, ends = swarm.borders[row], swarm.ends[row]
+        for k in range(CLANS - 1):
+            ends[k] = 0.0
+            if borders[k] > 0:
+                block, i = divmod(uint64(borders[k] - 1), uint64(BLOCK))
+                ends[k] = swarm.edge[block] + swarm.stretch[block] * cumulative[block, i]
 
 
 @inline
-def follow_clans(t: int, swarm: Swarm, cumulative: Floats, course: Course) -> None:
-    """Before a resampling: move each border to where it will be afterwards, and record the larger sum of squares."""
+def _variance(gains: Floats, size: int) -> float:
+    """`gains` are in particles, and summed over the clans up to each border."""
+    squares = gains[0] ** 2 + gains[CLANS - 2] ** 2
+    for k in range(1, CLANS - 1):
+        squares += (gains[k] - gains[k - 1]) ** 2
+    return squares / size / size * CLANS / (CLANS - 1)
+
+
+@inline
+def add_gains(swarm: Swarm) -> None:
+    """Before a resampling, once the borders are located."""
+    for row in range(2):
+        for k in range(CLANS - 1):
+            swarm.gains[row, k] += swarm.ends[row, k] - swarm.borders[row, k]
+
+
+@inline
+def note_variance(swarm: Swarm) -> None:
+    """Of the log-likelihood so far, once the borders are located and before `add_gains`."""
+    gains = swarm.gains[2]
+    for k in range(CLANS - 1):
+        gains[k] = swarm.gains[1, k] + swarm.ends[1, k] - swarm.borders[1, k]
+    swarm.variance[WHOLE] = swarm.variance[EARLIER] + _variance(gains, swarm.size)
+
+
+@inline
+def _cut(swarm: Swarm) -> None:
+    """Give up the older set of clans for a new one."""
+    swarm.wear[AGE] = 0.0
+    swarm.variance[EARLIER] += _variance(swarm.gains[1], swarm.size) - _variance(swarm.gains[0], swarm.size)
+    for k in range(CLANS - 1):
+        swarm.borders[1, k], swarm.borders[0, k] = swarm.borders[0, k], (k + 1) * swarm.size // CLANS
+        swarm.gains[1, k], swarm.gains[0, k] = swarm.gains[0, k], 0.0
+
+
+@inline
+def follow_clans(t: int, swarm: Swarm, course: Course) -> None:
+    """Move each located border to where resampling will put it, and record the larger sum of squares."""
     size, largest = swarm.size, 0.0
     for row in range(2):
         borders, before, squares = swarm.borders[row], 0.0, 0.0
         for k in range(CLANS - 1):
-            place = 0.0
-            if borders[k] > 0:
-                block, i = divmod(uint64(borders[k] - 1), uint64(BLOCK))
-                place = swarm.edge[block] + swarm.stretch[block] * cumulative[block, i]
+            place = swarm.ends[row, k]
             squares += (place - before) ** 2
             borders[k], before = min(int(place + 0.5), size), place
         largest = max(largest, squares + (size - before) ** 2)

@@ -12,7 +12,7 @@ from ssm_kernels.compile import Floats, inline, kernel
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.gaussian.rows import add, copy
 from ssm_kernels.histogram import bin_of
-from ssm_kernels.particle.ancestry import add_wear, follow_clans
+from ssm_kernels.particle.ancestry import add_gains, add_wear, follow_clans, locate_borders, note_variance
 from ssm_kernels.particle.atomics import claim, fetch_add, wait_for
 from ssm_kernels.particle.guide import aim, note_moments, steer
 from ssm_kernels.particle.resample import choose_parents
@@ -158,13 +158,21 @@ def _conclude(t: int, swarm: Swarm, course: Course, extras: Extras | None) -> in
         return status
     add_wear(t, earlier_ess, swarm, course)
     course.breadth[t] = breadth(swarm, swarm.cumulative[now]) if course.ess[t] < HANDFUL else math.inf
+    resample, last = course.ess[t] < course.threshold, t == course.ess.size - 1
+    if resample or last:
+        locate_borders(swarm, swarm.cumulative[now])
+    if last:
+        note_variance(swarm)
+    if resample:
+        add_gains(swarm)
     if extras is not None:
         if extras.counts.shape[0]:
             tally_swarm(t, now, swarm, course, extras.scores, extras.counts[t])
-        if extras.scheme != SYSTEMATIC and course.ess[t] < course.threshold:
+        if extras.scheme != SYSTEMATIC and resample:
             count_children(extras.scheme, swarm, swarm.cumulative[now], extras.points)
-    if course.ess[t] < course.threshold:
-        follow_clans(t, swarm, swarm.cumulative[now], course)
+            locate_borders(swarm, swarm.cumulative[now])
+    if resample:
+        follow_clans(t, swarm, course)
     return WORN if swarm.wear[WEAR] > swarm.wear[LIMIT] else OK
 
 

@@ -17,9 +17,12 @@ import numpy as np
 
 from ssm._engines.particle.run import Record, Settings
 from ssm_kernels.compile import Flags
+from ssm_kernels.particle.types import HANDFUL
 
 FEWEST_PARTICLES = 100  # Whoever asks for fewer wants a rough answer, and is not warned.
 _MOST_VARIANCE = 2.0
+_SATURATED = 0.4  # With more kinship a few clans have nearly all the weight, and their spread can grow no further.
+_ROUNDING = 1e-14  # Of the log-likelihood of one time.
 
 
 def _beyond_the_edge(record: Record, size: int) -> Flags:
@@ -46,6 +49,12 @@ def collapsed(record: Record, size: int) -> Flags:
     return _beyond_the_edge(record, size) | (record.kinship > _most_kinship(size))
 
 
+def _any_collapsed(record: Record, size: int) -> bool:
+    if not record.twisted.any() and plainly_sound(record.breadth.min(), record.kinship.max(), size):
+        return False
+    return bool(collapsed(record, size).any())
+
+
 def _least_variance(record: Record, settings: Settings) -> float:
     """Of the log-likelihood of these times, counting only what each observation does to the weights at once."""
     earlier = np.where(record.ess[:-1] < settings.threshold * settings.size, settings.size, record.ess[:-1])
@@ -57,13 +66,21 @@ def is_judged(settings: Settings) -> bool:
     return settings.size >= FEWEST_PARTICLES and settings.threshold > 0
 
 
+def standard_error(variance: float, record: Record, settings: Settings) -> float:
+    """Of the log-likelihood, from the `variance` that the genealogy shows. A swarm that has failed shows too little."""
+    if settings.size < FEWEST_PARTICLES or _any_collapsed(record, settings.size):
+        return math.nan
+    if record.ess.min() < (HANDFUL if settings.threshold else 50) or record.kinship.max() > _SATURATED:
+        return math.nan
+    return math.sqrt(variance + (_ROUNDING * len(record.ess)) ** 2)
+
+
 def doubt(record: Record, settings: Settings, origin: int = 0) -> str:
     """The text of the warning, if one is due. `origin` is the time of the record's first row."""
     if not is_judged(settings):
         return ""
     size = settings.size
-    sound = not record.twisted.any() and plainly_sound(record.breadth.min(), record.kinship.max(), size)
-    if sound or not (times := collapsed(record, size)).any():
+    if not _any_collapsed(record, size):
         if (variance := _least_variance(record, settings)) < _MOST_VARIANCE:
             return ""
         return (
@@ -74,7 +91,8 @@ def doubt(record: Record, settings: Settings, origin: int = 0) -> str:
         t = int(np.where(sudden, record.ess, np.inf).argmin())
         sign = f"the effective sample size is {record.ess[t]:.2f} of {size:,} particles at time {origin + t}"
     else:
-        sign = f"by time {origin + times.argmax()} the descendants of a few of the {size:,} particles have taken over"
+        t = int(collapsed(record, size).argmax())
+        sign = f"by time {origin + t} the descendants of a few of the {size:,} particles have taken over"
     return (
         f"the weights have collapsed: {sign}, so the likelihood is likely too low, and the states near that time "
         "wrong. Use more particles, another method, or a model that expects such data"

@@ -1,6 +1,7 @@
 """A whole run of a particle filter, as a result."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -26,7 +27,7 @@ from ssm._engines.kalman.undetermined import freed, warn_held
 from ssm._engines.particle import collapse, stranded
 from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.renewal import particles_for
-from ssm._engines.particle.run import SCHEMES, Particles, Settings, most_threads
+from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings, most_threads
 from ssm._engines.particle.sqmc import WORN_OUT, OrderedParticles
 from ssm._engines.particle.stages import Stage, hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
@@ -54,6 +55,9 @@ class ParticleResult(Result):
     """The lines of ancestors of the last particles, shape (particles, n, m)."""
     weights: Floats | None = None
     """The weights of those lines, which sum to 1."""
+    loglik_se: float = math.nan
+    """The Monte Carlo standard error of `loglik`, from this run's genealogy. It is NaN where that cannot tell: for
+    method="sqmc", too few particles, after a collapse or a renewal, and online. `replicate` then gives one."""
 
     @cached_property
     def filtered(self) -> Estimate:
@@ -110,12 +114,7 @@ def run(
     with progress_bar(progress, n, "particle filter", "step") as report:
         record = swarm.follow(steps, extras, threads, report)
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
-    if not plain:
-        doubt = WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings)
-        sides = None if twisted else stranded.sides(system, data.values, mean)
-        if sides is not None and collapse.is_judged(settings):
-            doubt = both(doubt, stranded.doubt(sides, 0, {})[0])
-        warn(doubt)
+    error = math.nan if plain else _judged(system, data.values, swarm, record, method)
 
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted or swarm.worn_out:
@@ -132,7 +131,7 @@ def run(
             spread = _NormalAtFirst(steps.early, histogram) if steps.early else histogram
         filtered = Estimate(mean, cov, data.index, names, spread)
     loglik = float(level.sum() + sum(stage.constant for stage in steps.stages))
-    result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered, level)
+    result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered, level, loglik_se=error)
     if extras and paths:
         lines = lineage.trace(extras, settings.size, None, rng).transpose(2, 0, 1)
         result = dataclasses.replace(result, paths=lines, weights=_last_weights(extras, settings.size))
@@ -145,6 +144,17 @@ def run(
     if paths and isinstance(system, LinearSystem):
         warn_held(system.matrices, data.values)
     return freed(result, hidden_by_gaps(system, data.values))
+
+
+def _judged(system: System, y: Floats, swarm: Particles, record: Record, method: str) -> float:
+    """Warn of any sign of collapse, and return the standard error of the log-likelihood."""
+    settings, left_behind = swarm.settings, ""
+    doubt = WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings)
+    sides = None if method == "twisted" else stranded.sides(system, y, record.mean)
+    if sides is not None and collapse.is_judged(settings):
+        left_behind = stranded.doubt(sides, 0, {})[0]
+    warn(both(doubt, left_behind))
+    return math.nan if left_behind else collapse.standard_error(swarm.variance, record, settings)
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:

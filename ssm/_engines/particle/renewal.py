@@ -56,11 +56,17 @@ class RenewedParticles(Particles):
     def __init__(self, settings: Settings, m: int, rng: np.random.Generator) -> None:
         super().__init__(settings, m, rng)
         self._past: Past | None = None
+        self._renewed = False
         self.root = np.zeros((m, m))  # U, where U'U is the variance of the state about each particle.
         self.anchor = np.zeros((m + 1, m))  # The filtered mean and variance where replays start, if not at 0.
         self.ledger = np.zeros(4)
         self._longest = min(_LONGEST_REPLAY, 4 * settings.size)  # A small swarm is too rough to repay many rows.
         self.swarm.wear[LIMIT] = self.bearable
+
+    @property
+    def variance(self) -> float:
+        """A renewal gives all particles the same error, which their genealogy does not show."""
+        return math.nan if self._renewed else super().variance
 
     @property
     def rows_needed(self) -> int:
@@ -132,7 +138,7 @@ class RenewedParticles(Particles):
         if extras is not None and len(extras.states):  # Lines of ancestors cannot pass through a renewal.
             self.swarm.wear[LIMIT], self.worn_out = math.inf, True
             return
-        self.swarm.wear[LIMIT] = self.bearable
+        self.swarm.wear[LIMIT], self._renewed = self.bearable, True
         affordable = self.ledger[_SPENT] < _BUDGET * self.time + _LONGEST_REPLAY
         due = self.time >= self.ledger[_DUE] or (sudden and affordable)
         if past is not None and self.rows_needed and past.origin <= self.ledger[FIRST]:

@@ -27,6 +27,7 @@ from ssm_kernels.particle.types import (
     SPARE,
     SYSTEMATIC,
     TICKETS,
+    WHOLE,
     WORN,
     Counters,
     Course,
@@ -98,12 +99,24 @@ class Particles:
             latest=np.zeros(2),
             wear=np.array([0.0, math.inf, 0.0]),
             borders=_BORDERS * size // CLANS,
+            ends=np.zeros((2, CLANS - 1)),
+            gains=np.zeros((3, CLANS - 1)),
+            variance=np.zeros(2),
         )
 
     @property
     def bearable(self) -> float:
         """The wear. The more particles, the more they can bear, so a filter still tends to the truth as they grow."""
         return math.log(max(math.sqrt(self.settings.size) / 30, 2))
+
+    @property
+    def variance(self) -> float:
+        """Of the log-likelihood since the swarm was made, from its genealogy. NaN if that cannot tell."""
+        if self.worn_out:
+            return math.nan
+        if self.settings.guided and self.settings.size < 2 * CLANS * PAIR:  # Antithetic pairs would straddle the clans.
+            return math.nan
+        return max(float(self.swarm.variance[WHOLE]), 0.0)
 
     @property
     def rows_needed(self) -> int:

@@ -34,6 +34,11 @@ class OrderedParticles(Particles):
         self._moved, self._words = aligned(m, length), aligned(2, length, dtype=np.uint64)
         self._clans, self._cuts = np.zeros(length, np.uint8), np.array([2])
 
+    @property
+    def variance(self) -> float:
+        """Its particles are not independent, and their errors are made to cancel."""
+        return math.nan
+
     def _start(self, mean: Floats, cov: Floats) -> None:
         normals, (_, blocks, width) = self.swarm.state[1], self.swarm.cumulative.shape
         firsts, within = sobol.tables(len(mean), blocks, width, self.rng)
