@@ -35,6 +35,11 @@ class OrderedParticles(Particles):
         self._moved, self._words = aligned(m, length), aligned(2, length, dtype=np.uint64)
         self._clans, self._cuts = np.zeros(length, np.uint8), np.array([2])
 
+    @property
+    def variance(self) -> float:
+        """Its particles are not independent, and their errors are made to cancel."""
+        return math.nan
+
     def _start(self, mean: Floats, cov: Floats) -> None:
         np.einsum("ij,jk->ik", square_root(cov[None])[0], self._spread(self.swarm.state[1]), out=self._moved)
         self._moved += mean[:, None]
