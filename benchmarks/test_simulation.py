@@ -10,7 +10,7 @@ from benchmarks.baseline import plain_filter
 from benchmarks.peers import loops
 from benchmarks.systems import SV, VOLATILITY
 
-pytestmark = pytest.mark.filterwarnings("ignore:the importance weights")
+pytestmark = pytest.mark.filterwarnings("ignore:the (importance )?weights")
 
 
 def bootstrap(system, y, count, threads=None):
@@ -40,6 +40,12 @@ def test_bootstrap(race, size, returns, particles, threads, target):
     work = f"Bootstrap filter, {particles:,} particles, {threads} thread{'s' * (threads > 1)}"
     check = within(5 * math.sqrt(len(y) / count))
     race(work, bootstrap(VOLATILITY, y, count, threads=threads), baseline(y, count), target=target, check=check)
+
+
+@pytest.mark.parametrize("n", [100, 250, 2516])
+def test_a_hundred_particles(race, returns, n):
+    y, work = returns[:n], f"Bootstrap filter, 100 particles, {n:,} returns"
+    race(work, bootstrap(VOLATILITY, y, 100), baseline(y, 100), target=1, check=within(n**0.5 / 2))
 
 
 def test_bootstrap_beside_particles(race, size, returns, outside):
@@ -100,18 +106,22 @@ def test_one_nais_likelihood(race, returns):
     )
 
 
-def test_importance_draws(race, size, returns):
-    y, draws, particles = returns[: size(2516, 50)], size(100_000, 1000), size(10_000, 1000)
-    work = "Importance sampling per draw and step, 100,000 draws, 2 threads"
-    peers, per = baseline(y, particles), (draws, particles)
-    race(
-        work,
-        lambda: ssm.importance_sample(VOLATILITY, y, draws, seed=1, threads=2),
-        peers,
-        target=12,
-        check=within(2),
-        per=per,
-    )
+def importance(y, draws, threads):
+    return lambda: ssm.importance_sample(VOLATILITY, y, draws, seed=1, threads=threads)
+
+
+@pytest.mark.parametrize("n", [100, 250, 1000, 2516])
+def test_importance_draws(race, size, returns, n):
+    y, draws, particles = returns[: size(n, 50)], size(100_000, 1000), size(10_000, 1000)
+    work = f"Importance sampling per draw, {n:,} returns, 100,000 draws, 2 threads"
+    race(work, importance(y, draws, 2), baseline(y, particles), target=12, check=within(2), per=(draws, particles))
+
+
+@pytest.mark.parametrize(("n", "draws"), [(100, 100_000), (100, 1_000_000), (250, 100_000), (2516, 100_000)])
+def test_importance_on_two_threads(race, size, returns, n, draws):
+    y, count = returns[: size(n, 50)], size(draws, 1000)
+    work = f"Importance sampling, {n:,} returns, {draws:,} draws, 2 threads"
+    race(work, importance(y, count, 2), {"ssm on 1 thread": importance(y, count, 1)}, target=1.7, check=within(0))
 
 
 def test_a_whole_student_t_fit(race, size, returns):

@@ -17,7 +17,6 @@ import numpy as np
 
 from ssm._engines.particle.run import Record, Settings
 from ssm_kernels.compile import Flags
-from ssm_kernels.particle.types import HANDFUL
 
 FEWEST_PARTICLES = 100  # Whoever asks for fewer wants a rough answer, and is not warned.
 _MOST_VARIANCE = 2.0
@@ -70,7 +69,7 @@ def standard_error(variance: float, record: Record, settings: Settings) -> float
     """Of the log-likelihood, from the `variance` that the genealogy shows. A swarm that has failed shows too little."""
     if settings.size < FEWEST_PARTICLES or _any_collapsed(record, settings.size):
         return math.nan
-    if record.ess.min() < (HANDFUL if settings.threshold else 50) or record.kinship.max() > _SATURATED:
+    if record.kinship.max() > _SATURATED or (not settings.threshold and record.ess.min() < FEWEST_PARTICLES):
         return math.nan
     return math.sqrt(variance + (_ROUNDING * len(record.ess)) ** 2)
 

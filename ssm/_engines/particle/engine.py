@@ -17,7 +17,7 @@ from ssm._core.errors import InputError, both, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import diagonal
 from ssm._core.observations import Observations
-from ssm._core.quantiles import Histogram, Quantiles, Sample
+from ssm._core.quantiles import Histogram, Quantiles
 from ssm._core.results import Result, deferrable
 from ssm._core.systems import LinearSystem, System
 from ssm._core.threads import progress_bar, thread_count
@@ -29,10 +29,11 @@ from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.nonlinear import require_shocks
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings, most_threads
+from ssm._engines.particle.smoothing import Smoother
 from ssm._engines.particle.sqmc import WORN_OUT, OrderedParticles
-from ssm._engines.particle.stages import Stage, hidden_by_gaps, plan
+from ssm._engines.particle.stages import hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
-from ssm_kernels.particle.types import SYSTEMATIC, Extras
+from ssm_kernels.particle.types import SYSTEMATIC
 
 METHODS = ("bootstrap", "guided", "twisted", "sqmc", "sis")
 # Guided weights are nearly equal, so resampling costs little, and it lets antithetic pairs cancel. But at every
@@ -111,10 +112,17 @@ def run(
         swarm: Particles = OrderedParticles(settings, len(names), rng)
     else:
         swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
-    extras = swarm.extras(n, quantiles and not twisted, paths or smooth)
     steps = plan(system, data.values, twisted, settings.guided)
+    smoother = Smoother(system, data, settings, quantiles, rng) if smooth else None
+    apart = smoother is not None and not twisted and smoother.needs_twisting(steps.stages)
+    extras = swarm.extras(n, quantiles and not twisted, paths or (smooth and not apart))
     with progress_bar(progress, n, "particle filter", "step") as report:
         record = swarm.follow(steps, extras, threads, report)
+    if smoother and swarm.worn_out and not (apart or paths or method == "sqmc"):
+        del extras  # The density is too narrow to be of use, and without a history the swarm can be renewed.
+        result = run(system, data, settings, method, rng, threads, wanted._replace(smooth=False))
+        smoothed = dataclasses.replace(result, smoothed=smoother.by_twisting(threads, progress))
+        return dataclasses.replace(result, smoothed=freed(smoothed, hidden_by_gaps(system, data.values)).smoothed)
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
     error = math.nan if plain else _judged(system, data.values, swarm, record, method)
 
@@ -136,11 +144,11 @@ def run(
     result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered, level, loglik_se=error)
     if extras and paths:
         lines = lineage.trace(extras, settings.size, None, rng).transpose(2, 0, 1)
-        result = dataclasses.replace(result, paths=lines, weights=_last_weights(extras, settings.size))
-    if extras and smooth:
-        draws, weights = _smoothing_draws(system, extras, settings.size, steps.stages, rng)
-        spread = Sample.of(draws, weights) if quantiles else None
-        result = dataclasses.replace(result, smoothed=Estimate(*Moments.of(draws, weights), data.index, names, spread))
+        result = dataclasses.replace(result, paths=lines, weights=lineage.last_weights(extras, settings.size))
+    if smoother and (apart or swarm.worn_out):
+        result = dataclasses.replace(result, smoothed=smoother.by_twisting(threads, progress))
+    elif smoother and extras:
+        result = dataclasses.replace(result, smoothed=smoother.from_history(extras, steps.stages))
     if plain:
         return result
     if paths and isinstance(system, LinearSystem):
@@ -184,25 +192,3 @@ class _NormalAtFirst(NamedTuple):
         out, z = self.rest.at(probability), NormalDist().inv_cdf(probability)
         out[: len(self.early.mean)] = self.early.mean + (z * np.sqrt(diagonal(self.early.cov)) if z else 0)
         return out
-
-
-def _last_weights(history: Extras, size: int) -> Floats:
-    weights = np.exp(history.log_weights[-1, :size] - history.log_weights[-1, :size].max())
-    return weights / weights.sum()
-
-
-def _smoothing_draws(
-    system: System, history: Extras, size: int, stages: list[Stage], rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    steps = lineage.density_of(system, stages)
-    if steps is not None:
-        return lineage.trace(history, size, steps, rng), np.full(size, 1 / size)
-    lines, weights = lineage.trace(history, size, None, rng), _last_weights(history, size)
-    if isinstance(system, LinearSystem):
-        warn(
-            "the transition has no density (its noise is singular), so smoothing follows "
-            "the lines of ancestors, few of which reach the early times; importance_sample has no such limit"
-        )
-    else:
-        warn(lineage.doubt(history, weights))
-    return lines, weights

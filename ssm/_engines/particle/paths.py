@@ -61,15 +61,20 @@ def trace(history: Extras, size: int, density: Floats | NonlinearSystem | None, 
     return paths
 
 
-def doubt(history: Extras, weights: Floats) -> str:
+def last_weights(history: Extras, size: int) -> Floats:
+    weights = np.exp(history.log_weights[-1, :size] - history.log_weights[-1, :size].max())
+    return weights / weights.sum()
+
+
+def doubt(history: Extras, weights: Floats, remedy: str) -> str:
     """The text of a warning, if the lines of ancestors of particles with these weights rest on too few at first."""
     ancestors = np.arange(len(weights))
     for parents in history.parents[:0:-1]:
         ancestors = parents[ancestors]
     effective = 1 / float((np.bincount(ancestors, weights) ** 2).sum())
-    if effective >= _ENOUGH_ANCESTORS:
+    if effective >= min(_ENOUGH_ANCESTORS, len(weights) / 5):
         return ""
     return (
         "the transition has no density, so smoothing follows the lines of ancestors, and at the first time they come "
-        f"from in effect {effective:.1f} particles. Use more particles, or give the system transition_log_density"
+        f"from in effect {effective:.1f} particles. Use more particles, or {remedy}"
     )

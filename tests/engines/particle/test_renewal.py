@@ -81,7 +81,9 @@ def test_the_van_drivers():
     fixed = {"var_level": 0.001, "var_seasonal": 0.0}
     fit = model.fit(y, fixed=fixed, seed=1)
     truth = fit.smooth().state
-    agree(fit.filter().filtered, truth, 0.12)
+    result = fit.filter(smooth=True)
+    agree(result.filtered, truth, 0.12)
+    agree(result.smoothed, truth, 0.12, slice(None))
     live = model.fit(y[:30], fixed=fixed, seed=1).online(seed=1)
     agree(live.update(y[30:]).filtered, truth, 0.12)
     assert live.loglik == pytest.approx(fit.loglik, abs=0.15)

@@ -124,12 +124,16 @@ def test_lines_of_ancestors_are_weighted_posterior_paths_that_coalesce():
     assert distinct[0] < 1000 < distinct[-1] == 3000
 
 
-def test_smoothing_without_a_transition_density_says_what_it_did():
-    system = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([0, 0.1]), H=2)
-    y = system.simulate(8, seed=1).y
-    with pytest.warns(ssm.SSMWarning, match="no density"):
-        results = runs(system, y, 5000, smooth=True)
-    centred([result.smoothed.mean for result in results], system.smooth(y).state.mean, 0.2)
+@pytest.mark.parametrize("method", ["bootstrap", "guided", "twisted"])
+@pytest.mark.parametrize("slope", [0, 1e-9], ids=["singular", "all but singular"])
+def test_smoothing_without_a_useful_transition_density(slope, method):
+    system = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([0.1, slope]), H=1)
+    y = system.simulate(150, seed=1).y.copy()
+    y[40:50] = np.nan
+    exact, result = system.smooth(y), ssm.particle_filter(system, y, 4000, method, seed=1, smooth=True)
+    assert np.abs((result.smoothed.mean - exact.state.mean) / exact.state.std).max() < 5 / np.sqrt(2000)
+    assert np.abs(result.smoothed.std / exact.state.std - 1).max() < 5 / np.sqrt(4000)
+    assert result.loglik == pytest.approx(exact.loglik, abs=0.8)
 
 
 def steep_cycle(state, shock, t, params):
