@@ -246,6 +246,16 @@ def test_what_cannot_be_compiled_is_refused_with_the_cause():
         system_of(np.add)
 
 
+def test_a_state_may_be_returned_as_an_array():
+    def shift(state, shock, t, params):
+        return np.array(state)[::-1][: 3 - t // 4] + 1
+
+    system = system_of(shift, a1=[0, 10, 20], P1=np.zeros((3, 3)))
+    assert path(system, 4).tolist() == [0, 21, 2, 23]
+    with pytest.raises(ValueError, match=r"wrong length; expected 3 numbers \(in transition, at time 4"):
+        path(system)
+
+
 def test_integers_do_not_silently_give_zero():
     with pytest.raises(ValueError, match="negative integer power"):
         path(system_of(lambda state, shock, t, params: state[0] + 2 ** (-t)))

@@ -94,11 +94,28 @@ def reader(form: Form) -> Any:
     return intrinsic(lambda _, terms, given, size: (result(terms, given, types.int64), emit))
 
 
+def _from_sequence(count: int, kind: Any) -> Any:
+    """`write`, for an array or a list, whose length is only known as it runs."""
+    message = f"the result has the wrong length; expected {count} numbers"
+
+    def copy(out: Any, size: int, values: Any) -> None:
+        if len(values) != count:
+            raise ValueError(message)
+        for row in range(count):
+            out[row * size] = values[row]
+
+    signature = types.none(types.CPointer(types.float64), types.int64, kind)
+    return signature, lambda context, builder, _, args: context.compile_internal(builder, copy, signature, args)
+
+
 def writer(count: int | None, counts: list[int]) -> Any:
     """write(out, size, values) puts what a function returned in the first column. `counts` learns how many it was."""
 
     @intrinsic
     def write(_: Any, out: Any, size: Any, values: Any) -> Any:
+        sequence = isinstance(values, types.List) or (isinstance(values, types.Array) and values.ndim == 1)
+        if count is not None and sequence and isinstance(values.dtype, _REAL):
+            return _from_sequence(count, values)
         several = isinstance(values, types.BaseTuple)
         kinds = list(values) if several else [values]
         if not kinds or not all(isinstance(item, _REAL) for item in kinds) or count not in (None, len(kinds)):

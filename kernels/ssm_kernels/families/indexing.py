@@ -1,6 +1,7 @@
 """Compilers for users' functions, under which an index out of range or an integer's misuse is an error.
 
-Numba's `boundscheck` sees to most of that. These passes over its intermediate code see to the rest.
+Numba's `boundscheck` sees to most of that. These passes over its intermediate code see to the rest, and bring in
+`substitution` and `lines`.
 """
 
 import operator
@@ -9,13 +10,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numba.core import ir, types
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.typed_passes import NativeLowering
 from numba.core.untyped_passes import GenericRewrites
 from numba.extending import overload
 
-from ssm_kernels.families.lines import LoweringWithLines
+from ssm_kernels.families.lines import LowerWithLines
 from ssm_kernels.families.substitution import substitute
 
 
@@ -113,6 +115,26 @@ class _Substitute(_Pass):
         return True
 
 
+class _Library(JITCodeLibrary):
+    """Making machine code rewrites a module into forms that `widening` does not know, so a copy is taken first."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()
+        super()._finalize_final_module()
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name = "ssm_users_lowering"
+    lowering_class = LowerWithLines
+
+    def run_pass(self, state: Any) -> bool:
+        state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        return bool(super().run_pass(state))
+
+
 class CheckedIndexing(CompilerBase):
     added: ClassVar[tuple[type, ...]] = (_RavelForFlat, _CheckIntegers, _Substitute)
     tuples = True
@@ -121,7 +143,7 @@ class CheckedIndexing(CompilerBase):
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
         for each in self.added:
             passes.add_pass_after(each, GenericRewrites)
-        passes.passes = [(LoweringWithLines if kind is NativeLowering else kind, text) for kind, text in passes.passes]
+        passes.passes = [(_Lowering if kind is NativeLowering else kind, text) for kind, text in passes.passes]
         passes.finalize()
         return [passes]
 

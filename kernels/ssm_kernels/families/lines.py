@@ -7,9 +7,7 @@ On its way out of a user's statement, a 1 is replaced by the number of that stat
 from typing import Any, NamedTuple
 
 from llvmlite import ir as llvm
-from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
 
 _UNPLACED = 1
 
@@ -27,7 +25,7 @@ def line_of(status: int) -> Line | None:
     return next((line for line, number in list(_STATUS.items()) if number == status), None)
 
 
-class _Lower(Lower):
+class LowerWithLines(Lower):
     def lower_inst(self, inst: Any) -> None:
         current, known = self.builder.block, len(self.function.blocks)
         super().lower_inst(inst)
@@ -39,9 +37,3 @@ class _Lower(Lower):
                 placed = status.type(_STATUS.setdefault(line, _UNPLACED + 1 + len(_STATUS)))
                 unplaced = builder.icmp_signed("==", status, status.type(_UNPLACED))
                 leaving.operands = [builder.select(unplaced, placed, status)]
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class LoweringWithLines(NativeLowering):
-    _name = "ssm_lowering_with_lines"
-    lowering_class = _Lower

@@ -54,7 +54,7 @@ def _for_one_particle(source: Source, form: Form, compiler: type) -> tuple[Any, 
     def fail(terms: Pointer, given: Pointer, out: Pointer, size: int) -> None:
         function(*read(terms, given, size))
 
-    compiled = numba.njit(**_INLINED)(fail if _always_raises(function) else particle)
+    compiled = numba.njit(pipeline_class=compiler, **_INLINED)(fail if _always_raises(function) else particle)
     compiled.compile(DENSITY)
     return compiled, counts[-1]
 
@@ -73,7 +73,7 @@ def _by_any_compiler(source: Source, form: Form) -> tuple[Any, int]:
 @global_compiler_lock
 def _widened(particle: Any, results: int) -> Compiled:
     scalar = particle.overloads[DENSITY.args]
-    module = llvm.parse_assembly(scalar.library.get_llvm_str())
+    module = scalar.library._get_module_for_linking().clone()
     function, name = module.get_function(scalar.fndesc.mangled_name), f"wide{scalar.fndesc.mangled_name}"
     written = Writer(function, name)
     function.linkage = "internal"  # So that it is dropped.
