@@ -2,7 +2,7 @@
 
 from ssm_kernels.compile import inline
 from ssm_kernels.simd.elementary import log_scaled
-from ssm_kernels.simd.vector import Vec, absolute, polynomial, sqrt, where
+from ssm_kernels.simd.vector import Vec, absolute, any_lane, polynomial, sqrt, where
 
 # fmt: off
 _CENTRE_ABOVE = (
@@ -42,8 +42,10 @@ def tail_depth(u: Vec) -> Vec:
 def normal_quantile(u: Vec, depth: Vec) -> Vec:
     """For u in (0, 1) and its `tail_depth`. As two short loops they are faster than as one long chain."""
     q, far = u - 0.5, depth > 5.0
-    above = where(far, polynomial(depth - 5.0, _FAR_ABOVE), polynomial(depth - 1.6, _TAIL_ABOVE))
-    below = where(far, polynomial(depth - 5.0, _FAR_BELOW), polynomial(depth - 1.6, _TAIL_BELOW))
+    above, below = polynomial(depth - 1.6, _TAIL_ABOVE), polynomial(depth - 1.6, _TAIL_BELOW)
+    if any_lane(far):  # Once in 4e9 times.
+        above = where(far, polynomial(depth - 5.0, _FAR_ABOVE), above)
+        below = where(far, polynomial(depth - 5.0, _FAR_BELOW), below)
     central, r = absolute(q) <= 0.425, 0.180625 - q * q
     above = where(central, q * polynomial(r, _CENTRE_ABOVE), where(q < 0.0, 0.0 - above, above))
     return above / where(central, polynomial(r, _CENTRE_BELOW), below)
