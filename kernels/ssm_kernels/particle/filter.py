@@ -39,6 +39,7 @@ from ssm_kernels.particle.types import (
     Swarm,
     Workspace,
 )
+from ssm_kernels.simd.lookup import lookups_are_quick
 from ssm_kernels.simd.memory import at, load, prefetch, store
 from ssm_kernels.simd.random import PAIR, begin_pair, finish_pair, read_state, write_state
 from ssm_kernels.simd.vector import LANES
@@ -58,7 +59,7 @@ def _take_parents(
         for j in range(m):
             copy(work.given[j], old[j][block * width :], width)
         return (block + 1) * width
-    if m == 1 and not traced:
+    if m == 1 and not traced and lookups_are_quick():
         return choose_parents(swarm, sums, block, course.offset[t], None, (old[0], work.given[0]))
     ahead = choose_parents(swarm, sums, block, course.offset[t], work.parents, None)
     for j in range(m):

@@ -3,7 +3,7 @@
 import math
 
 from ssm_kernels.compile import inline
-from ssm_kernels.simd.lookup import lookup
+from ssm_kernels.simd.lookup import lookup, lookups_are_quick
 from ssm_kernels.simd.vector import Vec, as_bits, as_floats, polynomial, splat, where
 
 # log 2 in two parts. The first has 32 significant bits, so its product with an exponent is exact.
@@ -74,11 +74,16 @@ def exp(x: Vec) -> Vec:
 
 @inline
 def quick_exp(x: Vec) -> Vec:
-    """exp(x) for weights and densities: within 1.1 units, but 0 below 2.2e-308 and inf above 1.75e308.
+    """exp(x) for weights and densities: within 1.1 units, but it may give 0 below 2.2e-308 and inf above 1.2e308.
 
     It is 2^k 2^(j / 16) exp(r). A table of the middle factor leaves so small an r that a short polynomial will do.
     """
     x = _clip(x, -709.0)
+    if not lookups_are_quick():
+        rounded = x * _LOG2_E + (ROUNDER + 1023.0)
+        k = rounded - (ROUNDER + 1023.0)
+        r = x - k * _LOG2_HEAD - k * _LOG2_TAIL
+        return (1.0 + (r + r * r * polynomial(r, _EXP_SERIES))) * as_floats(as_bits(rounded) << 52)
     rounded = x * (16 * _LOG2_E) + (ROUNDER + 16 * 1023.0)
     sixteenths, biased = rounded - (ROUNDER + 16 * 1023.0), as_bits(rounded)
     r = x - sixteenths * (_LOG2_HEAD / 16) - sixteenths * (_LOG2_TAIL / 16)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -12,6 +13,12 @@ from ssm_kernels.simd.vector import BITS, FLOATS, LANES, call
 def _has_wide_registers(context: Any) -> bool:
     _, _, features = context.codegen().magic_tuple()
     return "+avx512f" in features.split(",")
+
+
+@intrinsic
+def lookups_are_quick(_: Any) -> Any:
+    """A constant, so that the branch not taken is not compiled into the code."""
+    return types.boolean(), lambda context, *_: ir.IntType(1)(_has_wide_registers(context))
 
 
 def _pack(builder: Any, values: Any) -> Any:

@@ -171,6 +171,8 @@ class Family(Registered):
         return values[:n] if np.ndim(values) else values
 
     def check(self, y: Floats) -> None:
+        if not self.support and type(self).allows is Family.allows:
+            return
         with np.errstate(invalid="ignore"):
             bad = ~(self.allows(y) | np.isnan(y))
         if bad.any():

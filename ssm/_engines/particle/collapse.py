@@ -65,9 +65,9 @@ def is_judged(settings: Settings) -> bool:
     return settings.size >= FEWEST_PARTICLES and settings.threshold > 0
 
 
-def standard_error(variance: float, record: Record, settings: Settings) -> float:
+def standard_error(variance: float, record: Record, settings: Settings, doubted: bool) -> float:
     """Of the log-likelihood, from the `variance` that the genealogy shows. A swarm that has failed shows too little."""
-    if settings.size < FEWEST_PARTICLES or _any_collapsed(record, settings.size):
+    if settings.size < FEWEST_PARTICLES or (doubted and _any_collapsed(record, settings.size)):
         return math.nan
     if record.kinship.max() > _SATURATED or (not settings.threshold and record.ess.min() < FEWEST_PARTICLES):
         return math.nan

@@ -164,7 +164,7 @@ def _judged(system: System, y: Floats, swarm: Particles, record: Record, method:
     if sides is not None and collapse.is_judged(settings):
         left_behind = stranded.doubt(sides, 0, {})[0]
     warn(both(doubt, left_behind))
-    return math.nan if left_behind else collapse.standard_error(swarm.variance, record, settings)
+    return math.nan if left_behind else collapse.standard_error(swarm.variance, record, settings, bool(doubt))
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:
