@@ -9,20 +9,22 @@ logarithm of the distance from it.
 """
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
+from ssm._core.parameters import Params
 from ssm._inference.profile.curve import Curve, End, chi_square
 from ssm._inference.profile.ridge import Job, Point, Ridge
 from ssm_kernels.compile import Floats
 
-_FIRST, _POINTS = 12, 36  # In the first round, and at the end within the window.
+_FIRST, _BATCH, _POINTS = 6, 12, 36  # In the first round, at most in any, and at the end within the window.
 _SPANS = 0.75, 0.5, 0.3  # Shares of the points behind each local regression. The first is that of the paper.
 _FEWEST = 8  # With fewer there is no telling the curve from the noise.
 _DEPTH = 2.2  # Times the plain cutoff: how far down the window goes.
 _FARTHEST = 100.0  # Times the parameter's size. Noisy searches cannot follow a ridge much further.
-_ROUNDS = 12
+_ROUNDS = 20
 
 
 class _Scale:
@@ -48,7 +50,13 @@ class Smooth(NamedTuple):
     x: Floats  # A fine grid over the window,
     loglik: Floats  # and the smooth curve on it.
     noise: float  # The standard deviation of the points about the curve.
-    widening: float  # a se^2
+    widening: float = 0.0  # a se^2
+    # A flat profile, or one that peaks on a bound, has no parabola. The error of its peak's height is allowed instead.
+    allowance: float = 0.0
+
+    def drop(self, level: float) -> float:
+        """From the peak to the cutoff."""
+        return chi_square(level) * (0.5 + self.widening) + self.allowance
 
 
 def _local(x: Floats, y: Floats, at: float, span: float) -> tuple[Floats, Floats, float]:
@@ -80,14 +88,16 @@ def smoothed(x: Floats, y: Floats) -> Smooth:
     grid, span = np.linspace(x[0], x[-1], 201), _span(x, y)
     curve = np.array([_local(x, y, at, span)[0][0] for at in grid])
     (_, b, minus_a), cov, variance = _local(x, y, grid[curve.argmax()], span)
-    # Where the profile is flat, or its peak is on a bound, there is no parabola. The noise of the curve's own height
-    # then says how far off the cutoff may be.
-    widening = math.sqrt(2 * variance / len(x))
     a = -minus_a
     if a > 2 * math.sqrt(cov[2, 2]) and 0 < curve.argmax() < len(grid) - 1:
         slopes = np.array([0, 1 / (2 * a), b / (2 * a * a)])
-        widening = float(a * slopes @ cov @ slopes)
-    return Smooth(grid, curve, math.sqrt(variance), widening)
+        return Smooth(grid, curve, math.sqrt(variance), widening=float(a * slopes @ cov @ slopes))
+    return Smooth(grid, curve, math.sqrt(variance), allowance=math.sqrt(cov[0, 0]))
+
+
+def _gap(one: Point, other: Point) -> float:
+    """A difference between two points that their noise does not explain."""
+    return 0.5 + 3 * math.sqrt(2) * min(one.loglik_se, other.loglik_se)
 
 
 class Adjusted(Curve):
@@ -98,14 +108,22 @@ class Adjusted(Curve):
         super().__init__(ridge, level, values, loglik)
         self._error, self._rng, self._rounds = error, np.random.default_rng(seed), 0
         self._centre = ridge.estimate[ridge.name]
-        self._scale = _Scale(ridge.bounds, ridge.step)
+        # From an estimate on its bound the profile may fall steeply at first, and the step is only a guess.
+        self._scale = _Scale(ridge.bounds, ridge.step / 20 if self._centre in ridge.limits else ridge.step)
         farthest = _FARTHEST * max(abs(self._centre), abs(ridge.typical[ridge.name]), ridge.step)
         self._limits = max(ridge.limits[0], self._centre - farthest), min(ridge.limits[1], self._centre + farthest)
         self._depth = max(_DEPTH * chi_square(level) / 2, 3.0)
         self._cached: tuple[int, Smooth | None] = 0, None
 
     def points(self) -> list[Point]:
-        return sorted(self.done, key=lambda point: point.value)
+        """A second search replaces the first only if it is clearly higher: the best of two is high by luck."""
+        standing: list[Point] = []
+        for point in sorted(self.done, key=lambda point: point.value):
+            if not standing or point.value != standing[-1].value or self.values is not None:
+                standing.append(point)
+            elif point.loglik > standing[-1].loglik + _gap(point, standing[-1]):
+                standing[-1] = point
+        return standing
 
     def _window(self) -> tuple[list[Point], list[Point]]:
         """The points that are high enough to matter, with any between them; and the same with the next on each side."""
@@ -123,11 +141,11 @@ class Adjusted(Curve):
         if self.values is not None:
             values = self.values if self._rounds == 1 else []
         elif self._rounds == 1:
-            reach = math.sqrt(2 * self._depth) * self.ridge.step
+            reach = 1.3 * self.ridge.step  # No further, as a ridge may bend away from the starts.
             first, last = np.clip([self._centre - reach, self._centre + reach], *self._limits).tolist()
             values = self._spaced(first, last, _FIRST)
         else:
-            values = (self._further() or self._between()) if self._rounds <= _ROUNDS else []
+            values = (self._further() or self._retries() or self._between()) if self._rounds <= _ROUNDS else []
         return [Job(value, (self._start(value),), seed=int(self._rng.integers(2**31))) for value in values]
 
     def _spaced(self, first: float, last: float, count: int) -> list[float]:
@@ -145,7 +163,7 @@ class Adjusted(Curve):
         for end, side in (0, -1), (-1, 1):
             limit = self._limits[end]
             if inner[end] is wider[end] and inner[end].value != limit:
-                target = x[end] + side * width * (0.3 if self._rounds == 2 else 1)
+                target = x[end] + side * width * (0.35 if self._rounds < 6 else 1)
                 beyond = side * (target - self._scale.x(np.array(limit))) >= 0
                 values += self._spaced(inner[end].value, limit if beyond else float(self._scale.value(target)), 3)[1:]
         return values
@@ -154,23 +172,45 @@ class Adjusted(Curve):
         """In the widest gaps of the window, until it has enough points."""
         inner, wider = self._window()
         x, new = self._scale.x(np.array([point.value for point in wider])).tolist(), []
-        for _ in range(min(_POINTS - len(inner), _FIRST) if inner and len(x) > 1 else 0):
+        for _ in range(min(_POINTS - len(inner), _BATCH) if inner and len(x) > 1 else 0):
             i = int(np.diff(x).argmax())
             new.append((x[i] + x[i + 1]) / 2)
             x.insert(i + 1, new[-1])
         return self._scale.value(np.array(new)).tolist()
 
-    def _start(self, value: float) -> dict[str, float]:
-        """The best of the nearest points; or at first, where the fit's covariance puts the ridge."""
-        inner = [point for point in self._window()[0] if math.isfinite(point.loglik)]
-        if not inner:
-            return self.ridge.along(self.ridge.estimate, self.ridge.slopes, value)
-        nearest = sorted(inner, key=lambda point: abs(point.value - value))[:2]
-        one, other = nearest[0], nearest[-1]
-        slopes = self.ridge.slopes
-        if (one.value - value) * (other.value - value) < 0:
-            slopes = {name: (other.params[name] - at) / (other.value - one.value) for name, at in one.params.items()}
-        return self.ridge.along(one.params, slopes, value)
+    def _retries(self) -> list[float]:
+        """Once more, where a search seems to have lost the ridge: at a dip, or a cliff at the end of the window."""
+        (inner, wider), values = self._window(), []
+        tries = Counter(point.value for point in self.done)
+        for i, point in enumerate(wider if len(wider) > 2 else []):
+            beside = [other for other in wider[max(i - 1, 0) : i + 2] if other is not point]
+            lowest = min(beside, key=lambda other: other.loglik)
+            slack = _gap(lowest, point) + (self._depth if len(beside) == 1 else 0)
+            if inner and point.loglik < lowest.loglik - slack and tries[point.value] == 1:
+                values.append(point.value)
+        return values
+
+    def _start(self, value: float) -> Params:
+        """On a line through the nearest points; or at first, where the fit's covariance puts the ridge.
+
+        Ridges tend to be straighter in the logarithms of the distances from bounds, as when only a product matters.
+        """
+        ridge = self.ridge
+        others = [point for point in self._window()[0] if math.isfinite(point.loglik) and point.value != value]
+        if len(others) < 3:
+            return ridge.along(ridge.estimate, ridge.slopes, value)
+        nearest = sorted(others, key=lambda point: abs(point.value - value))[:4]
+        x = self._scale.x(np.array([point.value for point in nearest])) - self._scale.x(np.array(value))
+        weights = np.linalg.pinv(np.vander(x / np.abs(x).max(), 2, increasing=True))[0]
+        start = dict(nearest[0].params)
+        for name, (lower, upper) in ridge.ranges.items():
+            path = np.array([point.params[name] for point in nearest])
+            scale = _Scale((lower, upper), 0.01 * float(np.minimum(path - lower, upper - path).max()))
+            with np.errstate(all="ignore"):
+                guess = float(scale.value(weights @ scale.x(path)))
+            if lower < guess < upper:
+                start[name] = guess
+        return start | ridge.fixed | {ridge.name: value}
 
     def _smooth(self) -> Smooth | None:
         if self._cached[0] != len(self.done):
@@ -185,7 +225,7 @@ class Adjusted(Curve):
     def cutoff(self, level: float) -> float:
         if (smooth := self._smooth()) is None:
             return math.nan
-        return float(smooth.loglik.max()) - chi_square(level) * (0.5 + smooth.widening)
+        return float(smooth.loglik.max()) - smooth.drop(level)
 
     def end(self, side: int, level: float) -> End:
         if (smooth := self._smooth()) is None:
@@ -221,7 +261,7 @@ class Adjusted(Curve):
         plain = chi_square(self.level) / 2
         return [
             f"The profile is smoothed and adjusted for Monte Carlo error: its points scatter by {smooth.noise:.2g}, "
-            f"which moves the cutoff from {plain:.2f} to {plain * (1 + 2 * smooth.widening):.2f} below the peak."
+            f"which moves the cutoff from {plain:.2f} to {smooth.drop(self.level):.2f} below the peak."
         ]
 
     def doubts(self) -> list[str]:

@@ -281,6 +281,36 @@ def test_an_adjusted_profile_on_a_bound_and_on_a_ridge():
     assert fit.profile("a", seed=1).interval() == (-math.inf, math.inf)
 
 
+def test_searches_that_lose_the_ridge_are_tried_again(monkeypatch):
+    refit, tried = Noisy.refit, set()
+
+    def unreliable(method, search, seed):
+        found, first = refit(method, search, seed), search.fixed["mean"] not in tried
+        tried.add(search.fixed["mean"])
+        return found._replace(loglik=found.loglik - [2, 40][len(tried) % 2]) if first and len(tried) % 7 == 1 else found
+
+    monkeypatch.setattr(Noisy, "refit", unreliable)
+    profile = NoisyModel(0.02).fit(SAMPLE).profile("mean", seed=1)
+    assert profile.interval() == pytest.approx(mean_interval(SAMPLE), abs=0.02)
+
+
+def test_iterated_filtering_has_the_profile_of_the_exact_likelihood():
+    def fading(p):
+        functions = {"transition": lambda s, e, t, p: 0.7 * s[0] + p[0] * e[0], "observation": lambda s, t, p: s[0]}
+        return ssm.Nonlinear(**functions, H=p["h"], a1=0, P1=1, params=[p["sd"]])
+
+    def exact(p):
+        return ssm.StateSpace(Z=1, T=0.7, Q=p["sd"] ** 2, H=p["h"], a1=0, P1=1)
+
+    parameters = [ssm.Parameter("sd", 1, lower=0), ssm.Parameter("h", 1, lower=0)]
+    y = exact({"sd": 0.6, "h": 1}).simulate(40, seed=2).y
+    profile = ssm.Model(fading, parameters).fit(y, seed=1).profile("sd")
+    twin = ssm.Model(exact, parameters)
+    top, noise = twin.fit(y).loglik, profile.table()["loglik_se"].median()
+    for end in filter(None, profile.interval()):
+        assert twin.fit(y, fixed={"sd": end}).loglik == pytest.approx(top - DROP, abs=0.05 + 4 * noise)
+
+
 def test_an_executor_changes_nothing():
     fit, noisy = LEVEL.fit(NILE), NoisyModel(0.3).fit(SAMPLE)
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
