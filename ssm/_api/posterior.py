@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ssm._core.errors import InputError, warn
 from ssm._core.results import Forecast, Frozen, Summary
-from ssm._core.types import AModel, DataFrame, Distribution, Executor, Figure, Labels, Panels, Seed
+from ssm._core.types import AModel, DataFrame, Distribution, Executor, Figure, FileName, Labels, Panels, Seed
+from ssm._files.saving import save_posterior
 from ssm._inference.bayes.draws import Draws
 from ssm._inference.bayes.paths import PosteriorPaths
 from ssm._inference.bayes.sequential import PosteriorHistory, Running, SequentialDraws
@@ -120,6 +121,10 @@ class Posterior(Frozen, Generic[AModel]):
         from ssm.plots import chains
 
         return chains(self, names, ax=ax)
+
+    def save(self, path: FileName) -> None:
+        """Write the draws, the priors and the data to a file, from which `ssm.load` gives the same results."""
+        save_posterior(self._draws, path)
 
     def to_arviz(self) -> "InferenceData":
         """The draws and the data, as ArviZ holds them."""

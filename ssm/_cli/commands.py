@@ -65,7 +65,8 @@ def forecast(options: Namespace) -> None:
         output.check_paths(options)
         result, y, story = ssm.load(options.load), None, f"that of {options.load}"
         if not isinstance(result, ssm.Fit):
-            raise InputError(f"{options.load} holds a running filter; expected a saved fit")
+            held = "a posterior" if isinstance(result, ssm.Posterior) else "a running filter"
+            raise InputError(f"{options.load} holds {held}; expected a saved fit")
     else:
         result, y, story = _fitted(options)
     names, exog = list(fitted_of(result).tail.inputs.exog_names), None

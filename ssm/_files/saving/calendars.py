@@ -2,6 +2,7 @@
 
 import datetime
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -52,4 +53,6 @@ def decode_calendar(record: Any) -> Calendar | None:
     if record["name"] not in offsets.__all__:  # type: ignore[attr-defined]
         raise ValueError(f"{record['name']} is no calendar")
     arguments = {name: list(value) if name == "holidays" else value for name, value in record["arguments"].items()}
+    if isinstance(mask := arguments.get("weekmask"), list):  # pandas cannot compare an offset that has a list.
+        arguments["weekmask"] = " ".join(compress(("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"), mask))
     return of_offset(getattr(offsets, record["name"])(record["n"], record["normalize"], **arguments))

@@ -66,7 +66,7 @@ def _difference(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -
         return f"it has {len(system.state_names)} states, and the file {len(states)}"
     if system.series and system.series != tail.inputs.series:
         return f"it has {system.series} series, and the file {tail.inputs.series}"
-    if record["kind"] not in ("particles", "guided", "ukf", "ekf") and not any(
+    if record["kind"] in ("fit", "kalman") and not any(
         method.name == tail.method.name and method.suits(system) for method in tail.model.fit_methods
     ):
         return f"the method {tail.method.name!r} does not apply to it"

@@ -3,17 +3,21 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ssm._core.errors import InputError
+from ssm._core.observations import Observations, time_axis
 from ssm._core.regressors import Regressors
 from ssm._core.systems import LinearSystem, Start, System
 from ssm._files.saving import container
 from ssm._files.saving.checking import Fingerprint, check_model, check_report, check_rows, fingerprint
 from ssm._files.saving.labels import decode_axis, decode_index, encode_axis, encode_index, encode_names
 from ssm._files.saving.objects import HoldsCodeError, class_names, decode, encode, is_users
+from ssm._inference.bayes import saved as posteriors
+from ssm._inference.bayes.draws import Draws
 from ssm._inference.blueprint import Inputs
 from ssm._inference.fitted import Fitted, Loaded
 from ssm._inference.likelihood.method import Asked
@@ -33,7 +37,34 @@ def save_live(live: Live, path: Any) -> None:
     container.write(path, live.kind, _tail_record(live.tail) | live.record())
 
 
-def load(path: Any, given: object) -> Fitted | Live:
+def save_posterior(draws: Draws, path: Any) -> None:
+    """Its tail is all of the data."""
+    target, exog, index = draws.target, draws.target.inputs.exog, draws.target.inputs.index
+    if isinstance(target.model, posteriors.Absent):
+        target.model.blueprint(target.inputs)  # The file needs its fingerprint, so this refuses.
+    params, axis = target.params(draws.sampler.centre), time_axis(index)
+    latest = None if axis is None else axis.latest()
+    record = _tail_record(Tail(target.model, params, Asked(draws.sampler.name), target.y, target.inputs, latest), False)
+    record["tail"] |= {
+        "exog_unknown": None if exog is None else exog.unknown,
+        "stepped": getattr(index, "freq", None) is not None,
+    }
+    container.write(path, "posterior", record | {"posterior": posteriors.record(draws)})
+
+
+def _posterior(tail: Tail, record: dict[str, Any]) -> Draws:
+    inputs, rows = tail.inputs, record["tail"]
+    if inputs.exog is not None and rows["exog_unknown"] is not None:
+        unknown = np.array(rows["exog_unknown"], bool).reshape(inputs.exog.values.shape)
+        inputs = replace(inputs, exog=replace(inputs.exog, unknown=unknown))
+    if rows["stepped"] and getattr(inputs.index, "freq", 0) is None and tail.axis is not None:
+        offset = getattr(tail.axis.calendar, "offset", None)  # A frequency with holidays has no name to be saved by.
+        inputs = replace(inputs, index=type(inputs.index)(inputs.index, freq=offset))
+    data = Observations(tail.y, inputs.index, inputs.names)
+    return posteriors.restored(tail.model, data, inputs, tail.params, record["posterior"])
+
+
+def load(path: Any, given: object) -> Fitted | Live | Draws:
     """`given` is a model or a system to use in place of the file's own, or None."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r}; expected the name of a file")
@@ -46,8 +77,13 @@ def load(path: Any, given: object) -> Fitted | Live:
         saved = _fingerprint(record, given)
     # What a model of the user's own raises is not the file's fault.
     with _blamed(path, damage=Exception if given is None else ()):
-        check_model(tail, record, saved)
+        if not isinstance(tail.model, posteriors.Absent):
+            check_model(tail, record, saved)
     with _blamed(path):
+        if kind == "posterior":
+            return _posterior(tail, record)
+        if kind != "fit" and kind not in FILTERS:
+            raise InputError(f"it is of the kind {kind!r}, which this release does not have. Upgrade ssm to open it")
         return Loaded(record["report"], tail) if kind == "fit" else FILTERS[kind].restored(tail, record)
 
 
@@ -72,19 +108,19 @@ def _blamed(path: Any, damage: Any = Exception) -> Iterator[None]:
         raise InputError(f"cannot load {path}: it is damaged, or was not saved by ssm ({error})") from None
 
 
-def _model_record(tail: Tail) -> Any:
-    """A registered model itself; of a plain `Model`, its fitted system, if that is the same at all times."""
+def _model_record(tail: Tail, one_system: bool) -> Any:
+    """A registered model itself; of a plain `Model`, its `one_system`, if that is the same at all times."""
     with suppress(HoldsCodeError):
         return encode(tail.model.given if isinstance(tail.model, Fixed) else tail.model)
     blueprint = tail.model.blueprint(tail.inputs)
-    if blueprint.plain and tail.inputs.exog is None:
+    if one_system and blueprint.plain and tail.inputs.exog is None:
         system = blueprint.build(tail.params)
         with suppress(HoldsCodeError):
             return encode(system) if isinstance(system, LinearSystem) and not system.matrices.lengths() else None
     return None
 
 
-def _tail_record(tail: Tail) -> dict[str, Any]:
+def _tail_record(tail: Tail, one_system: bool = True) -> dict[str, Any]:
     inputs, exog = tail.inputs, tail.inputs.exog
     rows = {
         "first": inputs.start,
@@ -100,12 +136,17 @@ def _tail_record(tail: Tail) -> dict[str, Any]:
         "start": None if tail.start is None else tail.start._asdict(),
         "loglik": tail.loglik,
     }
-    model = {"description": repr(tail.model), "model": _model_record(tail), "params": tail.params}
+    model = {"description": repr(tail.model), "model": _model_record(tail, one_system), "params": tail.params}
     return model | {"fingerprint": fingerprint(tail), "method": tail.method._asdict(), "tail": rows}
 
 
 def _tail(record: dict[str, Any], given: Any) -> Tail:
     model = decode(record["model"]) if given is None else given
+    if record["kind"] == "posterior":
+        if isinstance(model, System):
+            raise InputError("the model is not the one saved: it is a system; expected the Model that was sampled")
+        if model is None:
+            model = posteriors.Absent(record["description"])
     if isinstance(model, System):
         model = Fixed(model, record["description"])
     if not hasattr(model, "blueprint"):
