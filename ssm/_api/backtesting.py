@@ -21,10 +21,12 @@ from ssm._core.regressors import Regressors
 from ssm._core.results import Result
 from ssm._core.systems import linear
 from ssm._core.types import DataFrame, Seed, Table, Values
+from ssm._engines.approximate import engine as approximate
 from ssm._engines.kalman import lean
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import fitted_of
 from ssm._inference.gaps import require_harmless_gaps, undetermined
+from ssm._inference.likelihood.approximate import Approximate
 from ssm._inference.likelihood.method import Asked, choose_method
 from ssm_kernels.compile import Floats
 
@@ -109,7 +111,9 @@ def _run(
         else:  # With no noise the state is known, and later data could only contradict it.
             warn("the training data follows the model exactly, so the first forecasts claim to have no error")
             known.values[origin:, list(fitted_of(fit).optimum.exact)] = np.nan
-        if fit.system.family is None:
+        if isinstance(fitted_of(fit).method, Approximate):
+            forecasts.append(_approximated(fit, *cut(known, exog, stop), origin))
+        elif fitted_of(fit).system.gaussian:
             forecasts.append(_filtered(fit, *cut(known, exog, stop), origin, stop))
         else:
             forecasts += [_stepped(fit, known, exog, t, options) for t in range(origin, stop)]
@@ -144,7 +148,7 @@ def _identified_fit(
         return _refit(model, *_head(data, exog, origin), when, earlier, options), _head
     except UnidentifiedError:
         fit = _refit(model, *_blanked(data, exog, origin), when, earlier, options)
-        if fit.system.family is not None:  # Its forecasts go on from the end of its data.
+        if not fitted_of(fit).system.gaussian:  # Its forecasts go on from the end of its data.
             raise
         return fit, _blanked
 
@@ -185,6 +189,14 @@ def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int, stop: int) -> Est
     return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:stop])
 
 
+def _approximated(fit: Fit[Model], y: Any, exog: Any, origin: int) -> Estimate:
+    """Likewise by the unscented or extended filter."""
+    method = choose_method(fit.model._case(y, exog), fit.params, Asked(fit.method))
+    assert isinstance(method, Approximate)
+    mean, cov = approximate.response(method.kalman(fit.params), y.values)
+    return Estimate(mean[origin:], cov[origin:])
+
+
 def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Estimate:
     if t > len(fitted_of(fit).method.data.values):
         fit = _held(fit.model, *_head(y, exog, t), fit.params, options)
@@ -192,7 +204,9 @@ def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, 
     tail, ahead = replace(fitted_of(fit).tail, axis=None), None if exog is None else exog.rows(t, t + 1)
     forecast = tail.forecast(1, ahead, None if y.index is None else y.index[t : t + 1], {}).obs
     if forecast is None:
-        raise InputError("the family cannot draw observations; expected CustomFamily(..., draw=)")
+        raise InputError(
+            "the model cannot draw observations; expected CustomFamily(draw=), or Nonlinear(draw_observation=)"
+        )
     if ahead is not None and ahead.unknown is not None and ahead.unknown.any():
         return undetermined_at(forecast, np.ones(forecast.values.shape, bool))
     return forecast

@@ -19,6 +19,8 @@ from ssm._core.results import Forecast, Simulation
 from ssm._core.systems import System
 from ssm._core.threads import thread_count
 from ssm._core.types import Labels, Seed
+from ssm._engines.approximate import engine as approximate
+from ssm._engines.approximate.forward import Filter
 from ssm._engines.particle import simulation
 from ssm_kernels.compile import Floats
 
@@ -142,6 +144,7 @@ class Nonlinear(RunsOnline, Approximated):
         exog: ArrayLike | None = None,
         *,
         index: Labels | None = None,
+        method: str | None = None,
         particles: int = 10_000,
         seed: Seed = None,
         threads: int | None = None,
@@ -150,6 +153,7 @@ class Nonlinear(RunsOnline, Approximated):
 
         exog : the covariates of those steps, unless the system's own reach that far.
         index : labels the forecasts; it is needed if y has a pandas index without a regular step.
+        method : "ukf" or "ekf" gives normal forecasts from that filter instead.
         """
         system, steps = self._system, count("steps", steps)
         data = system.data(y, steps if exog is None else 0)
@@ -159,6 +163,9 @@ class Nonlinear(RunsOnline, Approximated):
                 raise InputError("exog was given, but the system has none; expected no exog")
             past = system.exog.rows(0, len(data.values))
             system = replace(system, exog=past.followed_by(in_columns(exog, past), steps, index, None))
+        if method is not None:
+            kalman, n = Filter(system, method), len(data.values)
+            return approximate.forecast(kalman, kalman.run(data.values).last, n, steps, index, data.names)
         size = count("particles", particles)
         return simulation.forecast(system, data, steps, index, size, generator(seed), thread_count(threads))
 

@@ -13,12 +13,14 @@ from ssm._core.checks import count, label_text, number
 from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
 from ssm._core.matrices import Matrices
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations, series_names
 from ssm._core.systems import SystemHandle, linear, system_of
 from ssm._core.types import Index, Table
 from ssm._diagnostics import statistics
 from ssm._diagnostics.auxiliary import Flag, approximate_residuals, auxiliary_residuals, flags, shock_names
 from ssm._diagnostics.statistics import Test
+from ssm._engines.approximate.forward import Filter
 from ssm._engines.kalman import engine
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm._inference.likelihood.approximate import Approximate
@@ -88,7 +90,7 @@ def diagnose(
     threshold: float = 3.0,
     level: float = 0.95,
 ) -> Diagnostics:
-    """Residuals and tests for a fit, or for a Gaussian system and its data `y`.
+    """Residuals and tests for a fit, or for a Gaussian system and its data `y`. A `Nonlinear` one is taken by "ukf".
 
     lags : of the Ljung-Box test; by default the square root of the number of innovations.
     threshold : the size beyond which an auxiliary residual is flagged as an outlier or a break.
@@ -149,8 +151,8 @@ def _testable(e: Floats, series: Sequence[Any]) -> Floats:
 
 def _residuals(subject: object, y: Any) -> tuple[Observations, Floats, Floats, Floats, list[str]]:
     """The data, its standardised innovations, the auxiliary residuals of both kinds, and the names of the shocks."""
-    if isinstance(subject, FitHandle) and y is None and isinstance(method := fitted_of(subject).method, Approximate):
-        data, kalman = method.data, method.kalman(fitted_of(subject).params)
+    if (approximated := _approximated(subject, y)) is not None:
+        kalman, data = approximated
         e, obs, state = approximate_residuals(kalman, data.values)
         shocks = [f"shock_{j}" for j in range(state.shape[1])]
         return data, _testable(e, series_names(data.names, e.shape[1])), obs, state, shocks
@@ -158,6 +160,19 @@ def _residuals(subject: object, y: Any) -> tuple[Observations, Floats, Floats, F
     obs, state = auxiliary_residuals(system, values)
     e = standardised(system, values, series_names(data.names, values.shape[1]))
     return data, e, obs, state, shock_names(system)
+
+
+def _approximated(subject: object, y: Any) -> tuple[Filter, Observations] | None:
+    """The filter of a fit that is by one, or the unscented filter of a nonlinear system."""
+    if isinstance(subject, FitHandle) and y is None and isinstance(method := fitted_of(subject).method, Approximate):
+        return method.kalman(fitted_of(subject).params), method.data
+    if (
+        isinstance(subject, SystemHandle)
+        and y is not None
+        and isinstance(system := system_of(subject), NonlinearSystem)
+    ):
+        return Filter(system, "ukf"), system.data(y)
+    return None
 
 
 def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:

@@ -47,6 +47,14 @@ def filter_result(kalman: Filter, out: Filtered, data: Observations, before: flo
     )
 
 
+def response(kalman: Filter, y: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance of each y given those before it. An angle's mean is given in the same turn as y."""
+    record, angles = kalman.run(y, "filter").record, list(kalman.system.angles)
+    mean = record.signal_mean
+    mean[:, angles] += np.nan_to_num(y - mean - errors(kalman, y, mean))[:, angles]
+    return mean, squared(record.signal_root) + kalman.H
+
+
 def smooth(kalman: Filter, data: Observations) -> SmoothResult:
     system, y = kalman.system, data.values
     forward = kalman.run(y, "smoother")

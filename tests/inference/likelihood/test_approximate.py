@@ -120,6 +120,31 @@ def test_it_goes_online_in_any_chunks_and_through_a_checkpoint(method, tmp_path)
     assert_same(live.forecast(5, X[95:]).obs, whole(fit, 95, 5).obs)
 
 
+def test_a_system_forecasts_and_a_model_is_backtested(method):
+    fit = fitted(method)
+    assert_same(fit.system.forecast(Y[:80], 6, X[80:86], method=method).obs, whole(fit, 80, 6).obs)
+    found, truth = (
+        ssm.backtest(each, Y, X, train=80, fixed=TRUTH, method=by) for each, by in ((MODEL, method), (TWIN, None))
+    )
+    assert_same(found.forecast, truth.forecast)
+    np.testing.assert_allclose(ssm.diagnose(fit.system, Y[:80]).innovations, fit.diagnostics().innovations, atol=1e-9)
+
+
+def test_a_fit_warns_where_one_normal_cannot_stand_for_two_modes(method):
+    def growth(p):
+        return ssm.Nonlinear(
+            transition=lambda s, e, t, p: s[0] / 2 + 25 * s[0] / (1 + s[0] ** 2) + 8 * np.cos(1.2 * t) + 3 * e[0],
+            observation=lambda s, t, p: s[0] ** 2 / 20,
+            H=p["h"],
+            a1=0.1,
+            P1=5,
+        )
+
+    y = growth({"h": 1}).simulate(100, seed=1).y
+    with pytest.warns(ssm.SSMWarning, match="approximation is poor.*method='if2'"):
+        ssm.Model(growth, [ssm.Parameter("h", 1, lower=0)]).fit(y, method=method)
+
+
 def grow(s, e, t, p):
     return s[0] + p[0] * (1 - np.exp(s[0])) + p[1] * e[0]
 
