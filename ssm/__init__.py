@@ -18,6 +18,7 @@ from ssm._api.profile import Profile
 from ssm._api.replicates import Replicates, replicate
 from ssm._api.smoothing import PanelSignal, smooth_panel
 from ssm._api.statespace import StateSpace
+from ssm._api.switching import Switching
 from ssm._core.errors import InputError, NumericalError, SSMWarning, UnidentifiedError
 from ssm._core.estimate import Estimate
 from ssm._core.families.base import Family
@@ -43,6 +44,7 @@ from ssm._models.capm import CAPM
 from ssm._models.clark import Clark
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.cycles import Decomposition, beveridge_nelson, simulate_cycle
+from ssm._models.markov_switching import MarkovSwitching
 from ssm._models.spline import Spline
 from ssm._models.structural import Structural
 from ssm._models.term_structure import CoxIngersollRoss, Vasicek
@@ -53,10 +55,10 @@ __version__ = "0.1.0"
 _announce_compiling()
 
 __all__ = [  # noqa: RUF022
-    "StateSpace", "Nonlinear", "from_dlm", "from_ssfpack",
+    "StateSpace", "Nonlinear", "Switching", "from_dlm", "from_ssfpack",
     "Family", "Bernoulli", "Binomial", "CustomFamily", "Gamma", "NegativeBinomial", "Poisson", "StudentT", "Volatility",
     "Model", "Parameter", "ARIMA", "CAPM", "Clark", "CoxIngersollRoss", "Spline", "StochasticVolatility", "Vasicek",
-    "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
+    "MarkovSwitching", "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",
     "Estimate", "Fit", "Online", "Posterior", "PosteriorPaths", "Profile", "Sampled", "Summary",

@@ -8,6 +8,7 @@ from ssm._api.nonlinear import Nonlinear
 from ssm._api.online import Online
 from ssm._api.posterior import Posterior
 from ssm._api.statespace import StateSpace
+from ssm._api.switching import Switching
 from ssm._core.systems import SystemHandle, system_of
 from ssm._core.types import FileName
 from ssm._files import saving
@@ -25,7 +26,9 @@ class _AbsentModel(Absent, Model):
     """The model of a posterior that was loaded without it."""
 
 
-def load(path: FileName, model: Model | StateSpace | Nonlinear | None = None) -> Fit[Model] | Posterior[Model] | Online:
+def load(
+    path: FileName, model: Model | StateSpace | Nonlinear | Switching | None = None
+) -> Fit[Model] | Posterior[Model] | Online:
     """The `Fit`, `Posterior` or `Online` that was saved to `path`.
 
     A file holds no code. If the model needs functions of your own, pass it again as `model`; for a filter

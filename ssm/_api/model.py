@@ -11,6 +11,7 @@ from ssm._api.handles import Handle, handle_of
 from ssm._api.nonlinear import Nonlinear
 from ssm._api.posterior import Posterior
 from ssm._api.statespace import StateSpace
+from ssm._api.switching import Switching
 from ssm._core.checks import count
 from ssm._core.commands import Command
 from ssm._core.errors import InputError, warn
@@ -36,7 +37,8 @@ class Model(Registered):
     """Maps named parameters to a system. It holds no data.
 
     build : takes a dict of parameter values, and the (n, k) array of regressors too if the fit has
-        `exog`, and returns a `StateSpace` or a `Nonlinear`. It may raise ValueError to reject a trial value.
+        `exog`, and returns a `StateSpace`, a `Nonlinear` or a `Switching`. It may raise ValueError to reject a
+        trial value.
     parameters : a list of `Parameter`, or a mapping from the name of an unbounded parameter to its start.
 
     The fits of a subclass are saved under its name if it has `saved_arguments`.
@@ -46,7 +48,9 @@ class Model(Registered):
     own_samplers: ClassVar[tuple[type[Sampler], ...]] = ()  # Tried before the general ones.
     commands: ClassVar[tuple[Command, ...]] = ()  # Its values of `--model`.
 
-    def __init__(self, build: Callable[..., StateSpace | Nonlinear], parameters: Sequence[Parameter] | Values) -> None:
+    def __init__(
+        self, build: Callable[..., StateSpace | Nonlinear | Switching], parameters: Sequence[Parameter] | Values
+    ) -> None:
         if not callable(build):
             raise InputError(f"build is a {type(build).__name__}; expected a function of the parameters")
         if isinstance(parameters, Mapping):
@@ -118,7 +122,7 @@ class Model(Registered):
         particles : in every filter. By default 1,024 in the search, and then as many as the likelihood needs.
         iterations : from each start, by default 60.
         starts : how many. Those that `start` does not give are scattered about it. By default 4, and 4 more if no two
-            end near the best.
+            end near the best. It is also for a switching model, which by default has many more.
         executor : an object with `submit`, to run each start as a task. Neither it nor `threads` changes the result.
         """
         case = self._case(y, exog, calendar)
@@ -180,7 +184,7 @@ class Model(Registered):
         point = checked_values("params", params, case.blueprint.parameters, complete=True)
         method = choose_method(case, point, Asked(seed=0))
         if not isinstance(method, Kalman):
-            raise InputError("score() expects a Gaussian model; this one has a family, or is nonlinear")
+            raise InputError("score() expects a Gaussian model; this one has a family, is nonlinear or switches")
         _check_times(case, y, point)
         return method.score(point)
 
@@ -190,8 +194,10 @@ class Model(Registered):
 
         def build(params: Params) -> System:
             system = self._build(dict(params), *extra)
-            if not isinstance(system, StateSpace | Nonlinear):
-                raise InputError(f"build returned a {type(system).__name__}; expected a StateSpace or a Nonlinear")
+            if not isinstance(system, StateSpace | Nonlinear | Switching):
+                raise InputError(
+                    f"build returned a {type(system).__name__}; expected a StateSpace or a Nonlinear, or a Switching"
+                )
             return system_of(system)
 
         return Blueprint(self._parameters, CompiledOnce(build, self._parameters), plain=type(self) is Model)

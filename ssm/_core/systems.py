@@ -63,7 +63,7 @@ class System(ABC):
     def rows(self, start: int, stop: int) -> Self:
         """What a model would build for these times alone."""
 
-    def resumed(self, start: Start | None, first: int, stop: int, known: Mapping[str, Floats]) -> Self:
+    def resumed(self, start: Any, first: int, stop: int, known: Mapping[str, Floats]) -> Self:
         """A system that was built for times `first` to `stop`, as it stands after the data before them."""
         return self
 

@@ -31,7 +31,7 @@ class Fitted:
         self.model, self.params = method.model, params
         self._jacobian = optimum.jacobian(optimum.vector)
         loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
-        nobs = int(np.count_nonzero(~np.isnan(method.data.values)))
+        nobs = method.terms(params)
         if (diffuse := method.known_diffuse) is None:
             diffuse, family = int(self.system.diffuse.sum()), self.system.family
             if family is not None and family.known == "exposure":  # It may be zero.
@@ -199,7 +199,7 @@ def estimate(
 def _checked(effort: Effort, method: Method, covariance: str | None) -> Effort:
     sizes = given(particles=effort.particles, iterations=effort.iterations, starts=effort.starts)
     for name, size in sizes.items():
-        if not method.takes_effort:
+        if not method.takes_effort and not (name == "starts" and method.takes_starts):
             raise InputError(f"{name} was given for a fit by {method.label}; expected it only with method='if2'")
         count(name, size, least=16 if name == "particles" else 1)
     if method.takes_effort and covariance not in (None, "hessian"):

@@ -10,7 +10,8 @@ from ssm._core.errors import InputError
 from ssm._core.estimate import undetermined_at
 from ssm._core.on_demand import changed
 from ssm._core.parameters import Params
-from ssm._core.systems import LinearSystem, linear
+from ssm._core.switching import SwitchingSystem
+from ssm._core.systems import LinearSystem, System, linear
 from ssm._inference.blueprint import Inputs
 from ssm._inference.likelihood.method import Recipe
 from ssm_kernels.compile import Flags, Floats
@@ -31,19 +32,25 @@ def _two_ways(model: Recipe, inputs: Inputs, params: Params) -> tuple[dict[str, 
     exog = inputs.exog
     if exog is None or exog.unknown is None or not exog.unknown.any():
         return None
-    if not isinstance(model.blueprint(inputs).build(params), LinearSystem):
+    system = model.blueprint(inputs).build(params)
+    if not isinstance(system, LinearSystem | SwitchingSystem):
         raise InputError(
             f"exog is missing at {_first(inputs, exog.unknown.any(axis=1))}, where y is too, but a Nonlinear system "
             "may carry it to other times; expected a value there"
         )
     other = exog.values * np.where(exog.unknown, 1 + np.random.default_rng(0).uniform(0.01, 0.1, exog.values.shape), 1)
     other += np.where(exog.unknown & (other == 0), 0.01, 0)
-    one, two = (
-        linear(model.blueprint(each).build(params)).matrices
-        for each in (inputs, replace(inputs, exog=replace(exog, values=other)))
-    )
-    changes = {name: getattr(two, name) - getattr(one, name) for name in (*_OF_THE_STATE, "Z", "d", "H")}
-    return changes, np.asarray(exog.unknown.any(axis=1))
+    second = model.blueprint(replace(inputs, exog=replace(exog, values=other))).build(params)
+    return _changes(system, second), np.asarray(exog.unknown.any(axis=1))
+
+
+def _changes(one: System, two: System) -> dict[str, Floats]:
+    if isinstance(one, SwitchingSystem) and isinstance(two, SwitchingSystem):
+        pairs = zip(one.arrays._fields, one.arrays, two.arrays, strict=True)
+        changes = {name: np.abs(after - before).max(axis=0) for name, before, after in pairs}
+        return changes | {"transition": two.transition - one.transition}
+    first, second = linear(one).matrices, linear(two).matrices
+    return {name: getattr(second, name) - getattr(first, name) for name in (*_OF_THE_STATE, "Z", "d", "H")}
 
 
 def _first(inputs: Inputs, gaps: Flags) -> str:
@@ -57,7 +64,7 @@ def require_harmless_gaps(model: Recipe, inputs: Inputs, params: Params) -> None
         return
     changes, gaps = found
     for name, change in changes.items():
-        if change.any() if name in _OF_THE_STATE or len(change) != len(gaps) else change[~gaps].any():
+        if change.any() if name not in ("Z", "d", "H") or len(change) != len(gaps) else change[~gaps].any():
             when = _first(inputs, gaps)
             raise InputError(
                 f"exog is missing at {when}, where y is too, but this model carries it to other times through {name}; "

@@ -41,6 +41,9 @@ def summarise(
     data, width = method.data, max([11 if coefficients else 9, *map(len, params), *map(len, coefficients)])
     span = "" if data.index is None else f", {label_text(data.index[0])} to {label_text(data.index[-1])}"
     missing = f" ({data.values.size - report.nobs:,} missing)" if report.nobs < data.values.size else ""
+    if given := np.count_nonzero(~np.isnan(data.values)) - method.terms(params):
+        gaps = data.values.size - report.nobs - given
+        missing = f" after the first {given:,}" + (f" ({gaps:,} missing)" if gaps else "")
     error = f" (Monte Carlo error {report.loglik_se:.2g})" if report.loglik_se else ""
     lines = [repr(method.model), f"Fitted by {method.label}", f"{report.nobs:,} observations{missing}{span}", ""]
     lines.append(f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}")

@@ -4,6 +4,7 @@ from ssm.plots._chains import chains
 from ssm.plots._estimates import compare, components, forecast, path
 from ssm.plots._paths import fit
 from ssm.plots._profile import profile
+from ssm.plots._regimes import regimes
 from ssm.plots._residuals import auxiliary, cusum, residuals
 from ssm.plots._simulation import ess, particle_paths, weights
 
@@ -19,6 +20,7 @@ __all__ = [
     "particle_paths",
     "path",
     "profile",
+    "regimes",
     "residuals",
     "weights",
 ]

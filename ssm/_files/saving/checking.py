@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm._core.errors import InputError, held_warnings
 from ssm._core.parameters import checked_values
+from ssm._core.switching import Belief, SwitchingSystem, switching
 from ssm._core.systems import System
 from ssm._inference.live.fixed import Fixed
 from ssm._inference.live.tail import Tail
@@ -33,7 +34,14 @@ def check_rows(tail: Tail) -> None:
     _require(np.isfinite([*tail.params.values(), tail.loglik]).all(), "params or loglik")
     if (exog := inputs.exog) is not None:
         _require(exog.values.shape == (n, len(exog.titles)) and np.isfinite(exog.values).all(), "exog")
-    if tail.start is not None:
+    if isinstance(tail.start, Belief):
+        weights, mean, cov = tail.start
+        _require(
+            mean.ndim == 2 and weights.shape == mean.shape[:1] and cov.shape == (*mean.shape, mean.shape[1]), "start"
+        )
+        _require(np.isfinite(mean).all() and np.isfinite(cov).all() and n == 1, "start")
+        _require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-9, "start")
+    elif tail.start is not None:
         mean, cov, diffuse = tail.start
         _require(mean.ndim == 1 and diffuse.shape == mean.shape and cov.shape == 2 * mean.shape, "start")
         _require(np.isfinite(mean).all() and np.isfinite(cov).all() and (cov.diagonal() >= 0).all(), "start")
@@ -61,9 +69,11 @@ def _difference(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -
         params = {name: value for name, value in tail.params.items() if name in own or name != "var_noise"}
         checked_values("the file", params, blueprint.parameters, complete=True)  # `var_noise` is of one fit alone.
     system = blueprint.build(tail.params)
-    states = tail.start.mean if tail.start is not None else record.get("swarm", {}).get("state")
+    states = tail.start.mean.T if tail.start is not None else record.get("swarm", {}).get("state")
     if states is not None and len(states) != len(system.state_names):
         return f"it has {len(system.state_names)} states, and the file {len(states)}"
+    if isinstance(tail.start, Belief) or isinstance(system, SwitchingSystem):
+        switching(system).resumed(tail.start, 0, 0, {})
     if system.series and system.series != tail.inputs.series:
         return f"it has {system.series} series, and the file {tail.inputs.series}"
     if record["kind"] in ("fit", "kalman") and not any(

@@ -5,6 +5,7 @@ from ssm._inference.likelihood.if2 import Iterated
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.method import Method
 from ssm._inference.likelihood.simulated import Nais, Spdk
+from ssm._inference.likelihood.switching import Kim
 
 # The first that suits a system is its default.
-METHODS: tuple[type[Method], ...] = (Kalman, Nais, Spdk, Iterated, Unscented, Extended)
+METHODS: tuple[type[Method], ...] = (Kalman, Nais, Spdk, Iterated, Unscented, Extended, Kim)

@@ -11,18 +11,20 @@ from ssm._core.matrices import Matrices
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
 from ssm._core.results import FilterResult, Forecast, SmoothResult
+from ssm._core.switching import Belief
 from ssm._core.systems import Start, System
 from ssm._core.types import Seed
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
+from ssm._engines.switching.results import RegimeFilter, RegimeSmooth
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Flags, Floats
 
-Smoothing: TypeAlias = SmoothResult | ImportanceResult
-Filtering: TypeAlias = FilterResult | ParticleResult
+Smoothing: TypeAlias = SmoothResult | ImportanceResult | RegimeSmooth
+Filtering: TypeAlias = FilterResult | ParticleResult | RegimeFilter
 
 
 class Recipe(Protocol):
@@ -66,6 +68,7 @@ class Method(ABC):
     noisy = False  # Whether the likelihood is simulated, and so only smooth to a few digits less than rounding.
     smooth_surface = True  # False if `loglik` jumps from one value of the parameters to the next, as by particles.
     takes_effort = False  # Whether its search has particles, iterations and a number of starts to set.
+    takes_starts = False  # Whether it has the last of those alone.
     known_diffuse: int | None = None  # How many states are diffuse, if a Gaussian fit need not build its system to see.
     live = "particles"  # The kind of filter that carries on from the end of the data.
 
@@ -129,6 +132,10 @@ class Method(ABC):
         """At the estimate: the log-likelihood, its Monte Carlo standard error and any doubt about it."""
         return self.loglik(params), 0.0, ""
 
+    def terms(self, params: Params) -> int:
+        """How many observed values the likelihood is of."""
+        return int(np.count_nonzero(~np.isnan(self.data.values)))
+
     def contributions(self, params: Params) -> Floats:
         """The log-likelihood of each time given those before it, up to a constant."""
         raise InputError(f"this needs Kalman innovations, and the fit is by {self.label}; expected a Gaussian model")
@@ -138,7 +145,7 @@ class Method(ABC):
         state = self.smooth(params).state
         return state.values[-1], state.cov[-1]
 
-    def restart(self, params: Params) -> tuple[Start, float] | None:
+    def restart(self, params: Params) -> tuple[Start | Belief, float] | None:
         """If they can stand for all but the last row: its state given the earlier ones, and their log-likelihood."""
         return None
 

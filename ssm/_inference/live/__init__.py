@@ -8,17 +8,19 @@ from ssm._inference.live.approximate import LiveExtended, LiveUnscented
 from ssm._inference.live.filter import Live
 from ssm._inference.live.kalman import LiveKalman
 from ssm._inference.live.particles import LiveGuided, LiveParticles
+from ssm._inference.live.regimes import LiveRegimes
 from ssm._inference.live.tail import Tail
 
 _BY_METHOD: dict[str, type[Live]] = {each.method: each for each in (LiveParticles, LiveGuided)}
 _BY_METHOD |= {each.kind: each for each in (LiveUnscented, LiveExtended)}
 FILTERS: dict[str, type[Live]] = {LiveKalman.kind: LiveKalman} | {each.kind: each for each in _BY_METHOD.values()}
+FILTERS[LiveRegimes.kind] = LiveRegimes
 
 
 def begin(tail: Tail, loglik: float, options: dict[str, Any]) -> Live:
     """The filter that goes with the tail's method, unless particles are asked for."""
-    if "particles" not in options and "method" not in options:
-        kind = next(method.live for method in tail.model.fit_methods if method.name == tail.method.name)
+    kind = next(method.live for method in tail.model.fit_methods if method.name == tail.method.name)
+    if kind == LiveRegimes.kind or ("particles" not in options and "method" not in options):
         return FILTERS[kind].begin(tail, loglik, **options)
     if tail.method.name == "qml":
         asked = "particles" if "particles" in options else "method"

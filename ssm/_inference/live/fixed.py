@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import System
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood import METHODS
@@ -31,5 +32,6 @@ class Fixed:
         return Blueprint((), lambda params: system)
 
     def before_any_data(self) -> Tail:
-        p, method = self.given.series, Asked("kalman" if self.given.gaussian else "nais", seed=0)
+        name = "kim" if isinstance(self.given, SwitchingSystem) else "kalman" if self.given.gaussian else "nais"
+        p, method = self.given.series, Asked(name, seed=0)
         return Tail(self, {}, method, np.empty((0, p)), Inputs(0, series=p))

@@ -16,6 +16,7 @@ from ssm._core.nonlinear import NonlinearSystem, in_columns
 from ssm._core.observations import Observations, future_labels, label_fault, observations, time_axis
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
+from ssm._core.switching import Belief
 from ssm._core.systems import LinearSystem, Start, System, linear
 from ssm._engines.kalman import engine
 from ssm._inference.blueprint import Blueprint, Inputs
@@ -34,7 +35,8 @@ class Tail:
     """The last rows of the data, and what came before them as a normal distribution of the state.
 
     For a Kalman filter one row is enough, and nothing is lost. With a family the normal distribution is
-    that of NAIS, and many rows are kept so that its error has faded by the last.
+    that of NAIS, and many rows are kept so that its error has faded by the last. A switching system has one
+    row, and a `Belief` that already takes it in.
     """
 
     model: Recipe
@@ -43,7 +45,7 @@ class Tail:
     y: Floats
     inputs: Inputs  # Of the same rows.
     axis: "TimeAxis | None" = None  # The latest labels and their calendar, from which the next are worked out.
-    start: Start | None = None  # None while the rows go back to the first time.
+    start: Start | Belief | None = None  # None while the rows go back to the first time.
     loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
     family: Family | None = None  # The fit's own, whose density keeps the globals that it was fitted with.
@@ -155,7 +157,7 @@ class Tail:
         out = engine.filter_(system.window(0, drop + 1), np.vstack([y[:drop], y[:1] * np.nan]), first=drop)
         mean, cov = out.predicted.mean[0], out.predicted.cov[0]
         flat = np.isinf(diagonal(cov[None])[0])
-        unchanged = self.start is not None and np.array_equal(flat, self.start.diffuse)
+        unchanged = isinstance(self.start, Start) and np.array_equal(flat, self.start.diffuse)
         if not out.settled:  # Early diffuse steps are redone. Past those, only whole states can stay diffuse.
             same_prior = np.allclose(np.abs(np.linalg.det(system.T[:, flat][:, :, flat])), 1, rtol=1e-12)
             if (drop < max(_PATIENCE, 4 * len(mean)) and not unchanged) or flat.sum() != out.unseen or not same_prior:

@@ -1,0 +1,65 @@
+"""The compiled likelihood of a switching autoregression, for the search. See `ssm_kernels.finite.hamilton`."""
+
+import numpy as np
+
+from ssm._core.buffers import aligned, padded, require_memory
+from ssm._engines.switching.forward import histories
+from ssm_kernels.compile import Floats
+from ssm_kernels.finite import hamilton
+
+_WORK = 2**24  # Updates of a state between two chances for Ctrl-C.
+_MOST_STEPS = 300
+
+
+class Hamilton:
+    """It leaves out a time at which a lag is missing, so with gaps it is only near the likelihood.
+
+    y, X and the `drivers` of the transitions have time first. `remembers` says whether X's coefficients switch.
+    """
+
+    def __init__(self, y: Floats, X: Floats, drivers: Floats, k: int, order: int, remembers: bool) -> None:
+        n, now = len(y), np.column_stack([y, X])
+        rows = np.hstack([np.vstack([np.full((lag, now.shape[1]), np.nan), now])[:n] for lag in range(order + 1)])
+        self.counted = ~np.isnan(rows).any(axis=1)
+        size = k ** (order + 1) if remembers else k
+        regime = np.arange(size) // k ** np.minimum(np.arange(order + 1), order if remembers else 0)[:, None] % k
+        self._data = hamilton.Data(np.ascontiguousarray(rows), self.counted, np.ascontiguousarray(drivers), regime)
+        K, width = padded(size), rows.shape[1]
+        require_memory(4 * n * K, f"{n:,} times of {size:,} histories of regimes")
+        self._work = hamilton.Work(
+            histories(np.zeros((len(drivers), k, k)), size, size),
+            aligned(width, K),
+            aligned(2, K),
+            *aligned(4, n, K),
+            np.zeros((len(drivers), k, k)),
+            aligned(width + 1, K),
+            aligned(3, K),
+            np.zeros((k, k)),
+        )
+        self._batch = max(_WORK // (n * K), 1)
+
+    def logliks(self, thetas: Floats) -> Floats:
+        out, thetas = np.empty(len(thetas)), np.ascontiguousarray(thetas)
+        for i in range(0, len(thetas), self._batch):
+            hamilton.logliks(thetas[i : i + self._batch], self._data, self._work, out[i : i + self._batch])
+        return out
+
+    def gradient(self, theta: Floats) -> Floats:
+        hamilton.loglik(theta, self._data, self._work)
+        hamilton.gradient(theta, self._data, self._work, slopes := np.empty(len(theta)))
+        return slopes
+
+    def occupancy(self, theta: Floats) -> Floats:
+        """The expected number of counted times in each regime, given the data."""
+        self.gradient(theta)
+        latest = self._data.regime[0]
+        return np.bincount(latest, self._work.smoothed[self.counted, : len(latest)].sum(axis=0))
+
+    def climb(self, theta: Floats, axes: Floats) -> float:
+        """Move theta to a peak along the rows of `axes`, each about a standard error long. Returns its height."""
+        inverse, scratch, steps = np.eye(len(axes)), np.empty((6, len(theta))), min(self._batch + 3, _MOST_STEPS)
+        for _ in range(0, _MOST_STEPS, steps):
+            value, ended = hamilton.climb(theta, axes, inverse, steps, self._data, self._work, scratch)
+            if ended:
+                break
+        return value
