@@ -50,14 +50,14 @@ def beta(state, t, params):
 
 @pytest.mark.parametrize(
     ("n", "p"),
-    [(1, 0.3), (5, 0.999), (30, 0.5), (79, 0.5), (80, 0.5), (81, 0.501), (3999, 0.01), (4001, 0.01), (1000, 0.9),
+    [(1, 0.3), (5, 0.999), (30, 0.5), (160, 0.5), (161, 0.5), (163, 0.501), (7999, 0.01), (8001, 0.01), (1000, 0.9),
      (38_000, 0.2), (1e9, 1e-9), (1e12, 1e-10), (1e15, 3e-14), (1e9, 1 - 1e-8), (1e9, 0.4)],
 )  # fmt: skip
 def test_binomial(n, p):
     assert_follows(drawn(binomial, n, p)[0], stats.binom(int(n), p) if n < 1e10 else stats.poisson(n * p))
 
 
-@pytest.mark.parametrize("mean", [1e-4, 0.3, 5, 30, 39.99, 40, 100.5, 1e4, 1e8])
+@pytest.mark.parametrize("mean", [1e-4, 0.3, 5, 30, 80, 80.01, 100.5, 1e4, 1e8])
 def test_poisson(mean):
     assert_follows(drawn(poisson, mean)[0], stats.poisson(mean))
 
@@ -91,13 +91,15 @@ def test_certain_outcomes():
 
 
 def test_neighbours_with_other_arguments_change_nothing():
-    n, p = np.array([3, 1e5, 0, 200, 90, 1e3, 40]), np.array([0.5, 0.3, 0.5, 0.9, 0.6, 0.04, 1e-3])
+    n, p = np.array([3, 1e5, 0, 249, 50, 2500, 40]), np.array([0.5, 0.3, 0.5, 0.9, 0.5, 0.01, 1e-3])
     draws, lanes = on_particles(binomial, np.tile([n, p], SIZE // 4))
     columns = draws.reshape(-1, len(n)).T
     for column, *arguments in zip(columns, n, p, strict=True):
         assert_follows(column, stats.binom(*arguments))
     assert np.abs(np.corrcoef(columns[n > 0]) - np.eye(6)).max() < 4.5 / np.sqrt(SIZE // 4)
-    assert lanes == 8
+    assert lanes == 64
+    for column, mean in zip(on_particles(poisson, [np.tile(n * p, SIZE // 4)])[0].reshape(-1, 7).T, n * p, strict=True):
+        assert_follows(column, stats.poisson(mean))
 
 
 def others(state, t, params):
@@ -138,7 +140,7 @@ def used_as_an_array(state, t, params):
     return counts[0], counts[1], counts[2], counts[3]
 
 
-@pytest.mark.parametrize(("function", "lanes"), [(from_a_list, 8), (from_an_array, 1), (used_as_an_array, 1)])
+@pytest.mark.parametrize(("function", "lanes"), [(from_a_list, 64), (from_an_array, 1), (used_as_an_array, 1)])
 def test_multinomial(function, lanes):
     (a, b, c, d), used = on_particles(function, np.tile([[300], [0.7]], 100_000))
     assert (a + c + d == 300).all() and not b.any() and used == lanes

@@ -17,6 +17,7 @@ from numba.cpython import randomimpl
 from numba.extending import intrinsic
 
 from ssm_kernels.compile import address
+from ssm_kernels.simd.counts import GROUP, RESULT, ROWS
 from ssm_kernels.simd.vector import LANES, call, spread
 from ssm_kernels.widening.twins import DRAWS
 
@@ -52,8 +53,8 @@ def _provide(name: str) -> None:
 
 @cache
 def _through_twin(name: str) -> Any:
-    """A library with a function that calls the twin on eight equal lanes, and returns the first."""
-    twin, context, vector = DRAWS[name], cpu_target.target_context, ir.VectorType(_DOUBLE, LANES)
+    """A library with a function that calls the twin with a stream from the twister, and returns the first lane."""
+    twin, context = DRAWS[name], cpu_target.target_context
     library = context.codegen().create_library(name)
     module = library.create_ir_module(name)
     function = ir.Function(module, ir.FunctionType(_DOUBLE, [_DOUBLE] * twin.arguments), name)
@@ -63,9 +64,27 @@ def _through_twin(name: str) -> Any:
         high, low = (builder.zext(randomimpl.get_next_int32(context, builder, twister), _WORD) for _ in range(2))
         word = builder.or_(builder.shl(high, _WORD(32)), low)
         builder.store(spread(builder, word), builder.gep(stream, [_WORD(row)]))
-    kind = ir.FunctionType(vector, [vector] * twin.arguments + [stream.type])
-    callee = builder.inttoptr(_WORD(twin.compiled().address), kind.as_pointer())
-    lanes = builder.call(callee, [*(spread(builder, each) for each in function.args), stream])
-    builder.ret(builder.extract_element(lanes, _WORD(0)))
+    builder.ret(
+        (_from_group if twin.grouped else _from_vector)(builder, twin.compiled().address, function.args, stream)
+    )
     library.add_ir_module(module)
     return library
+
+
+def _call(builder: Any, address: int, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in arguments])
+    return builder.call(builder.inttoptr(_WORD(address), kind.as_pointer()), arguments)
+
+
+def _from_vector(builder: Any, address: int, values: Any, stream: Any) -> Any:
+    vectors = [spread(builder, value) for value in values]
+    return builder.extract_element(_call(builder, address, vectors[0].type, *vectors, stream), _WORD(0))
+
+
+def _from_group(builder: Any, address: int, values: Any, stream: Any) -> Any:
+    room = cgutils.alloca_once(builder, _DOUBLE, ROWS * GROUP)
+    for row, value in enumerate(values):
+        vector = spread(builder, value)
+        builder.store(vector, builder.bitcast(builder.gep(room, [_WORD(row * GROUP)]), vector.type.as_pointer()), 8)
+    _call(builder, address, ir.VoidType(), room, _WORD(LANES), stream)
+    return builder.load(builder.gep(room, [_WORD(RESULT)]))

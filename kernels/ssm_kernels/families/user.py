@@ -81,7 +81,7 @@ def _widened(particle: Any, results: int) -> Compiled:
     library.add_llvm_module(llvm.parse_assembly(f"{module}{written.text}"))
     for twin in written.linked:
         library.add_linking_library(twin._library)
-    return Compiled(library.get_pointer_to_function(name), (library, particle), results, written.draws, LANES)
+    return Compiled(library.get_pointer_to_function(name), (library, particle), results, written.draws, written.lanes)
 
 
 def _built(function: Callable[..., None], results: int, draws: bool, lanes: int, parts: object) -> Compiled:

@@ -87,6 +87,18 @@ def store(_: Any, row: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_chosen(_: Any, row: Any, start: Any, value: Any, mask: Any) -> Any:
+    """Store the lanes of `mask` side by side from row[start], and return how many they are."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = builder.gep(_data(context, builder, row, args[0]), [args[1]])
+        call(builder, f"llvm.masked.compressstore.v{LANES}f64", ir.VoidType(), args[2], place, args[3])
+        return builder.zext(builder.ctpop(builder.bitcast(args[3], ir.IntType(LANES))), args[1].type)
+
+    return types.intp(row, types.intp, FLOATS, mask), emit
+
+
+@intrinsic
 def prefetch(_: Any, row: Any, start: Any) -> Any:
     """Start fetching the cache line of row[start]. Past the end of the row it is harmless."""
 

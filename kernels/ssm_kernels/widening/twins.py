@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from numba import types
 
 from ssm_kernels.compile import c_function
-from ssm_kernels.simd import user_math, variates
+from ssm_kernels.simd import counts, user_math, variates
 from ssm_kernels.simd.vector import FLOATS
 
 STREAM = types.CPointer(types.uint64)
@@ -19,8 +19,11 @@ class Twin(NamedTuple):
     arguments: int = 1
     small: bool = True  # It is copied into its caller, and has no loop that a wild argument could hold up.
     draws: bool = False  # It takes a stream, after its arguments.
+    grouped: bool = False  # It works on a group of vectors in memory; see `counts`.
 
     def compiled(self) -> Any:
+        if self.grouped:
+            return c_function(self.function, types.void(types.CPointer(types.float64), types.int64, STREAM))
         arguments = [FLOATS] * self.arguments
         return c_function(self.function, FLOATS(*arguments, STREAM) if self.draws else FLOATS(*arguments))
 
@@ -40,8 +43,8 @@ DRAWS = {
     "ssm_uniform": Twin(variates.uniform, 0, draws=True),
     "ssm_normal": Twin(variates.normal, 0, draws=True),
     "ssm_gamma": Twin(variates.gamma, small=False, draws=True),
-    "ssm_poisson": Twin(variates.poisson, small=False, draws=True),
-    "ssm_binomial": Twin(variates.binomial, 2, small=False, draws=True),
+    "ssm_poisson": Twin(counts.poisson, small=False, draws=True, grouped=True),
+    "ssm_binomial": Twin(counts.binomial, 2, small=False, draws=True, grouped=True),
 }
 TWINS = {form.format(name): twin for name, twin in _MATHS.items() for form in ("{}", "llvm.{}.f64", "numba_{}")} | DRAWS
 
