@@ -107,7 +107,8 @@ def filter(options: Namespace) -> None:
     else:
         run, how = result.filter(), "particles" if fitted_of(result).method.noisy else "the Kalman filter"
     parts = fitted_of(result).parts_of(run.filtered)
-    _emit_paths(
-        options, result, story, f"Filtered by {how} (log-likelihood {run.loglik:.3f})", parts, filter_loglik=run.loglik
-    )
+    more = {"filter_loglik": run.loglik}
+    if isinstance(run, ssm.ParticleResult) and math.isfinite(run.loglik_se):
+        more["filter_loglik_se"] = run.loglik_se
+    _emit_paths(options, result, story, f"Filtered by {how} (log-likelihood {run.loglik:.3f})", parts, **more)
     output.figure(options, lambda: ssm.plots.path(run.filtered, columns=_leading(result), level=options.level))

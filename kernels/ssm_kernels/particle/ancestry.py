@@ -13,6 +13,8 @@ moves between clans, which changes no likelihood. The squared gains give V(j), t
 cuts, and V(j, j + 1), that from two. Periods further apart are taken as uncorrelated, so the whole is
 
     V(1, 2) + V(2, 3) + V(3, 4) + ... - V(2) - V(3) - ...
+
+An outlier and its reversal make that a difference of large terms. So a third set is never cut, as a check.
 """
 
 import math
@@ -20,7 +22,7 @@ import math
 from numba import uint64
 
 from ssm_kernels.compile import Floats, inline
-from ssm_kernels.particle.types import AGE, BLOCK, CLANS, EARLIER, HANDFUL, WEAR, WHOLE, Course, Swarm
+from ssm_kernels.particle.types import AGE, BLOCK, CLANS, EARLIER, HANDFUL, LAGGED, UNCUT, UNEVEN, WEAR, Course, Swarm
 
 GENERATION = 5.0  # The wear between cuts: some seven halvings of the ESS.
 
@@ -35,7 +37,7 @@ def add_wear(t: int, earlier_ess: float, swarm: Swarm, course: Course) -> None:
 @inline
 def locate_borders(swarm: Swarm, cumulative: Floats) -> None:
     """How much of [0, N) the weights cover up to the end of each clan."""
-    for row in range(2):
+    for row in range(3):
         borders, ends = swarm.borders[row], swarm.ends[row]
         for k in range(CLANS - 1):
             ends[k] = 0.0
@@ -56,7 +58,7 @@ def _variance(gains: Floats, size: int) -> float:
 @inline
 def add_gains(swarm: Swarm) -> None:
     """Before a resampling, once the borders are located."""
-    for row in range(2):
+    for row in range(3):
         for k in range(CLANS - 1):
             swarm.gains[row, k] += swarm.ends[row, k] - swarm.borders[row, k]
 
@@ -64,10 +66,16 @@ def add_gains(swarm: Swarm) -> None:
 @inline
 def note_variance(swarm: Swarm) -> None:
     """Of the log-likelihood so far, once the borders are located and before `add_gains`."""
-    gains = swarm.gains[2]
+    gains, ends, borders, size = swarm.gains[3], swarm.ends, swarm.borders, swarm.size
     for k in range(CLANS - 1):
-        gains[k] = swarm.gains[1, k] + swarm.ends[1, k] - swarm.borders[1, k]
-    swarm.variance[WHOLE] = swarm.variance[EARLIER] + _variance(gains, swarm.size)
+        gains[k] = swarm.gains[1, k] + ends[1, k] - borders[1, k]
+    swarm.variance[LAGGED] = swarm.variance[EARLIER] + _variance(gains, size)
+    for k in range(CLANS - 1):
+        gains[k] = swarm.gains[2, k] + ends[2, k] - borders[2, k]
+    swarm.variance[UNCUT] = _variance(gains, size)
+    for k in range(CLANS - 1):
+        gains[k] = ends[2, k] - (k + 1) * size // CLANS
+    swarm.variance[UNEVEN] = _variance(gains, size)
 
 
 @inline
@@ -84,6 +92,8 @@ def _cut(swarm: Swarm) -> None:
 def follow_clans(t: int, swarm: Swarm, course: Course) -> None:
     """Move each located border to where resampling will put it, and record the larger sum of squares."""
     size, largest = swarm.size, 0.0
+    for k in range(CLANS - 1):
+        swarm.borders[2, k] = min(int(swarm.ends[2, k] + 0.5), size)
     for row in range(2):
         borders, before, squares = swarm.borders[row], 0.0, 0.0
         for k in range(CLANS - 1):

@@ -44,16 +44,18 @@ class Swarm(NamedTuple):
     latest: Floats  # The LEVEL and ESS of the last time.
     # See `ancestry`.
     wear: Floats  # The WEAR since the caller last reset it, the LIMIT at which to return, and the clans' AGE.
-    borders: Ints  # (2, CLANS - 1): of the newer clans, and of the older
-    ends: Floats  # (2, CLANS - 1), scratch
-    gains: Floats  # (3, CLANS - 1); the last row is scratch
-    variance: Floats  # Of the log-likelihood: from the EARLIER clans, and the WHOLE at the end of the latest stage.
+    borders: Ints  # (3, CLANS - 1): of the newer clans, of the older, and of those that are never cut
+    ends: Floats  # (3, CLANS - 1), scratch
+    gains: Floats  # (4, CLANS - 1); the last row is scratch
+    # Of the log-likelihood: from the EARLIER clans; and at the end of the latest stage the whole, LAGGED and UNCUT,
+    # with how UNEVEN the uncut clans have become.
+    variance: Floats
 
 
 TOP, SUM, SQUARES, MOMENTS = range(4)
 LEVEL, ESS = range(2)
 WEAR, LIMIT, AGE = range(3)
-EARLIER, WHOLE = range(2)
+EARLIER, LAGGED, UNCUT, UNEVEN = range(4)
 CLANS = 16
 HANDFUL = 10.0  # An ESS below this may be a collapse.
 WORN = -1  # A status: the time is done, and the wear has passed its limit.

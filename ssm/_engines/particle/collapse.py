@@ -15,7 +15,9 @@ import math
 
 import numpy as np
 
+from ssm._engines.importance.coverage import missed, poor_coverage
 from ssm._engines.particle.run import Record, Settings
+from ssm._engines.particle.stages import Plan
 from ssm_kernels.compile import Flags
 
 FEWEST_PARTICLES = 100  # Whoever asks for fewer wants a rough answer, and is not warned.
@@ -72,6 +74,15 @@ def standard_error(variance: float, record: Record, settings: Settings, doubted:
     if record.kinship.max() > _SATURATED or (not settings.threshold and record.ess.min() < FEWEST_PARTICLES):
         return math.nan
     return math.sqrt(variance + (_ROUNDING * len(record.ess)) ** 2)
+
+
+def missed_by_twisting(plan: Plan, error: float) -> tuple[float, str]:
+    """The standard error `error` with an allowance for what twisted particles never reach, and any doubt about that."""
+    if plan.approximation is None:
+        return error, ""
+    loss = missed(*plan.approximation)
+    doubt = poor_coverage(loss.never, error if math.isfinite(error) else 0.0)
+    return math.nan if doubt else math.hypot(error, loss.seldom / 2, loss.never), doubt
 
 
 def doubt(record: Record, settings: Settings, origin: int = 0) -> str:

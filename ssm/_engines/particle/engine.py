@@ -29,9 +29,9 @@ from ssm._engines.particle import paths as lineage
 from ssm._engines.particle.nonlinear import require_shocks
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import SCHEMES, Particles, Record, Settings, most_threads
-from ssm._engines.particle.smoothing import Smoother
+from ssm._engines.particle.smoothing import Smoother, needs_history
 from ssm._engines.particle.sqmc import WORN_OUT, OrderedParticles
-from ssm._engines.particle.stages import hidden_by_gaps, plan
+from ssm._engines.particle.stages import Plan, hidden_by_gaps, plan
 from ssm_kernels.compile import Floats
 from ssm_kernels.particle.types import SYSTEMATIC
 
@@ -113,18 +113,19 @@ def run(
     else:
         swarm = Particles(settings, len(names), rng) if plain else particles_for(system, settings, rng)
     steps = plan(system, data.values, twisted, settings.guided)
-    smoother = Smoother(system, data, settings, quantiles, rng) if smooth else None
-    apart = smoother is not None and not twisted and smoother.needs_twisting(steps.stages)
-    extras = swarm.extras(n, quantiles and not twisted, paths or (smooth and not apart))
+    extras = swarm.extras(n, quantiles and not twisted, paths or (smooth and needs_history(system, steps)))
     with progress_bar(progress, n, "particle filter", "step") as report:
         record = swarm.follow(steps, extras, threads, report)
-    if smoother and swarm.worn_out and not (apart or paths or method == "sqmc"):
-        del extras  # The density is too narrow to be of use, and without a history the swarm can be renewed.
+    smoothed = None
+    if smooth:
+        smoother = Smoother(system, data, settings, quantiles, rng, threads, progress)
+        smoothed = smoother.smoothed(steps, extras, swarm.worn_out)
+    if smooth and swarm.worn_out and not paths and method != "sqmc":  # Without a history the swarm can be renewed.
         result = run(system, data, settings, method, rng, threads, wanted._replace(smooth=False))
-        smoothed = dataclasses.replace(result, smoothed=smoother.by_twisting(threads, progress))
-        return dataclasses.replace(result, smoothed=freed(smoothed, hidden_by_gaps(system, data.values)).smoothed)
+        whole = freed(dataclasses.replace(result, smoothed=smoothed), hidden_by_gaps(system, data.values))
+        return dataclasses.replace(result, smoothed=whole.smoothed)
     level, ess, mean, cov = record.level, record.ess, record.mean, record.cov
-    error = math.nan if plain else _judged(system, data.values, swarm, record, method)
+    error = math.nan if plain else _judged(system, data.values, steps, swarm, record, method)
 
     filtered: Estimate | Callable[[], ParticleResult]
     if twisted or swarm.worn_out:
@@ -141,14 +142,11 @@ def run(
             spread = _NormalAtFirst(steps.early, histogram) if steps.early else histogram
         filtered = Estimate(mean, cov, data.index, names, spread)
     loglik = float(level.sum() + sum(stage.constant for stage in steps.stages))
-    result = ParticleResult(loglik, as_series(ess, data.index, "ess"), settings.size, filtered, level, loglik_se=error)
+    sizes = as_series(ess, data.index, "ess")
+    result = ParticleResult(loglik, sizes, settings.size, filtered, level, smoothed, loglik_se=error)
     if extras and paths:
         lines = lineage.trace(extras, settings.size, None, rng).transpose(2, 0, 1)
         result = dataclasses.replace(result, paths=lines, weights=lineage.last_weights(extras, settings.size))
-    if smoother and (apart or swarm.worn_out):
-        result = dataclasses.replace(result, smoothed=smoother.by_twisting(threads, progress))
-    elif smoother and extras:
-        result = dataclasses.replace(result, smoothed=smoother.from_history(extras, steps.stages))
     if plain:
         return result
     if paths and isinstance(system, LinearSystem):
@@ -156,15 +154,17 @@ def run(
     return freed(result, hidden_by_gaps(system, data.values))
 
 
-def _judged(system: System, y: Floats, swarm: Particles, record: Record, method: str) -> float:
+def _judged(system: System, y: Floats, steps: Plan, swarm: Particles, record: Record, method: str) -> float:
     """Warn of any sign of collapse, and return the standard error of the log-likelihood."""
     settings, left_behind = swarm.settings, ""
     doubt = WORN_OUT if method == "sqmc" and swarm.worn_out else collapse.doubt(record, settings)
     sides = None if method == "twisted" else stranded.sides(system, y, record.mean)
     if sides is not None and collapse.is_judged(settings):
         left_behind = stranded.doubt(sides, 0, {})[0]
-    warn(both(doubt, left_behind))
-    return math.nan if left_behind else collapse.standard_error(swarm.variance, record, settings, bool(doubt))
+    error = math.nan if left_behind else collapse.standard_error(swarm.variance, record, settings, bool(doubt))
+    error, unreached = collapse.missed_by_twisting(steps, error)
+    warn(both(doubt, left_behind or unreached))
+    return error
 
 
 def checked_settings(particles: int, method: str, resampling: str, ess_threshold: float | None) -> Settings:

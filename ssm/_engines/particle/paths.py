@@ -13,7 +13,6 @@ from ssm_kernels.particle.backward import Steps, trace_back
 from ssm_kernels.particle.types import Extras
 
 _MOVES = 2  # One is enough for stability over time (Dau and Chopin 2023); a second lowers the variance.
-_ENOUGH_ANCESTORS = 100  # The error of a smoothed mean is then about a tenth of its standard deviation.
 
 
 def whitened(stages: list[Stage]) -> Floats | None:
@@ -66,15 +65,9 @@ def last_weights(history: Extras, size: int) -> Floats:
     return weights / weights.sum()
 
 
-def doubt(history: Extras, weights: Floats, remedy: str) -> str:
-    """The text of a warning, if the lines of ancestors of particles with these weights rest on too few at first."""
-    ancestors = np.arange(len(weights))
+def effective_lines(history: Extras, size: int) -> float:
+    """How many particles of the first time the last ones in effect descend from."""
+    ancestors = np.arange(size)
     for parents in history.parents[:0:-1]:
         ancestors = parents[ancestors]
-    effective = 1 / float((np.bincount(ancestors, weights) ** 2).sum())
-    if effective >= min(_ENOUGH_ANCESTORS, len(weights) / 5):
-        return ""
-    return (
-        "the transition has no density, so smoothing follows the lines of ancestors, and at the first time they come "
-        f"from in effect {effective:.1f} particles. Use more particles, or {remedy}"
-    )
+    return 1 / float((np.bincount(ancestors, last_weights(history, size)) ** 2).sum())

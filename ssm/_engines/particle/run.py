@@ -28,7 +28,6 @@ from ssm_kernels.particle.types import (
     SPARE,
     SYSTEMATIC,
     TICKETS,
-    WHOLE,
     WORN,
     Counters,
     Course,
@@ -48,7 +47,8 @@ SCHEMES = ("systematic", "stratified", "multinomial", "residual")  # In the orde
 
 _BLOCKS_PER_THREAD = 2  # With fewer, waiting for each other costs the threads more than they gain.
 _SPANS = 24  # Into how many parts a thread's share is cut, for others to take if it falls behind.
-_BORDERS = np.array([range(1, CLANS)] * 2)
+_BORDERS = np.array([range(1, CLANS)] * 3)
+_MOST_UNEVEN = 0.2  # Beyond it, clans that were never cut show too little of the variance.
 _PAUSE = 0.1  # Seconds between returns to Python, where Ctrl-C is heard.
 
 
@@ -100,9 +100,9 @@ class Particles:
             latest=np.zeros(2),
             wear=np.array([0.0, math.inf, 0.0]),
             borders=_BORDERS * size // CLANS,
-            ends=np.zeros((2, CLANS - 1)),
-            gains=np.zeros((3, CLANS - 1)),
-            variance=np.zeros(2),
+            ends=np.zeros((3, CLANS - 1)),
+            gains=np.zeros((4, CLANS - 1)),
+            variance=np.zeros(4),
         )
 
     @property
@@ -117,7 +117,10 @@ class Particles:
             return math.nan
         if self.settings.guided and self.settings.size < 2 * CLANS * PAIR:  # Antithetic pairs would straddle the clans.
             return math.nan
-        return max(float(self.swarm.variance[WHOLE]), 0.0)
+        _, lagged, uncut, uneven = self.swarm.variance.tolist()
+        if uneven > _MOST_UNEVEN:
+            return lagged if lagged > uncut / 2 else math.nan
+        return float(lagged if uncut / 2 < lagged < 2 * uncut else uncut)
 
     @property
     def rows_needed(self) -> int:
@@ -167,8 +170,8 @@ class Particles:
     def arrays(self) -> dict[str, Any]:
         """Those that the next step reads, by name. They are not copies."""
         swarm, now = self.swarm, (self.time - 1) & 1
-        names = "log_weight", "streams", "edge", "stretch", "latest", "wear", "borders"
-        arrays = {name: getattr(swarm, name) for name in names}
+        names = "log_weight", "streams", "edge", "stretch", "latest", "wear"
+        arrays = {name: getattr(swarm, name) for name in names} | {"borders": swarm.borders[:2]}
         if self.settings.guided:
             arrays["moments"] = self._moments
         return arrays | {"state": swarm.state[now], "cumulative": swarm.cumulative[now]}

@@ -76,6 +76,7 @@ class Plan(NamedTuple):
     stages: list[Stage]
     early: Moments | None = None  # Filtered moments for the first times, at which particles have looked ahead.
     past: Past | None = None
+    approximation: tuple[Problem, Approximation] | None = None  # That which twists all the times.
     first: nonlinear.FirstState | None = None  # Draws the first particles, in place of `mean` and `cov`.
 
 
@@ -107,7 +108,7 @@ def plan(system: System, y: Floats, twisted: bool, guided: bool = False) -> Plan
     if ahead < n:
         stages.append(bootstrap_stage(system, y[ahead:], ahead))
     if twisted:
-        return Plan(state.mean[0], state.cov[0], stages)
+        return Plan(state.mean[0], state.cov[0], stages, approximation=(problem, found))
     early = kalman.filter_(found.system, found.y).filtered
     return Plan(state.mean[0], state.cov[0], stages, Moments(early.mean[:-1], early.cov[:-1]), Past(system, y))
 

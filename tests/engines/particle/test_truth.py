@@ -136,6 +136,17 @@ def test_smoothing_without_a_useful_transition_density(slope, method):
     assert result.loglik == pytest.approx(exact.loglik, abs=0.8)
 
 
+def test_smoothing_with_singular_noise_and_a_density_that_twisting_cannot_follow():
+    """The second state is the lag of the first, and y shows only the square."""
+    family = ssm.CustomFamily(lambda y, x, params: -12.5 * (y - x * x) ** 2)
+    y = ssm.StateSpace(Z=1, T=0.9, Q=0.2, c=0.05, H=0).simulate(20, seed=1).y[:, 0] ** 2
+    exact = integrate(lambda y, x, t: -12.5 * (y - x * x) ** 2, y, T=0.9, Q=0.2, c=0.05, span=(-6, 6), points=600)
+    system = ssm.StateSpace(Z=[1, 0], T=[[0.9, 0], [1, 0]], c=[0.05, 0], Q=np.diag([0.2, 0]), family=family)
+    result, (mean, sd) = ssm.particle_filter(system, y, 50_000, seed=1, smooth=True), exact.moments("smoothed")
+    assert np.abs((result.smoothed.mean[:, 0] - mean) / sd).max() < 4 / np.sqrt(100)
+    assert np.abs(result.smoothed.std[:, 0] / sd - 1).max() < 4 / np.sqrt(200)
+
+
 def steep_cycle(state, shock, t, params):
     psi, slope = state
     frequency, steepness, damping, sd, _ = params
