@@ -69,9 +69,14 @@ def _moved(system: NonlinearSystem, start: int, state: Floats, steps: int, rng: 
     return _through_time(system, "transition", start, state, rng.standard_normal((steps, system.shocks, size)), rng)
 
 
-def _observed(system: NonlinearSystem, start: int, state: Floats, rng: Generator) -> Paths:
+def signal_of(system: NonlinearSystem, start: int, state: Floats, rng: Generator) -> Floats:
+    """For states of shape (times, m, draws), from row `start` of the system on."""
     nothing = np.empty((0, state.shape[2]))
-    signal = state if system.observation is None else _through_time(system, "observation", start, nothing, state, rng)
+    return state if system.observation is None else _through_time(system, "observation", start, nothing, state, rng)
+
+
+def _observed(system: NonlinearSystem, start: int, state: Floats, rng: Generator) -> Paths:
+    nothing, signal = np.empty((0, state.shape[2])), signal_of(system, start, state, rng)
     if system.draw_observation is not None:
         return Paths(state, signal, _through_time(system, "draw_observation", start, nothing, state, rng))
     if not can_draw(system):

@@ -16,8 +16,9 @@ from ssm._inference.bayes.marginal import Particle
 from ssm._inference.bayes.target import Target
 from ssm._inference.likelihood.chart import Line
 from ssm._inference.likelihood.filters import Filters, affordable
-from ssm._inference.likelihood.iterating import Start, first_spread, scattered, search_from
+from ssm._inference.likelihood.iterating import Start, search_from
 from ssm._inference.likelihood.response import find_peak
+from ssm._inference.likelihood.scattering import first_spread, starting_points
 from ssm_kernels.compile import Floats
 
 _STARTS, _ITERATIONS, _PARTICLES = 4, 24, 512
@@ -44,8 +45,8 @@ def normal_approximation(target: Target, theta: Floats, rng: np.random.Generator
         return priors + filters.logliks([line.named(each) for each in thetas])
 
     first, candidates = target.to_line(theta), []
-    for number, seed in enumerate(rng.integers(2**63, size=_STARTS).tolist()):
-        x = scattered(target.method, line, first, rng) if number else first
+    for x in starting_points(target.method, line, [first], _STARTS, filters, rng):
+        seed = int(rng.integers(2**63))
         trace = search_from(Start(target.method, line, x, first_spread(line, x), _PARTICLES, _ITERATIONS, seed))
         candidates += [(trace.estimate, trace.covariance), _with_prior(target, trace.estimate, trace.covariance)]
     filters.lenient = True

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,20 @@ from ssm._core.threads import in_order
 from ssm._engines.particle.engine import Wanted, run
 from ssm._engines.particle.iterated import whole_blocks
 from ssm._engines.particle.run import Settings
+from ssm._inference.likelihood.replicated import mean_likelihood
 from ssm_kernels.compile import Floats
 
+RUNS = 32  # Behind a likelihood that is reported.
+TOO_NOISY = 1.5  # A standard deviation of one run's log-likelihood. Noisier runs are too skewed to average.
 _PILOTS = 12
 _COST_OF_DRAWS = 10  # A transition that makes its own draws takes about this many times as long as one of arithmetic.
+
+
+class Assessment(NamedTuple):
+    loglik: float
+    error: float
+    doubt: str
+    noise: float  # The standard deviation of one run.
 
 
 def affordable(system: NonlinearSystem, n: int, work: int) -> int:
@@ -43,24 +54,38 @@ class Filters:
         self.failure: Exception | None = None  # The latest.
         self.lenient = False  # Whether an error of the user's compiled functions only rules the parameters out.
 
-    def logliks(self, points: Sequence[Params]) -> Floats:
+    def logliks(self, points: Sequence[Params], lenient: bool = False) -> Floats:
         """-inf where the model rejects the parameters, or no particle explains the data."""
-        values = []
-        seeds = self._rng.integers(2**63, size=len(points)).tolist()
-        for value in in_order(self._one, zip(points, seeds, strict=True), self.threads):
+
+        def one(task: tuple[Params, int]) -> float:
+            try:
+                with np.errstate(all="ignore"):
+                    return filtered_loglik(self._build(task[0]), self._data, self.particles, task[1])
+            except (ValueError, ArithmeticError) as error:
+                if not (lenient or self.lenient):
+                    pass_on_users_error(error)
+                self.failure = error
+                return -math.inf
+
+        values, seeds = [], self._rng.integers(2**63, size=len(points)).tolist()
+        for value in in_order(one, zip(points, seeds, strict=True), min(self.threads, len(points))):
             values.append(value)
             self.report(1)
         return np.array(values)
 
-    def _one(self, task: tuple[Params, int]) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                return filtered_loglik(self._build(task[0]), self._data, self.particles, task[1])
-        except (ValueError, ArithmeticError) as error:
-            if not self.lenient:
-                pass_on_users_error(error)
-            self.failure = error
-            return -math.inf
+    def assess(self, params: Params, noise: float = 0.0, runs: int = RUNS) -> Assessment:
+        """`noise` is what other runs have shown of the standard deviation of one. The error allows for the larger."""
+        logs = self.logliks([params] * runs)
+        if not np.isfinite(logs).any():
+            assert self.failure is not None
+            raise self.failure
+        own = float(logs.std(ddof=1)) if np.isfinite(logs).all() else math.inf
+        doubt = (
+            f"the log-likelihood and its standard error cannot be trusted: runs of {self.particles:,} particles have "
+            f"sd {own:.2g}. Use more particles, or a model that allows for the outliers of y"
+        )
+        variance = max(own**2, (own**2 + min(noise, 2 * own) ** 2) / 2)
+        return Assessment(*mean_likelihood(logs, variance), doubt if own > TOO_NOISY else "", own)
 
     def calibrate(self, params: Params, goal: float, most: int) -> float:
         """Add particles, up to `most`, until a run has about the standard deviation `goal`. Returns what it has."""

@@ -51,23 +51,6 @@ class Trace(NamedTuple):
     covariance: Floats  # A rough one, of the estimate.
 
 
-def first_spread(line: Line, x: Floats) -> Floats:
-    """Only its start tells the size of an unbounded parameter. The walk soon corrects a wrong guess."""
-    return np.where(line.bounded | (x == 0), 0.5, 0.2 * np.abs(x))
-
-
-def scattered(method: Method, line: Line, x: Floats, rng: np.random.Generator) -> Floats:
-    """Another start near x, which `build` accepts."""
-    step = 1.5 * first_spread(line, x) * rng.standard_normal(len(x))
-    for _ in range(10):
-        try:
-            method.system(line.params(x + step))
-            return x + step
-        except (ValueError, ArithmeticError):
-            step *= -0.7
-    return x
-
-
 class Climb:
     """It can be paused after any round."""
 

@@ -15,13 +15,14 @@ from ssm._core.systems import Start, System
 from ssm._core.types import Seed
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
+from ssm._engines.particle.pooled import PooledSmoothing
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Flags, Floats
 
-Smoothing: TypeAlias = SmoothResult | ImportanceResult
+Smoothing: TypeAlias = SmoothResult | ImportanceResult | PooledSmoothing
 Filtering: TypeAlias = FilterResult | ParticleResult
 
 

@@ -41,6 +41,10 @@ class Peak(NamedTuple):
         d, none = root.shape[1], np.zeros(len(theta), bool)
         return Peak(theta, none, root, np.eye(d), np.zeros((d, d)), np.zeros(d, bool), none, np.zeros(d), 0.0)
 
+    def loose(self) -> Flags:
+        """The parameters that move along a flat axis. Noise tilts one a little towards all the others too."""
+        return np.linalg.norm(self.axes[:, self.flat], axis=1) > 0.5 * np.linalg.norm(self.axes, axis=1)
+
     def covariance(self) -> Floats:
         return self.axes @ (self.variance + self.noise) @ self.axes.T
 
@@ -82,6 +86,10 @@ class _Frame:
 
     def inside(self, theta: Floats) -> Floats:
         return np.clip(theta, self.lower + _INSIDE * self.extent, self.upper - _INSIDE * self.extent)
+
+    def at_bound(self, z: Floats) -> Flags:
+        theta = self.theta(z)
+        return np.minimum(theta - self.lower, self.upper - theta) < 1e-4 * self.extent
 
     def design(self, size: int, rng: np.random.Generator) -> Floats:
         """Opposite pairs, more of them far out, reflected in any bound that they pass."""
@@ -233,7 +241,7 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
     k, terms = len(frame.centre), len(_powers(len(frame.centre)))
     size = 2 * max(12, int(1.1 * terms)) + _REPEATS
     points, values = np.empty((0, k)), np.empty(0)
-    peak = Peak.guessed(frame.centre, frame.root / np.sqrt(2 * fall))._replace(rise=np.inf)
+    found: _Top | None = None
     for round_ in range(_ROUNDS):
         new = np.vstack([frame.design(size - _REPEATS, rng), np.tile(frame.centre, (_REPEATS, 1))])
         points, values = np.vstack([points, new]), np.append(values, heights(new))
@@ -252,22 +260,28 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
             # The points reach so far down that they say little of the top.
             frame = _reshaped(frame, cubic, 0 * z, fall, at_bound=False)[0]
             continue
-        near_centre, rise = z @ z < 0.25, cubic.height(z) - cubic.height(0 * z)
+        if z @ z > 0.25 and frame.logs.any():  # A logarithm only ever creeps towards its bound.
+            plain = replace(frame, logs=np.zeros(k, bool))
+            other = _Cubic(plain.z(points[usable]), values[usable], fall)
+            if plain.at_bound(other.top(plain)).any() and other.scatter < 1.2 * cubic.scatter:
+                frame, cubic, z = plain, other, other.top(plain)
+        at_bound, near_centre, rise = frame.at_bound(z).any(), z @ z < 0.25, cubic.height(z) - cubic.height(0 * z)
         level = rise < 0.05 * fall + 2 * cubic.scatter * np.sqrt(terms / usable.sum())
-        peak = _peak_at(frame, cubic, z, 0.0 if near_centre or level else rise)
-        if level and not near_centre and not peak.at_bound.any():  # It may only be following the noise.
+        if level and not (near_centre or at_bound):  # It may only be following the noise.
             z = z / 2
-            peak = _peak_at(frame, cubic, z, 0.0)
+        found = _Top(frame, cubic, z, 0.0 if near_centre or level else rise)
 
         misfit = cubic.scatter > 1.5 * noise + 0.05 * fall and fall > max(0.6, 5 * noise)
         if misfit:
             fall *= 0.6
-        frame, growth = _reshaped(frame, cubic, z, fall, bool(peak.at_bound.any()))
-        sound = not (peak.rise or misfit) and growth.min() > 0.6 and usable.sum() >= 0.8 * batches * size
+        frame, growth = _reshaped(frame, cubic, z, fall, bool(at_bound))
+        sound = not (found.rise or misfit) and growth.min() > 0.6 and usable.sum() >= 0.8 * batches * size
         # Along a flat direction the ellipsoid would grow, and the top wander, for ever.
-        if sound and (round_ > batches + 2 or (near_centre and growth.max() < 1.6 and not peak.flat.any())):
+        if sound and (round_ > batches + 2 or (near_centre and growth.max() < 1.6 and not found.curvatures()[2].any())):
             break
-    return peak
+    if found is None:
+        return Peak.guessed(frame.centre, frame.root / np.sqrt(2 * fall))._replace(rise=np.inf)
+    return found.peak(heights)
 
 
 def _reshaped(frame: _Frame, cubic: _Cubic, z: Floats, fall: float, at_bound: bool) -> tuple[_Frame, Floats]:
@@ -282,32 +296,64 @@ def _reshaped(frame: _Frame, cubic: _Cubic, z: Floats, fall: float, at_bound: bo
     return _confined(replace(frame, centre=centre, root=frame.slopes(centre) @ axes * growth)), growth
 
 
-def _peak_at(frame: _Frame, cubic: _Cubic, z: Floats, rise: float) -> Peak:
-    """Parameters at a bound count as known, so the directions are those that leave them there."""
-    theta = frame.inside(frame.theta(z))
-    at_bound = np.minimum(theta - frame.lower, frame.upper - theta) < 1e-4 * frame.extent
-    slopes = frame.slopes(theta)
-    free = np.eye(len(z))
-    if at_bound.any():
-        free = np.linalg.svd(slopes[at_bound] / frame.extent[at_bound, None])[2][at_bound.sum() :].T
-    terms = cubic.curvature_terms(z if z @ z < 0.5 else 0 * z)
-    sizes, axes = np.linalg.eigh(free.T @ (terms @ cubic.coefficients) @ free)
-    axes = free @ axes
+class _Top(NamedTuple):
+    """The highest point of one surface."""
 
-    along = np.einsum("id,ijt,jd->dt", axes, terms, axes)
-    flat = sizes < 2 * np.sqrt(np.einsum("dt,ts,ds->d", along, cubic.covariance, along)) + 1e-3
-    variance = np.diag(np.where(flat, 0, 1 / np.where(flat, 1, sizes)))
-    shifts = variance @ axes.T @ cubic.slope_terms(z)  # Of the peak, for a change in each coefficient.
-    slope = axes.T @ cubic.slope_terms(z) @ cubic.coefficients
-    directions = np.where(at_bound[:, None], 0, slopes @ axes)
-    return Peak(
-        theta,
-        at_bound,
-        directions,
-        variance,
-        shifts @ cubic.covariance @ shifts.T,
-        flat,
-        np.zeros_like(at_bound),
-        slope,
-        rise,
-    )
+    frame: _Frame
+    cubic: _Cubic
+    z: Floats
+    rise: float
+
+    def curvatures(self) -> tuple[Floats, Floats, Flags]:
+        """Their sizes, their directions in z, and which of them may be noise. Parameters at a bound stay there."""
+        frame, cubic, z, _ = self
+        free, at_bound = np.eye(len(z)), frame.at_bound(z)
+        if at_bound.any():
+            free = np.linalg.svd(frame.root[at_bound] / frame.extent[at_bound, None])[2][at_bound.sum() :].T
+        terms = cubic.curvature_terms(z if z @ z < 0.5 else 0 * z)
+        sizes, axes = np.linalg.eigh(free.T @ (terms @ cubic.coefficients) @ free)
+        along = np.einsum("id,ijt,jd->dt", free @ axes, terms, free @ axes)
+        errors = np.sqrt(np.einsum("dt,ts,ds->d", along, cubic.covariance, along))
+        return sizes, free @ axes, sizes < 3.5 * errors + 1e-3
+
+    def peak(self, heights: Heights) -> Peak:
+        frame, cubic, z, rise = self
+        sizes, axes, unsure = self.curvatures()
+        for d in np.flatnonzero(unsure):
+            sizes[d] = self._probed(heights, axes[:, d])
+        theta, at_bound, flat = frame.inside(frame.theta(z)), frame.at_bound(z), sizes == 0
+        variance = np.diag(np.where(flat, 0, 1 / np.where(flat, 1, sizes)))
+        slopes = axes.T @ cubic.slope_terms(z)
+        shifts = variance @ slopes  # Of the peak, for a change in each coefficient.
+        directions, noise = (
+            np.where(at_bound[:, None], 0, frame.slopes(theta) @ axes),
+            shifts @ cubic.covariance @ shifts.T,
+        )
+        return Peak(
+            theta,
+            at_bound,
+            directions,
+            variance,
+            noise,
+            flat,
+            np.zeros_like(at_bound),
+            slopes @ cubic.coefficients,
+            rise,
+        )
+
+    def _probed(self, heights: Heights, axis: Floats) -> float:
+        """The curvature along an axis, from where the surface has plainly fallen. Zero if on one side it never does."""
+        frame, cubic, z, _ = self
+        top, sizes = heights(np.tile(frame.inside(frame.theta(z)), (_REPEATS, 1))).mean(), []
+        for side in axis, -axis:
+            for distance in 0.7, 1.4, 2.8:
+                theta = frame.theta(z + distance * side)
+                if not np.array_equal(theta, frame.inside(theta)):
+                    break
+                fall = top - heights(np.tile(theta, (_REPEATS, 1))).mean()
+                if fall > 0.5 + 1.5 * cubic.scatter:
+                    sizes.append(2 * fall / distance**2)
+                    break
+            else:
+                return 0.0
+        return float(min(sizes)) if np.isfinite(sizes).any() else 0.0
