@@ -18,7 +18,7 @@ from ssm._inference.likelihood.chart import Line
 from ssm._inference.likelihood.filters import Filters, affordable
 from ssm._inference.likelihood.iterating import Start, search_from
 from ssm._inference.likelihood.response import find_peak
-from ssm._inference.likelihood.scattering import first_spread, starting_points
+from ssm._inference.likelihood.scattering import starting_points
 from ssm_kernels.compile import Floats
 
 _STARTS, _ITERATIONS, _PARTICLES = 4, 24, 512
@@ -45,9 +45,9 @@ def normal_approximation(target: Target, theta: Floats, rng: np.random.Generator
         return priors + filters.logliks([line.named(each) for each in thetas])
 
     first, candidates = target.to_line(theta), []
-    for x in starting_points(target.method, line, [first], _STARTS, filters, rng):
+    for place in starting_points(target.method, line, [first], _STARTS, filters, rng):
         seed = int(rng.integers(2**63))
-        trace = search_from(Start(target.method, line, x, first_spread(line, x), _PARTICLES, _ITERATIONS, seed))
+        trace = search_from(Start(target.method, line, *place, _PARTICLES, _ITERATIONS, seed))
         candidates += [(trace.estimate, trace.covariance), _with_prior(target, trace.estimate, trace.covariance)]
     filters.lenient = True
     values = np.median(heights(np.repeat([x for x, _ in candidates], 3, axis=0)).reshape(-1, 3), axis=1)

@@ -109,14 +109,16 @@ class Climb:
         S = products + np.tril(products, -1).T - np.outer(mean, mean) + np.outer(mean - centre, mean - centre)
         self._before, self._level = (self._x, self._centre), max(logliks)
         self._x, self._centre = middle[:, None] + half[:, None] * swarm.place, self._means[-1]
-        # Some of the last variance stays, so that no one collapse of the filter can freeze a direction.
-        self._S = self._bounded(0.9 * S * np.outer(half, half) + 0.1 * self._S)
-        self._Q = self._bounded(self._heat() * self._S)
+        # A cool swarm has few ancestors, whose spread is mostly chance. So S keeps more and more of its last shape.
+        heat, cooling = self._heat(), (_COLD / _HOT) ** (passes / self.start.iterations)
+        trust = 0.9 * (heat / _HOT) ** 1.5
+        self._S = self._bounded(cooling * (trust * S * np.outer(half, half) + (1 - trust) * self._S))
+        self._Q = self._bounded(heat * self._S)
 
     def _bounded(self, variance: Floats) -> Floats:
         """Along a direction that the data leaves free, the walk would grow without end."""
         start = self.start
-        size = np.maximum(np.abs(start.x), 1) + 0.5 * np.abs(self._centre - start.x)
+        size = np.maximum(np.abs(start.x), np.maximum(5 * start.spread, 1)) + 0.5 * np.abs(self._centre - start.x)
         most = self._boldness * np.where(start.line.bounded, 1, size)
         factor = np.minimum(1, most / np.sqrt(variance.diagonal()))
         return variance * np.outer(factor, factor) + np.diag(1e-6 * variance.diagonal() * factor**2)

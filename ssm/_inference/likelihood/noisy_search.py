@@ -20,7 +20,7 @@ from ssm._inference.likelihood.iterating import Climb, Start, Trace, built, sear
 from ssm._inference.likelihood.maximise import STEP, Optimum, Search
 from ssm._inference.likelihood.method import Method
 from ssm._inference.likelihood.response import Peak, find_peak
-from ssm._inference.likelihood.scattering import first_spread, scattered, starting_points
+from ssm._inference.likelihood.scattering import Place, scattered, starting_points
 from ssm_kernels.compile import Floats
 
 STARTS, ITERATIONS, PARTICLES = 4, 60, 1024
@@ -39,7 +39,7 @@ class NoisySearch:
     ) -> None:
         self._method, self._search, self._effort, self._rng, self._report = method, search, search.effort, rng, report
         self.line = Line(method.blueprint.parameters, search.starts[0], search.fixed)
-        self._size = whole_blocks(search.effort.particles or PARTICLES)
+        self._size = whole_blocks(search.effort.particles or PARTICLES * max(1, -(-len(self.line.names) // 4)))
         self._iterations = search.effort.iterations or ITERATIONS
         self.filters = Filters(method.system, method.data, self._size, rng)
         self.filters.threads, self.filters.report = thread_count(search.effort.threads), report
@@ -73,7 +73,8 @@ class NoisySearch:
         wanted = self._effort.starts or (STARTS if len(given) == 1 else len(given))
         if wanted < len(given):
             raise InputError(f"starts is {wanted}, but start has {len(given)} entries; expected at least as many")
-        self._iterate(starting_points(self._method, self.line, given, wanted, self.filters, self._rng))
+        places = starting_points(self._method, self.line, given, wanted, self.filters, self._rng)
+        self._iterate(places)
         self.filters.lenient = True  # The functions have been seen to work.
         heights = self._heights(self.traces)
         if not np.isfinite(heights).any():
@@ -91,7 +92,9 @@ class NoisySearch:
         heights = self._heights(self.traces)
         if self._effort.starts is None and (np.sum(heights > assessment.loglik - near) < 2 or peak.rise):
             x = self.line.point(self.line.named(peak.theta))  # Let further starts confirm it, or pass it.
-            self._iterate([scattered(self._method, self.line, x, self._rng) for _ in range(STARTS)])
+            errors = np.sqrt(peak.covariance().diagonal())
+            place = Place(x, np.where(self.line.bounded | (errors == 0), places[0].spread, 3 * errors))
+            self._iterate([scattered(self._method, self.line, place, self._rng) for _ in range(STARTS)])
             heights = np.append(heights, self._heights(self.traces[-STARTS:]))
         if heights.max() > assessment.loglik + 2 * assessment.error + 1.5 * noise + 0.1:
             again = self._polished(self.traces[int(heights.argmax())])
@@ -123,12 +126,12 @@ class NoisySearch:
             )
         return ""
 
-    def _iterate(self, points: list[Floats]) -> None:
+    def _iterate(self, points: list[Place]) -> None:
         """Add a trace for each start. Ctrl-C adds what there is."""
         seeds = self._rng.integers(2**63, size=len(points)).tolist()
         starts = [
-            Start(self._method, self.line, x, first_spread(self.line, x), self._size, self._iterations, seed)
-            for x, seed in zip(points, seeds, strict=True)
+            Start(self._method, self.line, *place, self._size, self._iterations, seed)
+            for place, seed in zip(points, seeds, strict=True)
         ]
         if self._effort.executor is not None:
             for trace in finished(self._effort.executor, search_from, starts):

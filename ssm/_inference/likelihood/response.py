@@ -52,7 +52,7 @@ class Peak(NamedTuple):
 @dataclass(frozen=True)
 class _Frame:
     """The ellipsoid is |z| <= 1, with w = root z. A parameter is centre + w or, if it is marked in `logs`, its distance
-    from the nearer bound grows like exp(w). That has the same slope, and often makes the surface more nearly quadratic.
+    from a bound grows like exp(w). That has the same slope, and often makes the surface more nearly quadratic.
     """
 
     centre: Floats
@@ -67,9 +67,9 @@ class _Frame:
 
     @property
     def gap(self) -> Floats:
-        """From the nearer bound to the centre."""
+        """From a bound to the centre: the lower, unless the upper is much the nearer."""
         below, above = self.centre - self.lower, self.centre - self.upper
-        return np.where(below < -above, below, above)
+        return np.where(below < -4 * above, below, above)
 
     def theta(self, z: Floats) -> Floats:
         w, gap = z @ self.root.T, np.where(self.logs, self.gap, 1)
@@ -144,11 +144,16 @@ class _Cubic:
         return self.curvature_terms(z) @ self.coefficients
 
     def top(self, frame: _Frame) -> Floats:
-        """The nearest peak within the ellipsoid and the bounds. A light pull to the centre holds a flat direction."""
+        """The nearest peak within the ellipsoid and the bounds.
+
+        A pull to the centre lifts the least curvature above its own noise, which the peak would otherwise follow.
+        """
         from scipy.optimize import minimize
 
         k = len(frame.centre)
-        pull = 0.05 * self.scatter + 1e-3
+        terms = self.curvature_terms(np.zeros(k))
+        blur = np.sqrt(np.einsum("ijt,ts,ijs->", terms, self.covariance, terms) / k)  # About the noise of any one.
+        pull = max(2 * blur - np.linalg.eigvalsh(terms @ self.coefficients)[0], 0) / 2 + 1e-3
 
         def depth(z: Floats) -> tuple[float, Floats]:
             return pull * z @ z - self.height(z), 2 * pull * z - self.slope_terms(z) @ self.coefficients
@@ -205,7 +210,7 @@ def _widened(
     for _ in range(16):
         moves = np.diag(steps)[idle]
         sides = heights(np.clip(np.vstack([theta - moves, theta + moves]), least, most)).reshape(2, -1)
-        idle[idle] = (np.abs(sides - middle) < 0.6 * fall).all(axis=0)
+        idle[idle] = (np.abs(sides - middle) < 0.9 * fall).all(axis=0)
         if not idle.any():
             break
         steps[idle] *= 3
@@ -256,9 +261,9 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
 
         frame, cubic = _best_fit(frame, points[usable], values[usable], fall)
         z = cubic.top(frame)
-        if np.abs(np.linalg.eigvalsh(cubic.curvature(0 * z))).max() > 20 * fall:
-            # The points reach so far down that they say little of the top.
-            frame = _reshaped(frame, cubic, 0 * z, fall, at_bound=False)[0]
+        depths = np.median(values[-_REPEATS:]) - values[-size:][np.isfinite(values[-size:])]
+        if np.mean(depths > 5 * fall) > 0.1 and round_ < _ROUNDS - 2:  # Points so far down say little of the top.
+            frame = _reshaped(frame, cubic, 0 * z, fall, at_bound=False, most=0.7)[0]
             continue
         if z @ z > 0.25 and frame.logs.any():  # A logarithm only ever creeps towards its bound.
             plain = replace(frame, logs=np.zeros(k, bool))
@@ -266,9 +271,7 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
             if plain.at_bound(other.top(plain)).any() and other.scatter < 1.2 * cubic.scatter:
                 frame, cubic, z = plain, other, other.top(plain)
         at_bound, near_centre, rise = frame.at_bound(z).any(), z @ z < 0.25, cubic.height(z) - cubic.height(0 * z)
-        level = rise < 0.05 * fall + 2 * cubic.scatter * np.sqrt(terms / usable.sum())
-        if level and not (near_centre or at_bound):  # It may only be following the noise.
-            z = z / 2
+        level = rise < 0.05 * fall + 2 * cubic.scatter * np.sqrt(k / usable.sum())
         found = _Top(frame, cubic, z, 0.0 if near_centre or level else rise)
 
         misfit = cubic.scatter > 1.5 * noise + 0.05 * fall and fall > max(0.6, 5 * noise)
@@ -277,21 +280,23 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
         frame, growth = _reshaped(frame, cubic, z, fall, bool(at_bound))
         sound = not (found.rise or misfit) and growth.min() > 0.6 and usable.sum() >= 0.8 * batches * size
         # Along a flat direction the ellipsoid would grow, and the top wander, for ever.
-        if sound and (round_ > batches + 2 or (near_centre and growth.max() < 1.6 and not found.curvatures()[2].any())):
+        if sound and (round_ > batches + 2 or (near_centre and growth.max() < 1.6 and not found.unsure().any())):
             break
     if found is None:
         return Peak.guessed(frame.centre, frame.root / np.sqrt(2 * fall))._replace(rise=np.inf)
     return found.peak(heights)
 
 
-def _reshaped(frame: _Frame, cubic: _Cubic, z: Floats, fall: float, at_bound: bool) -> tuple[_Frame, Floats]:
+def _reshaped(
+    frame: _Frame, cubic: _Cubic, z: Floats, fall: float, at_bound: bool, most: float = 2
+) -> tuple[_Frame, Floats]:
     """The ellipsoid about z at whose edge the surface has fallen by `fall`, and the growth of each axis."""
     curvature = cubic.curvature(z if z @ z < 0.5 else 0 * z)
     if at_bound:  # The surface falls away from a bound even if it is not curved.
         slope = cubic.slope_terms(z) @ cubic.coefficients
         curvature += np.outer(slope, slope) / (2 * fall)
     sizes, axes = np.linalg.eigh(curvature)
-    growth = np.clip(np.sqrt(2 * fall / np.maximum(np.abs(sizes), 1e-12)), 0.2, 2)
+    growth = np.clip(np.sqrt(2 * fall / np.maximum(np.abs(sizes), 1e-12)), 0.2, most)
     centre = frame.inside(frame.theta(z))
     return _confined(replace(frame, centre=centre, root=frame.slopes(centre) @ axes * growth)), growth
 
@@ -304,8 +309,8 @@ class _Top(NamedTuple):
     z: Floats
     rise: float
 
-    def curvatures(self) -> tuple[Floats, Floats, Flags]:
-        """Their sizes, their directions in z, and which of them may be noise. Parameters at a bound stay there."""
+    def curvatures(self) -> tuple[Floats, Floats, Floats]:
+        """Their sizes, their directions in z, and their standard errors. Parameters at a bound stay there."""
         frame, cubic, z, _ = self
         free, at_bound = np.eye(len(z)), frame.at_bound(z)
         if at_bound.any():
@@ -314,13 +319,18 @@ class _Top(NamedTuple):
         sizes, axes = np.linalg.eigh(free.T @ (terms @ cubic.coefficients) @ free)
         along = np.einsum("id,ijt,jd->dt", free @ axes, terms, free @ axes)
         errors = np.sqrt(np.einsum("dt,ts,ds->d", along, cubic.covariance, along))
-        return sizes, free @ axes, sizes < 3.5 * errors + 1e-3
+        return sizes, free @ axes, errors + 3e-4
+
+    def unsure(self) -> Flags:
+        sizes, _, errors = self.curvatures()
+        return sizes < 3.5 * errors
 
     def peak(self, heights: Heights) -> Peak:
         frame, cubic, z, rise = self
-        sizes, axes, unsure = self.curvatures()
-        for d in np.flatnonzero(unsure):
-            sizes[d] = self._probed(heights, axes[:, d])
+        sizes, axes, errors = self.curvatures()
+        for d in np.flatnonzero(self.unsure()):
+            probed = self._probed(heights, axes[:, d])
+            sizes[d] = sizes[d] if probed and sizes[d] > 2 * errors[d] else probed
         theta, at_bound, flat = frame.inside(frame.theta(z)), frame.at_bound(z), sizes == 0
         variance = np.diag(np.where(flat, 0, 1 / np.where(flat, 1, sizes)))
         slopes = axes.T @ cubic.slope_terms(z)
