@@ -37,6 +37,7 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
 
     The keywords of `smooth`, `filter`, `components` and `forecast` are for a simulated fit, which passes them to
     `importance_sample` or `particle_filter`. By default it uses its own seed and method, and 10,000 draws or more.
+    A fit by iterated filtering takes only `draws`, `seed`, `threads` and `progress`, except in `filter`.
     """
 
     model: AModel

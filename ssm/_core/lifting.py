@@ -101,7 +101,7 @@ class Lifter:
             if parts.skeleton == self._parts.skeleton:
                 varying |= self._differences(parts)
             else:
-                _require_steady_globals(first, other)
+                _require_liftable(first, other)
         self._lift(varying)
 
     def __call__(self, system: NonlinearSystem) -> NonlinearSystem:
@@ -145,15 +145,18 @@ class Lifter:
         return self._lifted
 
 
-def _require_steady_globals(one: NonlinearSystem, other: NonlinearSystem) -> None:
+def _require_liftable(one: NonlinearSystem, other: NonlinearSystem) -> None:
+    """The same code must read the same things, but for the numbers in its closure. Other code is another matter."""
     for name, function in one.functions.items():
-        records = zip(function.snapshot.functions, other.functions.get(name, function).snapshot.functions, strict=False)
-        for record, later in records:
-            for word, value in record.globals.items():
-                if record.code == later.code and _key(value) != _key(later.globals.get(word)):
+        mine, theirs = (_changed(each.snapshot, np.shape) for each in (function, other.functions.get(name, function)))
+        if [record.code for record in mine.functions] != [record.code for record in theirs.functions]:
+            continue
+        for record, later in zip(mine.functions, theirs.functions, strict=True):
+            for word, value in (record.globals | record.closure).items():
+                if _key(value) != _key((later.globals | later.closure).get(word)):
                     raise InputError(
-                        f"{name} reads the global {word}, which build changes, so every trial would compile it again; "
-                        "expected such a value in params"
+                        f"{name} reads {word}, which build changes, so every "
+                        "trial would compile it again; expected what varies to be numbers in params"
                     )
 
 

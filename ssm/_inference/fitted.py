@@ -18,7 +18,15 @@ from ssm._inference.gaps import AResult, undetermined, with_gaps
 from ssm._inference.likelihood.maximise import Effort, Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Filtering, Method, Smoothing, choose_method
 from ssm._inference.live.tail import Tail
-from ssm._inference.summary import CONSTANT_WARNING, Report, exact_fit_warning, is_constant, search_report, summarise
+from ssm._inference.summary import (
+    CONSTANT_WARNING,
+    Report,
+    exact_fit_warning,
+    is_constant,
+    response_report,
+    search_report,
+    summarise,
+)
 from ssm_kernels.compile import Floats
 
 COVARIANCES = ("hessian", "opg", "sandwich")
@@ -95,6 +103,8 @@ class Fitted:
 
     def summary(self) -> str:
         search = search_report(self.report, self.gradient, self.optimum.peaks, self.covariance_kind)
+        if not self.method.smooth_surface and self.optimum.free:
+            search = response_report(self.report)
         notes = [search, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
         return summarise(self.method, self.params, self.report, self.coefficients, notes)
 

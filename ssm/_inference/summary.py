@@ -69,6 +69,15 @@ def search_report(report: Report, gradient: Params, peaks: Sequence[float], cova
     return f"{text} Standard errors: {covariance_kind}."
 
 
+def response_report(report: Report) -> str:
+    if not report.converged:
+        return "Not converged."
+    return (
+        "Converged: a cubic fitted to the likelihoods of filters around the estimate peaks there. The standard errors "
+        "are from its curvature, and include the Monte Carlo error of the estimate."
+    )
+
+
 def is_constant(y: Floats) -> bool:
     return np.fmin.reduce(y).tolist() == np.fmax.reduce(y).tolist()
 

@@ -6,6 +6,7 @@ from ssm.plots._paths import fit
 from ssm.plots._profile import profile
 from ssm.plots._residuals import auxiliary, cusum, residuals
 from ssm.plots._simulation import ess, particle_paths, weights
+from ssm.plots._traces import trace
 
 __all__ = [
     "auxiliary",
@@ -20,5 +21,6 @@ __all__ = [
     "path",
     "profile",
     "residuals",
+    "trace",
     "weights",
 ]

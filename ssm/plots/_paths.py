@@ -2,16 +2,22 @@
 
 import numpy as np
 
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.types import Figure, Panels
-from ssm._inference.fitted import FitHandle, fitted_of
+from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm.plots._canvas import band, dots, label_time, legend, panels, text, times
 
 
 def fit(fit: FitHandle, *, ax: Panels | None = None, level: float = 0.95) -> Figure:
-    """The data and the smoothed signal; with a family, the probability, intensity or volatility it implies."""
+    """The data and the smoothed signal; with a family, the probability, intensity or volatility it implies.
+
+    A `Nonlinear` system without `observation` has no signal, so each state gets a panel below the data.
+    """
     fitted = fitted_of(fit)
     data, family = fitted.method.data, fitted.system.family
     n, p = data.values.shape
+    if isinstance(fitted.system, NonlinearSystem) and fitted.system.observation is None:
+        return _data_and_states(fitted, ax, level)
     signal = (fitted.smooth(quantiles=True) if fitted.method.noisy else fitted.smooth()).signal
     figure, axes = panels(ax, p, sharex=True)
     lines, y, label = np.array([signal.quantile(0.5), *signal.interval(level)]), data.values, "smoothed signal"
@@ -24,4 +30,20 @@ def fit(fit: FitHandle, *, ax: Panels | None = None, level: float = 0.95) -> Fig
         each.set_ylabel(name if label.endswith("signal") or p > 1 else label)
     label_time(axes, data.index)
     legend(axes[0])
+    return figure
+
+
+def _data_and_states(fitted: Fitted, ax: Panels | None, level: float) -> Figure:
+    data, names, state = fitted.method.data, fitted.system.state_names, fitted.smooth().state
+    n, p = data.values.shape
+    figure, axes = panels(ax, p + len(names), sharex=True)
+    for i, each in enumerate(axes[:p]):
+        dots(each, times(data.index, n), data.values[:, i])
+        each.set_ylabel(text(data.names[i]) if data.names else "y")
+    lines = np.array([state.quantile(0.5), *state.interval(level)]).reshape(3, n, -1)
+    for j, each in enumerate(axes[p:]):
+        band(each, times(data.index, n), lines[0, :, j], lines[1, :, j], lines[2, :, j], "smoothed state", level)
+        each.set_ylabel(text(names[j]))
+    label_time(axes, data.index)
+    legend(axes[p])
     return figure

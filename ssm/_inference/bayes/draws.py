@@ -14,7 +14,7 @@ from ssm._core.threads import progress_bar
 from ssm._core.types import Seed
 from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.undetermined import freed
-from ssm._inference.bayes import report
+from ssm._inference.bayes import nonlinear_paths, report
 from ssm._inference.bayes.chain import Output, Path, Task
 from ssm._inference.bayes.diagnostics import statistics
 from ssm._inference.bayes.paths import PosteriorPaths, continued, forecast_of, sampled, signal_of
@@ -66,21 +66,28 @@ class Draws:
 
     def smooth(self) -> PosteriorPaths:
         target, (theta, paths) = self.target, self._paths
+        params = dict(zip(target.names, theta.T.copy(), strict=True))
+        if target.nonlinear:
+            return PosteriorPaths(*nonlinear_paths.smoothed(map(target.built, theta), paths, target.data), params)
         state = np.array([path.state for path in paths])
         systems = (target.system(point).matrices for point in theta)
         signal = np.array([signal_of(*pair) for pair in zip(systems, state, strict=True)])
         data, names = target.data, target.system(theta[0]).state_names
-        params = dict(zip(target.names, theta.T.copy(), strict=True))
         result = PosteriorPaths(sampled(state, data.index, names), sampled(signal, data.index, data.names), params)
         return freed(result, kalman.undetermined(target.system(theta[0]).matrices, target.y))
 
     def forecast(self, steps: int, exog: Any, index: Any, seed: Seed) -> Forecast:
         steps, target = count("steps", steps), self.target
         rng = np.random.default_rng([self._seed, 1]) if seed is None else generator(seed)
-        data, system = target.data, target.system(self._theta[:, 0, 0])
-        require_memory(3 * self._paths_wanted * steps * sum(system.matrices.Z.shape[1:]), f"steps={steps:,}")
-        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None, system.equal_steps)
+        data, first = target.data, target.built(self._theta[:, 0, 0])
+        require_memory(
+            3 * self._paths_wanted * steps * (target.y.shape[1] + len(first.state_names)), f"steps={steps:,}"
+        )
+        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None, first.equal_steps)
         future, ahead = target.model.blueprint(target.inputs.extended(steps, index, exog)), []
+        if target.nonlinear:
+            systems = (future.build(target.params(theta)) for theta in self._paths[0])
+            return nonlinear_paths.forecast(systems, self._paths[1], data, index, steps, rng)
         for theta, path in zip(*self._paths, strict=True):
             system = linear(future.build(target.params(theta)))
             system.data(data, steps)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm._core.compiling import pass_on_users_error
-from ssm._core.errors import InputError
 from ssm._core.matrices import square_root
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.parameters import Parameter, Params
@@ -95,12 +94,7 @@ def survey(build: Callable[[Floats], NonlinearSystem], anchor: Floats, reach: Fl
         except (ValueError, ArithmeticError) as error:
             pass_on_users_error(error)
             return None
-        if other.code() != code:
-            raise InputError(
-                "build gives different functions, or sizes, for different parameters, so each would have to be "
-                "compiled; expected the same functions, with whatever varies in params"
-            )
-        return numbers_of(other)
+        return numbers_of(other) if other.code() == code else None  # Particles cannot change their functions.
 
     ends, tables = zip(*(_along(probe, anchor, j, reach[j], at_anchor) for j in range(len(anchor))), strict=True)
     values, (lower, upper) = np.array(tables), np.array(ends).T  # (k, NODES, numbers)

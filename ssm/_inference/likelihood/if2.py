@@ -87,7 +87,7 @@ class Iterated(Method):
         """One short search, as the start is near."""
         search = search._replace(effort=Effort(starts=1, iterations=ITERATIONS // 2, threads=1))
         run = NoisySearch(self, search, np.random.default_rng(seed), lambda done: None)
-        run.filters.particles, run.batches = self._particles, 1
+        run.filters.particles, run.brief = self._particles, True
         optimum, found = run.whole()
         return Refit(optimum.params, found.loglik, found.error, optimum.problem)
 

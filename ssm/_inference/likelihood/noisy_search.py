@@ -4,24 +4,27 @@ Iterated filtering finds the neighbourhood of the peak, but its particles only h
 little of the peak's shape. So all that is reported comes from plain filters of the systems that `build` itself returns.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.jobs import finished
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.parameters import Params
 from ssm._core.threads import in_order, thread_count
 from ssm._engines.particle.iterated import whole_blocks
-from ssm._inference.likelihood.chart import Line
+from ssm._inference.likelihood.chart import Line, numbers_of
 from ssm._inference.likelihood.filters import RUNS, TOO_NOISY, Assessment, Filters, affordable
 from ssm._inference.likelihood.iterating import Climb, Start, Trace, built, search_from
 from ssm._inference.likelihood.maximise import STEP, Optimum, Search
 from ssm._inference.likelihood.method import Method
 from ssm._inference.likelihood.response import Peak, find_peak
 from ssm._inference.likelihood.scattering import Place, scattered, starting_points
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
 
 STARTS, ITERATIONS, PARTICLES = 4, 60, 1024
 _QUIET, _BEARABLE = (
@@ -30,6 +33,7 @@ _QUIET, _BEARABLE = (
 )  # Standard deviations of one filter's log-likelihood. The first is sought while it is cheap:
 _WORK = 400_000  # up to so many moves of a particle in one filter.
 _MOST_PARTICLES = 32_768
+_BATCHES = 3  # Of points behind the response surface.
 _REPEATS = 4  # Filters behind the height at which a start ended.
 
 
@@ -43,7 +47,7 @@ class NoisySearch:
         self._iterations = search.effort.iterations or ITERATIONS
         self.filters = Filters(method.system, method.data, self._size, rng)
         self.filters.threads, self.filters.report = thread_count(search.effort.threads), report
-        self.batches = 3  # Of points behind the response surface.
+        self.brief = False  # For a point of a profile: fewer filters, and no more particles than they have.
         self.traces: list[Trace] = []
         self.notes: list[str] = []
 
@@ -153,7 +157,7 @@ class NoisySearch:
     def _calibrate(self, params: Params) -> float:
         """Settle the number of particles. Returns the noise that they leave."""
         filters = self.filters
-        if self._effort.particles is not None:
+        if self._effort.particles is not None or self.brief:
             return filters.calibrate(params, _QUIET, filters.particles)
         cheap = max(filters.particles, affordable(built(self._method, params), len(self._method.data.values), _WORK))
         filters.particles = max(filters.particles, min(cheap, 4 * PARTICLES))
@@ -172,12 +176,32 @@ class NoisySearch:
             return self.filters.logliks([self.line.named(theta) for theta in points])
 
         noise, peak = self._calibrate(self.line.params(trace.estimate)), Peak.guessed(*self._rough(trace))
-        if noise < 4 * TOO_NOISY:
+        if noise < (1 if self.brief else 4) * TOO_NOISY:
             bounds = self.line.lower, self.line.upper
             peak = self._on_its_bounds(
-                find_peak(heights, peak.theta, peak.axes, bounds, noise, self.batches, self._rng)
+                find_peak(
+                    heights,
+                    peak.theta,
+                    peak.axes,
+                    bounds,
+                    noise,
+                    1 if self.brief else _BATCHES,
+                    self._rng,
+                    self._idle(trace.estimate),
+                )
             )
-        return peak, self.filters.assess(self.line.named(peak.theta), noise)
+        return peak, self.filters.assess(self.line.named(peak.theta), noise, RUNS // 2 if self.brief else RUNS)
+
+    def _idle(self, x: Floats) -> Flags:
+        """The parameters of which the system takes no notice."""
+        system, idle = built(self._method, self.line.params(x)), np.ones(len(x), bool)
+        for j, step in itertools.product(range(len(x)), (0.1, -1, 5)):
+            with suppress(ValueError, ArithmeticError):
+                if idle[j]:
+                    idle[j] = False  # Also if `build` refuses.
+                    other = built(self._method, self.line.params(x + step * (1 + abs(x[j])) * np.eye(len(x))[j]))
+                    idle[j] = _alike(system, other)
+        return idle
 
     def _on_its_bounds(self, peak: Peak) -> Peak:
         """An estimate may rest on a single bound, if the filter can run there."""
@@ -208,6 +232,12 @@ class NoisySearch:
         return peak._replace(
             axes=peak.axes * np.divide(wider, errors, out=np.ones(len(errors)), where=measured)[:, None]
         )
+
+
+def _alike(one: NonlinearSystem, other: NonlinearSystem) -> bool:
+    if one.code() != other.code() or not np.array_equal(numbers_of(one), numbers_of(other)):
+        return False
+    return one.exog is None or other.exog is None or np.array_equal(one.exog.values, other.exog.values)
 
 
 def _optimum(line: Line, peak: Peak, problem: str) -> Optimum:

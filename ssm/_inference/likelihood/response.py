@@ -175,13 +175,17 @@ def find_peak(
     noise: float,
     batches: int,
     rng: np.random.Generator,
+    idle: Flags | None = None,
 ) -> Peak:
     """From a point near the peak, and a `root` of a rough covariance. `noise` is the standard deviation of one height.
 
-    The last surface rests on at least `batches` times as many points as one needs.
+    The last surface rests on at least `batches` times as many points as one needs. `idle` marks parameters that
+    are known to change nothing.
     """
     fall, k = max(_FALL, 4 * noise), len(theta)
-    covariance, idle = _widened(heights, theta, root @ root.T, bounds, fall)
+    covariance, level = _widened(heights, theta, root @ root.T, bounds, fall)
+    # Between two bounds, even a slight slope leads somewhere.
+    idle = level & np.isinf(bounds[1] - bounds[0]) | (False if idle is None else idle)
     live = np.flatnonzero(~idle)
     if not len(live):
         return Peak.guessed(theta, np.zeros((k, 0)))._replace(idle=idle)
@@ -211,9 +215,9 @@ def _widened(
         moves = np.diag(steps)[idle]
         sides = heights(np.clip(np.vstack([theta - moves, theta + moves]), least, most)).reshape(2, -1)
         idle[idle] = (np.abs(sides - middle) < 0.9 * fall).all(axis=0)
-        if not idle.any():
+        if not (idle & (steps < most - least)).any():
             break
-        steps[idle] *= 3
+        steps[idle] = np.minimum(3 * steps, most - least)[idle]
     return covariance + np.diag(np.where(steps > first, (steps / 2) ** 2, 0)) / (2 * fall), idle
 
 

@@ -48,7 +48,7 @@ def starting_points(
 
 
 def _sized(line: Line, x: Floats, height: Callable[[Floats], float]) -> Place:
-    """Only its start tells the size of an unbounded parameter. If that is 0, the guess shrinks until it does no harm."""
+    """Only its start tells the size of an unbounded parameter. If that is 0, the guess shrinks until harmless."""
     spread = np.where(line.bounded | (x == 0), 0.5, 0.2 * np.abs(x))
     for j in np.flatnonzero(~line.bounded & (x == 0)):
         middle, axis = height(x), np.eye(len(x))[j]
