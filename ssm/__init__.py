@@ -37,7 +37,9 @@ from ssm._diagnostics.trend import trend_test
 from ssm._engines.importance.engine import ImportanceResult, ModeResult
 from ssm._engines.kalman.gls import GLSResult
 from ssm._engines.particle.engine import ParticleResult
+from ssm._engines.particle.pooled import PooledSmoothing
 from ssm._inference.bayes.paths import PosteriorPaths, Sampled
+from ssm._inference.bayes.sequential import PosteriorHistory
 from ssm._models.arima import ARIMA
 from ssm._models.capm import CAPM
 from ssm._models.clark import Clark
@@ -59,7 +61,8 @@ __all__ = [  # noqa: RUF022
     "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",
-    "Estimate", "Fit", "Online", "Posterior", "PosteriorPaths", "Profile", "Sampled", "Summary",
+    "Estimate", "Fit", "Online", "Posterior", "PosteriorHistory", "PosteriorPaths", "Profile", "Sampled", "Summary",
+    "PooledSmoothing",
     "Draws", "FilterResult", "Forecast", "GLSResult", "ImportanceResult", "ModeResult", "ParticleResult", "Simulation",
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "datasets", "load", "plots", "read", "read_series",

@@ -32,8 +32,9 @@ def _two_ways(model: Recipe, inputs: Inputs, params: Params) -> tuple[dict[str, 
     if exog is None or exog.unknown is None or not exog.unknown.any():
         return None
     if not isinstance(model.blueprint(inputs).build(params), LinearSystem):
+        when = _first(inputs, np.asarray(exog.unknown.any(axis=1)))
         raise InputError(
-            f"exog is missing at {_first(inputs, exog.unknown.any(axis=1))}, where y is too, but a Nonlinear system "
+            f"exog is missing at {when}, where y is too, but a Nonlinear system "
             "may carry it to other times; expected a value there"
         )
     other = exog.values * np.where(exog.unknown, 1 + np.random.default_rng(0).uniform(0.01, 0.1, exog.values.shape), 1)

@@ -57,7 +57,7 @@ class StochasticVolatility(Model):
     def saved_arguments(self) -> dict[str, object]:
         return {"errors": self._errors}
 
-    def fit(
+    def fit(  # type: ignore[override]  # It has no use for the options of iterated filtering.
         self,
         y: ArrayLike,
         exog: ArrayLike | None = None,

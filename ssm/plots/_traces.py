@@ -38,8 +38,8 @@ def trace(fit: FitHandle, *, ax: Panels | None = None) -> Figure:
             each.set_yscale("log")
 
     # The first passes, and lost starts, may lie thousands lower. They run off the panel rather than flatten it.
-    top, best = max(estimates[0], *map(np.max, logliks)), max(logliks, key=lambda loglik: loglik[-1])
-    depth = max(3 * (top - np.median(best)), 5)
+    top, best = float(np.concatenate([estimates[:1], *logliks]).max()), max(logliks, key=lambda loglik: loglik[-1])
+    depth = max(3 * (top - float(np.median(best))), 5)
     axes[0].set_ylim(top - depth, top + 0.08 * depth)
     axes[-1].set_xlabel("iteration")
     if 1 < len(values) <= len(COLOURS):

@@ -62,7 +62,7 @@ class Population:
         self.sampler, self._rng = sampler, np.random.default_rng(seed)
         self._theta = np.column_stack([prior.sample(size, self._rng) for prior in sampler.target.priors])
         self._tickets: Ints = self._rng.integers(2**63, size=size)
-        self._totals = np.zeros((size, 1))  # Each draw's log-likelihood of the first 0, 1, ... times.
+        self._totals: Floats = np.zeros((size, 1))  # Each draw's log-likelihood of the first 0, 1, ... times.
         self._marginal, self._accepted, self._proposed = 0.0, 0, 0
         self.now = 0.0
         self.stages: list[Stage] = []
@@ -174,7 +174,8 @@ class Population:
             else:
                 there = middle + steps / np.sqrt(rng.chisquare(_DEGREES, (size, 1)) / _DEGREES)
                 ratios = log_proposal(x) - log_proposal(there)
-            theta, tickets = np.array([target.from_line(point) for point in there]), rng.integers(2**63, size=size)
+            theta = np.array([target.from_line(point) for point in there])
+            tickets = np.asarray(rng.integers(2**63, size=size))
             totals = self._filtered(theta, tickets, self._totals.shape[1] - 1)
             new = self._log_priors(theta) + self._at(totals, self.now)
             taken = ratios + new - densities > -rng.standard_exponential(size)
@@ -200,7 +201,8 @@ class Population:
 
     def _levels(self, theta: Floats, ticket: int, stop: int) -> Floats:
         """The log-likelihood of each time, as far as the filter lives."""
-        target, settings, levels = self.sampler.target, Settings(self.sampler.size), np.empty(0)
+        target, settings = self.sampler.target, Settings(self.sampler.size)
+        levels: Floats = np.empty(0)
         try:
             system = target.built(theta)
         except (ValueError, ArithmeticError) as error:

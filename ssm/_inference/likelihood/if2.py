@@ -92,7 +92,8 @@ class Iterated(Method):
         return Refit(optimum.params, found.loglik, found.error, optimum.problem)
 
     def filter(self, params: Params, **options: Any) -> ParticleResult:
-        return particle_filter(self.system(params), self.data, **({"seed": self.seed} | options))
+        options.setdefault("seed", self.seed)
+        return particle_filter(self.system(params), self.data, **options)
 
     def smooth(self, params: Params, **options: Any) -> PooledSmoothing:
         """`draws` is the number of paths."""

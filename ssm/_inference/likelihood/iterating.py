@@ -58,7 +58,7 @@ class Climb:
         self.start, self.done, self._rng = start, 0, np.random.default_rng(start.seed)
         size = whole_blocks(start.particles)
         self._x = start.x[:, None] + start.spread[:, None] * self._rng.standard_normal((len(start.x), size))
-        self._centre, self._S = start.x, np.diag(start.spread**2)
+        self._centre, self._S = start.x, np.asarray(np.diag(start.spread**2))
         self._Q = self._S / 2
         self._boldness = _BOLDEST
         self._before, self._level = (self._x, self._centre), -math.inf  # The swarm before its last good round.
@@ -104,7 +104,7 @@ class Climb:
             self._go_back()
             return
 
-        average = sum(moments) / passes
+        average = np.mean(moments, axis=0)
         mean, products = average[k, :k], average[:k, :k]
         S = products + np.tril(products, -1).T - np.outer(mean, mean) + np.outer(mean - centre, mean - centre)
         self._before, self._level = (self._x, self._centre), max(logliks)

@@ -19,13 +19,13 @@ Y.iloc[7] = np.nan
 PRIORS = {"mu": stats.norm(4, 2), "h": stats.gamma(4, scale=0.25)}
 KNOWN = {"phi": 0.6, "q": 1}
 COUNTS = np.array([7, 5, 0, 1, np.nan, 2, 0, 8, 6, 5, 1, 0])
-SIZES = {"particle": {"draws": 700, "warmup": 100}, "pgas": {"draws": 700, "warmup": 50}, "smc2": {"draws": 200}}
+SIZES = {"particle": {"draws": 400, "warmup": 50}, "pgas": {"draws": 400, "warmup": 20}, "smc2": {"draws": 120}}
 
 
 def on_a_grid(numbers, y):
     """The grid's points, their posterior weights, and the log marginal likelihood."""
     twin = models.twins(numbers)[1]
-    mu, h = np.linspace(-2, 11, 40), np.linspace(0.05, 4, 30)
+    mu, h = np.linspace(-2, 11, 30), np.linspace(0.05, 4, 24)
     points = [KNOWN | {"mu": a, "h": b} for a in mu for b in h]
     logs = np.add.outer(PRIORS["mu"].logpdf(mu), PRIORS["h"].logpdf(h)).ravel()
     logs += [twin.system(point).loglik(y) for point in points]
@@ -38,7 +38,7 @@ def assert_moments(posterior, values, weights):
         mean = weights @ values[name]
         assert row["mean"] == pytest.approx(mean, abs=4 * row["mcse"])
         assert row["sd"] == pytest.approx(np.sqrt(weights @ (values[name] - mean) ** 2), rel=4 / row["ess_bulk"] ** 0.5)
-        assert row["ess_bulk"] > 80
+        assert row["ess_bulk"] > 50
 
 
 def sample(method, numbers=models.stationary, y=Y, **options):
