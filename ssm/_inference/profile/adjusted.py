@@ -8,8 +8,10 @@ All this is on a scale x on which the profile is nearer a parabola: the paramete
 logarithm of the distance from it.
 """
 
+import itertools
 import math
 from collections import Counter
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +23,11 @@ from ssm_kernels.compile import Floats
 
 _FIRST, _BATCH, _POINTS = 6, 12, 36  # In the first round, at most in any, and at the end within the window.
 _SPANS = 0.75, 0.5, 0.3  # Shares of the points behind each local regression. The first is that of the paper.
+_MISFIT = 1.5  # Times the noise: residuals that show a regression to be too wide.
 _FEWEST = 8  # With fewer there is no telling the curve from the noise.
 _DEPTH = 2.2  # Times the plain cutoff: how far down the window goes.
 _FARTHEST = 100.0  # Times the parameter's size. Noisy searches cannot follow a ridge much further.
-_ROUNDS = 20
+_ROUNDS = 30
 
 
 class _Scale:
@@ -73,26 +76,42 @@ def _local(x: Floats, y: Floats, at: float, span: float) -> tuple[Floats, Floats
     return solver @ y / units, variance * (solver @ solver.T) / np.outer(units, units), variance
 
 
-def _span(x: Floats, y: Floats) -> float:
-    """The widest that predicts each inner point from the others nearly as well as any. With little noise, a wide one
-    would smooth away the shape."""
-    misses = [
-        sum((_local(np.delete(x, i), np.delete(y, i), x[i], span)[0][0] - y[i]) ** 2 for i in range(1, len(x) - 1))
-        for span in _SPANS
-    ]
-    return next(span for span, miss in zip(_SPANS, misses, strict=True) if miss <= 1.3 * min(misses))
+def _scatter(x: Floats, y: Floats) -> float:
+    """The standard deviation of the noise, from how far each point is off the cubic through its four neighbours. It
+    is a median, so a cliff does not count."""
+    misses = []
+    for i in range(2, len(x) - 2):
+        others = [i - 2, i - 1, i + 1, i + 2]
+        weights = np.linalg.pinv(np.vander((x[others] - x[i]) / np.ptp(x[others]), 4, increasing=True))[0]
+        misses.append(abs(y[i] - weights @ y[others]) / math.sqrt(1 + weights @ weights))
+    return float(np.median(misses)) / NormalDist().inv_cdf(0.75)
 
 
-def smoothed(x: Floats, y: Floats) -> Smooth:
-    """x is in order."""
-    grid, span = np.linspace(x[0], x[-1], 201), _span(x, y)
-    curve = np.array([_local(x, y, at, span)[0][0] for at in grid])
-    (_, b, minus_a), cov, variance = _local(x, y, grid[curve.argmax()], span)
+def smoothed(x: Floats, y: Floats, error: float) -> Smooth:
+    """x is in order, without repeats. `error` is that of one likelihood, to which the searches add their own.
+
+    At each place the regression is the widest that fits within the noise. None does beside a cliff, as where another
+    parameter meets its bound; but the noise matters little there, and the points themselves serve.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    noise = max(_scatter(x, y), error)
+
+    def widest(at: float) -> tuple[Floats, Floats, float] | None:
+        fits = (_local(x, y, at, span) for span in _SPANS)
+        return next((fit for fit in fits if fit[2] < (_MISFIT * noise) ** 2), None)
+
+    grid = np.interp(np.linspace(0, len(x) - 1, 4 * len(x) - 3), np.arange(len(x)), x)
+    fits, raw = [widest(at) for at in grid], PchipInterpolator(x, y)(grid)
+    curve = np.array([height if fit is None else fit[0][0] for fit, height in zip(fits, raw, strict=True)])
+    if (peak := fits[curve.argmax()]) is None:
+        return Smooth(grid, curve, noise, allowance=noise)
+    (_, b, minus_a), cov, _ = peak
     a = -minus_a
     if a > 2 * math.sqrt(cov[2, 2]) and 0 < curve.argmax() < len(grid) - 1:
         slopes = np.array([0, 1 / (2 * a), b / (2 * a * a)])
-        return Smooth(grid, curve, math.sqrt(variance), widening=float(a * slopes @ cov @ slopes))
-    return Smooth(grid, curve, math.sqrt(variance), allowance=math.sqrt(cov[0, 0]))
+        return Smooth(grid, curve, noise, widening=float(a * slopes @ cov @ slopes))
+    return Smooth(grid, curve, noise, allowance=math.sqrt(cov[0, 0]))
 
 
 def _gap(one: Point, other: Point) -> float:
@@ -145,7 +164,11 @@ class Adjusted(Curve):
             first, last = np.clip([self._centre - reach, self._centre + reach], *self._limits).tolist()
             values = self._spaced(first, last, _FIRST)
         else:
-            values = (self._further() or self._retries() or self._between()) if self._rounds <= _ROUNDS else []
+            values = (
+                (self._further() or self._retries() or self._between() or self._at_cliffs())
+                if self._rounds <= _ROUNDS
+                else []
+            )
         return [Job(value, (self._start(value),), seed=int(self._rng.integers(2**31))) for value in values]
 
     def _spaced(self, first: float, last: float, count: int) -> list[float]:
@@ -177,6 +200,17 @@ class Adjusted(Curve):
             new.append((x[i] + x[i + 1]) / 2)
             x.insert(i + 1, new[-1])
         return self._scale.value(np.array(new)).tolist()
+
+    def _at_cliffs(self) -> list[float]:
+        """Between two points on either side of the cutoff, if they differ too much to tell where it is crossed."""
+        wider, cutoff, middles = self._window()[1], self.cutoff(self.level), []
+        x = self._scale.x(np.array([point.value for point in wider]))
+        for i, pair in enumerate(itertools.pairwise(wider)):
+            low, high = sorted(pair, key=lambda point: point.loglik)
+            steep = high.loglik - low.loglik > 2 * _gap(low, high)
+            if low.loglik < cutoff < high.loglik and steep and x[i + 1] - x[i] > 2e-3 * (x[-1] - x[0]):
+                middles.append((x[i] + x[i + 1]) / 2)
+        return self._scale.value(np.array(middles)).tolist()
 
     def _retries(self) -> list[float]:
         """Once more, where a search seems to have lost the ridge: at a dip, or a cliff at the end of the window."""
@@ -214,12 +248,12 @@ class Adjusted(Curve):
 
     def _smooth(self) -> Smooth | None:
         if self._cached[0] != len(self.done):
-            inner, wider = self._window()
-            # A point far down would bend the parabolas near it, and the profile is not wanted there.
-            floor = max((point.loglik for point in inner), default=math.inf) - 3 * self._depth
-            used = np.array([(point.value, point.loglik) for point in wider if point.loglik > floor])
-            enough = len(used) and len(set(used[:, 0])) >= _FEWEST
-            self._cached = len(self.done), smoothed(self._scale.x(used[:, 0]), used[:, 1]) if enough else None
+            used, smooth = [point for point in self._window()[1] if math.isfinite(point.loglik)], None
+            values, which = np.unique([point.value for point in used], return_inverse=True)
+            if len(values) >= _FEWEST:
+                heights = np.bincount(which, [point.loglik for point in used]) / np.bincount(which)
+                smooth = smoothed(self._scale.x(values), heights, float(np.median([point.loglik_se for point in used])))
+            self._cached = len(self.done), smooth
         return self._cached[1]
 
     def cutoff(self, level: float) -> float:

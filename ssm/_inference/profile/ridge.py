@@ -58,7 +58,7 @@ class Ridge:
             column = fitted.covariance()[list(self.estimate).index(name)]
             self.slopes = dict(zip(self.estimate, np.nan_to_num(column / self.step**2).tolist(), strict=True))
         else:
-            self.step = 0.1 * (abs(value - self.typical[name]) or abs(value) or 1.0)
+            self.step = 0.1 * (max(abs(value), abs(self.typical[name])) or 1.0)
         self.step = min(self.step, (upper - lower) / 4)
 
     def along(self, params: Params, slopes: Params, value: float) -> Params:

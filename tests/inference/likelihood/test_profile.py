@@ -281,6 +281,19 @@ def test_an_adjusted_profile_on_a_bound_and_on_a_ridge():
     assert fit.profile("a", seed=1).interval() == (-math.inf, math.inf)
 
 
+def test_an_adjusted_profile_with_a_cliff():
+    """Only a product matters, so the profile is flat until the other factor meets its bound."""
+
+    def product(p):
+        return independent(p["a"] * p["b"], 0.01)
+
+    y, parameters = 3 + (SAMPLE - 3) / 20, [ssm.Parameter("a", 5, lower=0), ssm.Parameter("b", 0.6, lower=0.1, upper=1)]
+    with pytest.warns(ssm.SSMWarning, match="does not determine"):
+        fit = NoisyModel(0.05, product, parameters).fit(y)
+    lower, upper = y.mean() + np.array([-1, 1]) * stats.norm.ppf(0.975) * 0.1 / 5
+    assert fit.profile("a", seed=1).interval() == pytest.approx((lower, 10 * upper), rel=0.01)
+
+
 def test_searches_that_lose_the_ridge_are_tried_again(monkeypatch):
     refit, tried = Noisy.refit, set()
 
