@@ -51,23 +51,6 @@ class Trace(NamedTuple):
     covariance: Floats  # A rough one, of the estimate.
 
 
-def first_spread(line: Line, x: Floats) -> Floats:
-    """Only its start tells the size of an unbounded parameter. The walk soon corrects a wrong guess."""
-    return np.where(line.bounded | (x == 0), 0.5, 0.2 * np.abs(x))
-
-
-def scattered(method: Method, line: Line, x: Floats, rng: np.random.Generator) -> Floats:
-    """Another start near x, which `build` accepts."""
-    step = 1.5 * first_spread(line, x) * rng.standard_normal(len(x))
-    for _ in range(10):
-        try:
-            method.system(line.params(x + step))
-            return x + step
-        except (ValueError, ArithmeticError):
-            step *= -0.7
-    return x
-
-
 class Climb:
     """It can be paused after any round."""
 
@@ -75,7 +58,7 @@ class Climb:
         self.start, self.done, self._rng = start, 0, np.random.default_rng(start.seed)
         size = whole_blocks(start.particles)
         self._x = start.x[:, None] + start.spread[:, None] * self._rng.standard_normal((len(start.x), size))
-        self._centre, self._S = start.x, np.diag(start.spread**2)
+        self._centre, self._S = start.x, np.asarray(np.diag(start.spread**2))
         self._Q = self._S / 2
         self._boldness = _BOLDEST
         self._before, self._level = (self._x, self._centre), -math.inf  # The swarm before its last good round.
@@ -121,19 +104,21 @@ class Climb:
             self._go_back()
             return
 
-        average = sum(moments) / passes
+        average = np.mean(moments, axis=0)
         mean, products = average[k, :k], average[:k, :k]
         S = products + np.tril(products, -1).T - np.outer(mean, mean) + np.outer(mean - centre, mean - centre)
         self._before, self._level = (self._x, self._centre), max(logliks)
         self._x, self._centre = middle[:, None] + half[:, None] * swarm.place, self._means[-1]
-        # Some of the last variance stays, so that no one collapse of the filter can freeze a direction.
-        self._S = self._bounded(0.9 * S * np.outer(half, half) + 0.1 * self._S)
-        self._Q = self._bounded(self._heat() * self._S)
+        # A cool swarm has few ancestors, whose spread is mostly chance. So S keeps more and more of its last shape.
+        heat, cooling = self._heat(), (_COLD / _HOT) ** (passes / self.start.iterations)
+        trust = 0.9 * (heat / _HOT) ** 1.5
+        self._S = self._bounded(cooling * (trust * S * np.outer(half, half) + (1 - trust) * self._S))
+        self._Q = self._bounded(heat * self._S)
 
     def _bounded(self, variance: Floats) -> Floats:
         """Along a direction that the data leaves free, the walk would grow without end."""
         start = self.start
-        size = np.maximum(np.abs(start.x), 1) + 0.5 * np.abs(self._centre - start.x)
+        size = np.maximum(np.abs(start.x), np.maximum(5 * start.spread, 1)) + 0.5 * np.abs(self._centre - start.x)
         most = self._boldness * np.where(start.line.bounded, 1, size)
         factor = np.minimum(1, most / np.sqrt(variance.diagonal()))
         return variance * np.outer(factor, factor) + np.diag(1e-6 * variance.diagonal() * factor**2)

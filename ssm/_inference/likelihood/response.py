@@ -41,6 +41,10 @@ class Peak(NamedTuple):
         d, none = root.shape[1], np.zeros(len(theta), bool)
         return Peak(theta, none, root, np.eye(d), np.zeros((d, d)), np.zeros(d, bool), none, np.zeros(d), 0.0)
 
+    def loose(self) -> Flags:
+        """The parameters that move along a flat axis. Noise tilts one a little towards all the others too."""
+        return np.linalg.norm(self.axes[:, self.flat], axis=1) > 0.5 * np.linalg.norm(self.axes, axis=1)
+
     def covariance(self) -> Floats:
         return self.axes @ (self.variance + self.noise) @ self.axes.T
 
@@ -48,7 +52,7 @@ class Peak(NamedTuple):
 @dataclass(frozen=True)
 class _Frame:
     """The ellipsoid is |z| <= 1, with w = root z. A parameter is centre + w or, if it is marked in `logs`, its distance
-    from the nearer bound grows like exp(w). That has the same slope, and often makes the surface more nearly quadratic.
+    from a bound grows like exp(w). That has the same slope, and often makes the surface more nearly quadratic.
     """
 
     centre: Floats
@@ -63,9 +67,9 @@ class _Frame:
 
     @property
     def gap(self) -> Floats:
-        """From the nearer bound to the centre."""
+        """From a bound to the centre: the lower, unless the upper is much the nearer."""
         below, above = self.centre - self.lower, self.centre - self.upper
-        return np.where(below < -above, below, above)
+        return np.where(below < -4 * above, below, above)
 
     def theta(self, z: Floats) -> Floats:
         w, gap = z @ self.root.T, np.where(self.logs, self.gap, 1)
@@ -82,6 +86,10 @@ class _Frame:
 
     def inside(self, theta: Floats) -> Floats:
         return np.clip(theta, self.lower + _INSIDE * self.extent, self.upper - _INSIDE * self.extent)
+
+    def at_bound(self, z: Floats) -> Flags:
+        theta = self.theta(z)
+        return np.minimum(theta - self.lower, self.upper - theta) < 1e-4 * self.extent
 
     def design(self, size: int, rng: np.random.Generator) -> Floats:
         """Opposite pairs, more of them far out, reflected in any bound that they pass."""
@@ -136,11 +144,16 @@ class _Cubic:
         return self.curvature_terms(z) @ self.coefficients
 
     def top(self, frame: _Frame) -> Floats:
-        """The nearest peak within the ellipsoid and the bounds. A light pull to the centre holds a flat direction."""
+        """The nearest peak within the ellipsoid and the bounds.
+
+        A pull to the centre lifts the least curvature above its own noise, which the peak would otherwise follow.
+        """
         from scipy.optimize import minimize
 
         k = len(frame.centre)
-        pull = 0.05 * self.scatter + 1e-3
+        terms = self.curvature_terms(np.zeros(k))
+        blur = np.sqrt(np.einsum("ijt,ts,ijs->", terms, self.covariance, terms) / k)  # About the noise of any one.
+        pull = max(2 * blur - np.linalg.eigvalsh(terms @ self.coefficients)[0], 0) / 2 + 1e-3
 
         def depth(z: Floats) -> tuple[float, Floats]:
             return pull * z @ z - self.height(z), 2 * pull * z - self.slope_terms(z) @ self.coefficients
@@ -162,13 +175,17 @@ def find_peak(
     noise: float,
     batches: int,
     rng: np.random.Generator,
+    idle: Flags | None = None,
 ) -> Peak:
     """From a point near the peak, and a `root` of a rough covariance. `noise` is the standard deviation of one height.
 
-    The last surface rests on at least `batches` times as many points as one needs.
+    The last surface rests on at least `batches` times as many points as one needs. `idle` marks parameters that
+    are known to change nothing.
     """
     fall, k = max(_FALL, 4 * noise), len(theta)
-    covariance, idle = _widened(heights, theta, root @ root.T, bounds, fall)
+    covariance, level = _widened(heights, theta, root @ root.T, bounds, fall)
+    # Between two bounds, even a slight slope leads somewhere.
+    idle = level & np.isinf(bounds[1] - bounds[0]) | (False if idle is None else idle)
     live = np.flatnonzero(~idle)
     if not len(live):
         return Peak.guessed(theta, np.zeros((k, 0)))._replace(idle=idle)
@@ -197,10 +214,10 @@ def _widened(
     for _ in range(16):
         moves = np.diag(steps)[idle]
         sides = heights(np.clip(np.vstack([theta - moves, theta + moves]), least, most)).reshape(2, -1)
-        idle[idle] = (np.abs(sides - middle) < 0.6 * fall).all(axis=0)
-        if not idle.any():
+        idle[idle] = (np.abs(sides - middle) < 0.9 * fall).all(axis=0)
+        if not (idle & (steps < most - least)).any():
             break
-        steps[idle] *= 3
+        steps[idle] = np.minimum(3 * steps, most - least)[idle]
     return covariance + np.diag(np.where(steps > first, (steps / 2) ** 2, 0)) / (2 * fall), idle
 
 
@@ -233,7 +250,7 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
     k, terms = len(frame.centre), len(_powers(len(frame.centre)))
     size = 2 * max(12, int(1.1 * terms)) + _REPEATS
     points, values = np.empty((0, k)), np.empty(0)
-    peak = Peak.guessed(frame.centre, frame.root / np.sqrt(2 * fall))._replace(rise=np.inf)
+    found: _Top | None = None
     for round_ in range(_ROUNDS):
         new = np.vstack([frame.design(size - _REPEATS, rng), np.tile(frame.centre, (_REPEATS, 1))])
         points, values = np.vstack([points, new]), np.append(values, heights(new))
@@ -248,66 +265,109 @@ def _climb(heights: Heights, frame: _Frame, noise: float, fall: float, batches: 
 
         frame, cubic = _best_fit(frame, points[usable], values[usable], fall)
         z = cubic.top(frame)
-        if np.abs(np.linalg.eigvalsh(cubic.curvature(0 * z))).max() > 20 * fall:
-            # The points reach so far down that they say little of the top.
-            frame = _reshaped(frame, cubic, 0 * z, fall, at_bound=False)[0]
+        depths = np.median(values[-_REPEATS:]) - values[-size:][np.isfinite(values[-size:])]
+        if np.mean(depths > 5 * fall) > 0.1 and round_ < _ROUNDS - 2:  # Points so far down say little of the top.
+            frame = _reshaped(frame, cubic, 0 * z, fall, at_bound=False, most=0.7)[0]
             continue
-        near_centre, rise = z @ z < 0.25, cubic.height(z) - cubic.height(0 * z)
-        level = rise < 0.05 * fall + 2 * cubic.scatter * np.sqrt(terms / usable.sum())
-        peak = _peak_at(frame, cubic, z, 0.0 if near_centre or level else rise)
-        if level and not near_centre and not peak.at_bound.any():  # It may only be following the noise.
-            z = z / 2
-            peak = _peak_at(frame, cubic, z, 0.0)
+        if z @ z > 0.25 and frame.logs.any():  # A logarithm only ever creeps towards its bound.
+            plain = replace(frame, logs=np.zeros(k, bool))
+            other = _Cubic(plain.z(points[usable]), values[usable], fall)
+            if plain.at_bound(other.top(plain)).any() and other.scatter < 1.2 * cubic.scatter:
+                frame, cubic, z = plain, other, other.top(plain)
+        at_bound, near_centre, rise = frame.at_bound(z).any(), z @ z < 0.25, cubic.height(z) - cubic.height(0 * z)
+        level = rise < 0.05 * fall + 2 * cubic.scatter * np.sqrt(k / usable.sum())
+        found = _Top(frame, cubic, z, 0.0 if near_centre or level else rise)
 
         misfit = cubic.scatter > 1.5 * noise + 0.05 * fall and fall > max(0.6, 5 * noise)
         if misfit:
             fall *= 0.6
-        frame, growth = _reshaped(frame, cubic, z, fall, bool(peak.at_bound.any()))
-        sound = not (peak.rise or misfit) and growth.min() > 0.6 and usable.sum() >= 0.8 * batches * size
+        frame, growth = _reshaped(frame, cubic, z, fall, bool(at_bound))
+        sound = not (found.rise or misfit) and growth.min() > 0.6 and usable.sum() >= 0.8 * batches * size
         # Along a flat direction the ellipsoid would grow, and the top wander, for ever.
-        if sound and (round_ > batches + 2 or (near_centre and growth.max() < 1.6 and not peak.flat.any())):
+        if sound and (round_ > batches + 2 or (near_centre and growth.max() < 1.6 and not found.unsure().any())):
             break
-    return peak
+    if found is None:
+        return Peak.guessed(frame.centre, frame.root / np.sqrt(2 * fall))._replace(rise=np.inf)
+    return found.peak(heights)
 
 
-def _reshaped(frame: _Frame, cubic: _Cubic, z: Floats, fall: float, at_bound: bool) -> tuple[_Frame, Floats]:
+def _reshaped(
+    frame: _Frame, cubic: _Cubic, z: Floats, fall: float, at_bound: bool, most: float = 2
+) -> tuple[_Frame, Floats]:
     """The ellipsoid about z at whose edge the surface has fallen by `fall`, and the growth of each axis."""
     curvature = cubic.curvature(z if z @ z < 0.5 else 0 * z)
     if at_bound:  # The surface falls away from a bound even if it is not curved.
         slope = cubic.slope_terms(z) @ cubic.coefficients
         curvature += np.outer(slope, slope) / (2 * fall)
     sizes, axes = np.linalg.eigh(curvature)
-    growth = np.clip(np.sqrt(2 * fall / np.maximum(np.abs(sizes), 1e-12)), 0.2, 2)
+    growth = np.clip(np.sqrt(2 * fall / np.maximum(np.abs(sizes), 1e-12)), 0.2, most)
     centre = frame.inside(frame.theta(z))
     return _confined(replace(frame, centre=centre, root=frame.slopes(centre) @ axes * growth)), growth
 
 
-def _peak_at(frame: _Frame, cubic: _Cubic, z: Floats, rise: float) -> Peak:
-    """Parameters at a bound count as known, so the directions are those that leave them there."""
-    theta = frame.inside(frame.theta(z))
-    at_bound = np.minimum(theta - frame.lower, frame.upper - theta) < 1e-4 * frame.extent
-    slopes = frame.slopes(theta)
-    free = np.eye(len(z))
-    if at_bound.any():
-        free = np.linalg.svd(slopes[at_bound] / frame.extent[at_bound, None])[2][at_bound.sum() :].T
-    terms = cubic.curvature_terms(z if z @ z < 0.5 else 0 * z)
-    sizes, axes = np.linalg.eigh(free.T @ (terms @ cubic.coefficients) @ free)
-    axes = free @ axes
+class _Top(NamedTuple):
+    """The highest point of one surface."""
 
-    along = np.einsum("id,ijt,jd->dt", axes, terms, axes)
-    flat = sizes < 2 * np.sqrt(np.einsum("dt,ts,ds->d", along, cubic.covariance, along)) + 1e-3
-    variance = np.diag(np.where(flat, 0, 1 / np.where(flat, 1, sizes)))
-    shifts = variance @ axes.T @ cubic.slope_terms(z)  # Of the peak, for a change in each coefficient.
-    slope = axes.T @ cubic.slope_terms(z) @ cubic.coefficients
-    directions = np.where(at_bound[:, None], 0, slopes @ axes)
-    return Peak(
-        theta,
-        at_bound,
-        directions,
-        variance,
-        shifts @ cubic.covariance @ shifts.T,
-        flat,
-        np.zeros_like(at_bound),
-        slope,
-        rise,
-    )
+    frame: _Frame
+    cubic: _Cubic
+    z: Floats
+    rise: float
+
+    def curvatures(self) -> tuple[Floats, Floats, Floats]:
+        """Their sizes, their directions in z, and their standard errors. Parameters at a bound stay there."""
+        frame, cubic, z, _ = self
+        free, at_bound = np.eye(len(z)), frame.at_bound(z)
+        if at_bound.any():
+            free = np.linalg.svd(frame.root[at_bound] / frame.extent[at_bound, None])[2][at_bound.sum() :].T
+        terms = cubic.curvature_terms(z if z @ z < 0.5 else 0 * z)
+        sizes, axes = np.linalg.eigh(free.T @ (terms @ cubic.coefficients) @ free)
+        along = np.einsum("id,ijt,jd->dt", free @ axes, terms, free @ axes)
+        errors = np.sqrt(np.einsum("dt,ts,ds->d", along, cubic.covariance, along))
+        return sizes, free @ axes, errors + 3e-4
+
+    def unsure(self) -> Flags:
+        sizes, _, errors = self.curvatures()
+        return sizes < 3.5 * errors
+
+    def peak(self, heights: Heights) -> Peak:
+        frame, cubic, z, rise = self
+        sizes, axes, errors = self.curvatures()
+        for d in np.flatnonzero(self.unsure()):
+            probed = self._probed(heights, axes[:, d])
+            sizes[d] = sizes[d] if probed and sizes[d] > 2 * errors[d] else probed
+        theta, at_bound, flat = frame.inside(frame.theta(z)), frame.at_bound(z), sizes == 0
+        variance = np.diag(np.where(flat, 0, 1 / np.where(flat, 1, sizes)))
+        slopes = axes.T @ cubic.slope_terms(z)
+        shifts = variance @ slopes  # Of the peak, for a change in each coefficient.
+        directions, noise = (
+            np.where(at_bound[:, None], 0, frame.slopes(theta) @ axes),
+            shifts @ cubic.covariance @ shifts.T,
+        )
+        return Peak(
+            theta,
+            at_bound,
+            directions,
+            variance,
+            noise,
+            flat,
+            np.zeros_like(at_bound),
+            slopes @ cubic.coefficients,
+            rise,
+        )
+
+    def _probed(self, heights: Heights, axis: Floats) -> float:
+        """The curvature along an axis, from where the surface has plainly fallen. Zero if on one side it never does."""
+        frame, cubic, z, _ = self
+        top, sizes = heights(np.tile(frame.inside(frame.theta(z)), (_REPEATS, 1))).mean(), []
+        for side in axis, -axis:
+            for distance in 0.7, 1.4, 2.8:
+                theta = frame.theta(z + distance * side)
+                if not np.array_equal(theta, frame.inside(theta)):
+                    break
+                fall = top - heights(np.tile(theta, (_REPEATS, 1))).mean()
+                if fall > 0.5 + 1.5 * cubic.scatter:
+                    sizes.append(2 * fall / distance**2)
+                    break
+            else:
+                return 0.0
+        return float(min(sizes)) if np.isfinite(sizes).any() else 0.0
