@@ -42,9 +42,11 @@ def cases():
     return pd.read_csv(Path(folder) / "consett_measles.csv")["cases"].to_numpy(float)[:42]
 
 
-@pytest.mark.parametrize("peer", ["a plain Numba loop", "pypomp"])
-def test_measles(race, outside, size, cases, peer):
-    count = size(10_000, 2000)
+@pytest.mark.parametrize(
+    ("peer", "particles"), [("a plain Numba loop", 10_000), ("pypomp", 10_000), ("pypomp", 100_000)]
+)
+def test_measles(race, outside, size, cases, peer, particles):
+    count = size(particles, 2000)
 
     def check(ours, theirs):
         assert ours.loglik == pytest.approx(theirs, abs=1)
@@ -53,7 +55,7 @@ def test_measles(race, outside, size, cases, peer):
         return loops.measles(cases, count, *PARAMS.values(), np.random.default_rng(1))
 
     race(
-        "Bootstrap filter, measles in Consett, 10,000 particles, 1 thread",
+        f"Bootstrap filter, measles in Consett, {particles:,} particles, 1 thread",
         lambda: ssm.particle_filter(MEASLES, cases, count, ess_threshold=1, seed=1, threads=1),
         {peer: outside("pypomp", y=cases, size=count, **PARAMS) if peer == "pypomp" else loop},
         target=3,

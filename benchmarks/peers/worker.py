@@ -69,8 +69,8 @@ def statsforecast(y, X, lengths, order, seasonal):
 
 
 def pypomp(y, size, Beta, rho, eta):
-    """The measles filter, jitted and vectorised, on one core and in JAX's default float32. It takes the faster of
-    two binomial samplers: JAX's exact one, and pypomp's own approximate one."""
+    """The measles filter, jitted and vectorised, on one core and in JAX's default float32. Its binomial sampler is
+    its own approximate one, which is about three times faster than JAX's exact one."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
@@ -79,6 +79,7 @@ def pypomp(y, size, Beta, rho, eta):
     import pandas as pd
     import pypomp as library
     from pypomp import functional
+    from pypomp.random import fast_binomial
 
     def first(theta_, key, covars, t0):
         return {"S": jnp.round(theta_["eta"] * 38_000), "I": 1.0, "H": 0.0}
@@ -86,27 +87,23 @@ def pypomp(y, size, Beta, rho, eta):
     def reported(Y_, X_, theta_, covars, t):
         return jax.scipy.stats.nbinom.logpmf(Y_["cases"], 10, 10 / (10 + theta_["rho"] * X_["H"] + 1e-5))
 
-    def filter_with(binomial):
-        @library.vectorized
-        def day(X_, theta_, key, covars, t, dt):
-            one, other = jax.random.split(key)
-            infected = binomial(one, X_["S"], -jnp.expm1(-theta_["Beta"] * X_["I"] / 38_000 * dt))
-            recovered = binomial(other, X_["I"], jnp.full_like(X_["I"], -jnp.expm1(-2 * dt)))
-            return {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered, "H": X_["H"] + recovered}
+    @library.vectorized
+    def day(X_, theta_, key, covars, t, dt):
+        one, other = jax.random.split(key)
+        infected = fast_binomial(one, X_["S"], -jnp.expm1(-theta_["Beta"] * X_["I"] / 38_000 * dt))
+        recovered = fast_binomial(other, X_["I"], jnp.full_like(X_["I"], -jnp.expm1(-2 * dt)))
+        return {"S": X_["S"] - infected, "I": X_["I"] + infected - recovered, "H": X_["H"] + recovered}
 
-        theta = {"Beta": float(Beta), "rho": float(rho), "eta": float(eta)}
-        data = pd.DataFrame({"cases": y}, index=np.arange(1.0, len(y) + 1))
-        model = library.Pomp(
-            data, library.PompParameters(theta), ["S", "I", "H"], 0.0, first, day, dmeas=reported, nstep=7,
-            accumvars=["H"],
-        ).to_struct()  # fmt: skip
-        values = jnp.array([[theta[name] for name in model.param_names]])
-        keys = jax.random.split(jax.random.key(1), (1, 1))
-        jitted = jax.jit(lambda values, keys: functional.pfilter(model, values, int(size), keys)["logLik"])
-        return lambda: jitted(values, keys).item()
-
-    runs = [filter_with(each) for each in (jax.random.binomial, library.random.fast_binomial)]
-    return min(runs, key=lambda run: min(timed(run)[0] for _ in range(2)))
+    theta = {"Beta": float(Beta), "rho": float(rho), "eta": float(eta)}
+    data = pd.DataFrame({"cases": y}, index=np.arange(1.0, len(y) + 1))
+    model = library.Pomp(
+        data, library.PompParameters(theta), ["S", "I", "H"], 0.0, first, day, dmeas=reported, nstep=7,
+        accumvars=["H"],
+    ).to_struct()  # fmt: skip
+    values = jnp.array([[theta[name] for name in model.param_names]])
+    keys = jax.random.split(jax.random.key(1), (1, 1))
+    jitted = jax.jit(lambda values, keys: functional.pfilter(model, values, int(size), keys)["logLik"])
+    return lambda: jitted(values, keys).item()
 
 
 def timed(job):

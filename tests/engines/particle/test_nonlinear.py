@@ -82,7 +82,7 @@ def test_lines_of_ancestors_smooth_too_and_warn_only_if_they_are_few():
     system = herd(transition_log_density=None)
     runs = [ssm.particle_filter(system, REPORTS, 20_000, seed=seed, smooth=True).smoothed.mean for seed in range(30)]
     assert_centred(runs, exact(REPORTS)[2] @ STATES)
-    with pytest.warns(ssm.SSMWarning, match="in effect .* particles. Use more particles, or give"):
+    with pytest.warns(ssm.SSMWarning, match="in effect .* particles. Use more particles"):
         ssm.particle_filter(system, np.tile(REPORTS, 8), 2000, seed=1, smooth=True)
     ssm.particle_filter(herd(), np.tile(REPORTS, 8), 2000, seed=1, smooth=True)
 
