@@ -204,7 +204,7 @@ class NonlinearSystem(System):
                 for y in (0.0, 1.0, 7.0, (1.0, 2.0), (1.0, 2.0, 3.0)) if name == "log_density" else (0.0,):
                     arguments = tuple((values | {"y": y})[each] for each in SIGNATURES[name])
                     calls.setdefault(name, []).append((*arguments, x) if _takes_x(function, name) else arguments)
-        found = {name: function.tried(calls[name]) for name, function in self.functions.items()}
+        found: dict[str, Any] = {name: function.tried(calls[name]) for name, function in self.functions.items()}
         others = {"H": self.H, "lead_in": 1.0 if self.lead_in else None, "angles": self.angles or None}
         others["exog"] = None if self.exog is None else self.exog.values
         found |= {name: value for name, value in others.items() if value is not None}

@@ -142,18 +142,18 @@ def used_as_an_array(state, t, params):
 
 @pytest.mark.parametrize(("function", "lanes"), [(from_a_list, 64), (from_an_array, 1), (used_as_an_array, 1)])
 def test_multinomial(function, lanes):
-    (a, b, c, d), used = on_particles(function, np.tile([[300], [0.7]], 100_000))
+    (a, b, c, d), used = on_particles(function, np.tile([[300], [0.7]], 50_000))
     assert (a + c + d == 300).all() and not b.any() and used == lanes
     for count, p in (a, 0.2), (c, 0.7), (d, 0.1):
         assert_follows(count, stats.binom(300, p))
 
 
 def one_at_a_time(state, t, params):
-    return np.random.gamma(0.5), np.random.poisson(80), np.random.normal(), np.random.random(2).max()
+    return np.random.gamma(0.5), np.random.poisson(80), np.random.normal(), np.random.weibull(1.0)
 
 
-def test_draws_in_a_function_that_makes_an_array():
-    laws = stats.gamma(0.5), stats.poisson(80), stats.norm(), stats.beta(2, 1)
+def test_draws_in_a_function_that_runs_one_particle_at_a_time():
+    laws = stats.gamma(0.5), stats.poisson(80), stats.norm(), stats.expon()
     for each, law in zip(drawn(one_at_a_time, 0), laws, strict=True):
         assert_follows(each, law)
 

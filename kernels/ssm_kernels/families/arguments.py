@@ -47,9 +47,7 @@ def named_tuple(names: tuple[str, ...]) -> Any:
     def item(self: Any, key: Any) -> Any:
         return tuple.__getitem__(self, names.index(key) if isinstance(key, str) else key)
 
-    kind: Any = namedtuple("Named", names, rename=True)  # type: ignore[misc]
-    kind.__getitem__, kind._labels = item, names
-    return kind
+    return type("Named", (namedtuple("Named", names, rename=True),), {"__getitem__": item, "_labels": names})
 
 
 @overload(operator.getitem, prefer_literal=True, strict=False, jit_options={"forceinline": True})

@@ -134,24 +134,26 @@ def _share(left: float, p: float, rest: float) -> int:
     return binomial(left, p / rest if p < rest else 1.0 if p > 0 else 0.0)
 
 
+@register_jitable(**OPTIONS)
+def multinomial_array(n: float, pvals: Any) -> Any:
+    """One binomial after another. As in NumPy, the last class takes all that are left."""
+    counts, left, rest = np.zeros(len(pvals), np.int64), n, 1.0
+    for i in range(len(pvals) - 1):
+        counts[i] = _share(left, pvals[i], rest)
+        left, rest = left - counts[i], rest - pvals[i]
+    counts[len(pvals) - 1] = binomial(left, 1.0)
+    return counts
+
+
 def multinomial(n: float, pvals: Any) -> Any:
-    """One binomial after another. As in NumPy, the last class takes all that are left. A tuple gives a tuple, which
-    needs no memory and so can run on eight lanes."""
+    """Likewise, but a tuple gives a tuple, which needs no memory and so can be widened."""
 
 
 @overload(multinomial, strict=False, jit_options=OPTIONS)
 def _multinomial(n: Any, pvals: Any) -> Any:
-    def as_array(n: float, pvals: Any) -> Any:
-        counts, left, rest = np.zeros(len(pvals), np.int64), n, 1.0
-        for i in range(len(pvals) - 1):
-            counts[i] = _share(left, pvals[i], rest)
-            left, rest = left - counts[i], rest - pvals[i]
-        counts[len(pvals) - 1] = binomial(left, 1.0)
-        return counts
-
     if not isinstance(pvals, types.BaseTuple):
-        return as_array
-    # Plain tuples would be joined by +, where arrays are added. These refuse, and Numba's own function takes over.
+        return multinomial_array
+    # Plain tuples would be joined by +, where arrays are added. These refuse, and the array's version takes over.
     counts = named_tuple(tuple(f"count{i}" for i in range(len(pvals))))
     return lambda n, pvals: counts(*_shares(n, pvals, 1.0))
 

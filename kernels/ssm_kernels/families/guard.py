@@ -1,7 +1,7 @@
 """Carries an exception out of a user's compiled function. A C function would print it and go on."""
 
 import os
-from types import TracebackType
+from types import FunctionType, TracebackType
 from typing import Any
 
 from llvmlite import ir
@@ -34,7 +34,7 @@ def _traceback(line: Line) -> TracebackType:
     """One that ends at the user's line, as if Python had run it."""
     code = (lambda: (yield)).__code__
     code = code.replace(co_filename=line.file, co_name=line.function, co_firstlineno=line.number)
-    frame = type(_traceback)(code, {})().gi_frame  # type: ignore[call-arg]
+    frame = FunctionType(code, {})().gi_frame
     return TracebackType(None, frame, -1, line.number)
 
 

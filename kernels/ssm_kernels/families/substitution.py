@@ -11,7 +11,7 @@ from numba.core import ir
 from numba.core.ir_utils import build_definitions
 
 from ssm_kernels.families.densities import FOR_SCIPY
-from ssm_kernels.families.draws import FOR_NUMPY, multinomial
+from ssm_kernels.families.draws import FOR_NUMPY, multinomial, multinomial_array
 
 
 def substitute(code: Any, tuples: bool) -> None:
@@ -25,8 +25,10 @@ def substitute(code: Any, tuples: bool) -> None:
             ours = _replacement(_constant(code, call.func))
             if ours is None or not _fits(ours, call):
                 continue
-            if ours is multinomial and not _prepare_shares(code, block, statement, tuples):
-                continue
+            if ours is multinomial and not tuples:
+                ours = multinomial_array
+            elif ours is multinomial:
+                _list_as_tuple(code, dict(call.kws).get("pvals") or call.args[1])
             call.func = block.scope.make_temp(call.loc)
             named = ir.Assign(ir.Global(ours.__name__, ours, call.loc), call.func, call.loc)
             block.body.insert(block.body.index(statement), named)
@@ -82,16 +84,11 @@ def _fits(ours: Callable[..., Any], call: Any) -> bool:
     return call.vararg is None
 
 
-def _prepare_shares(code: Any, block: Any, statement: Any, tuples: bool) -> bool:
-    """Make a tuple of a list of probabilities that is written out for this call alone. Returns whether ours serves."""
-    call = statement.value
-    shares = dict(call.kws).get("pvals") or call.args[1]
-    made = _definition(code, shares)
-    if not tuples:
-        return False
-    if isinstance(made, ir.Expr) and made.op == "build_list" and _uses(code).count(shares.name) == 1:
+def _list_as_tuple(code: Any, argument: Any) -> None:
+    """If it is a list that is written out for one call alone."""
+    made = _definition(code, argument)
+    if isinstance(made, ir.Expr) and made.op == "build_list" and _uses(code).count(argument.name) == 1:
         made.op = "build_tuple"
-    return True
 
 
 def _uses(code: Any) -> list[str]:

@@ -65,7 +65,7 @@ def _by_any_compiler(source: Source, form: Form) -> tuple[Any, int]:
     except NumbaError as error:
         if "tuple index out of range" in str(error):
             return _for_one_particle(source, form, LateIndexing)
-        if "Named(int64" in str(error):  # It needs a multinomial draw to be an array.
+        if "Named(int64" in str(error) or "multinomial" in str(error):  # It may need such a draw to be an array.
             return _for_one_particle(source, form, WithArrays)
         raise
 

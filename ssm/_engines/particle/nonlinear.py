@@ -24,7 +24,7 @@ def require_shocks(system: System) -> None:
 def evidence(system: NonlinearSystem, y: Floats, start: int, own: tuple[int, ...] = ()) -> Evidence:
     """For data y that begins at row `start` of the system. All the series of a time are weighed in one call."""
     density = system.compiled("log_density", y.shape[1], own).address
-    return Evidence(density, system.terms(y, start)[:, None], ~np.isnan(y).all(axis=1, keepdims=True))
+    return Evidence(density, system.terms(y, start)[:, None], ~np.isnan(y).all(axis=1).reshape(-1, 1))
 
 
 class FirstState(NamedTuple):

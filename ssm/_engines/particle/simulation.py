@@ -115,7 +115,7 @@ def forecast_from(
     if (drawn := paths.obs.shape[1]) != (p := data.values.shape[1]):
         raise InputError(f"draw_observation returns {plural(drawn, 'number')}; expected {p}, one for each series of y")
     exact = None
-    if system.draw_observation is None:  # Normal noise adds H, and need not add the error of drawing it.
+    if system.draw_observation is None and system.H is not None:  # Adding H leaves out the error of drawing y.
         mean, cov = Moments.of(paths.signal, weights)
         exact = Moments(mean, cov + system.H)
     return Forecast(states, signal, from_draws(paths.obs, weights, index, data.names, exact))

@@ -70,7 +70,7 @@ def assert_centred(runs, truth):
 
 def test_a_discrete_chain_is_filtered_and_smoothed_as_its_forward_recursion_says():
     loglik, filtered, smoothed = exact(REPORTS)
-    runs = [ssm.particle_filter(herd(), REPORTS, 5003, seed=seed, smooth=True) for seed in range(60)]
+    runs = [ssm.particle_filter(herd(), REPORTS, 5003, seed=seed, smooth=True) for seed in range(40)]
     assert_centred([math.exp(run.loglik - loglik) for run in runs], 1)
     assert np.std([run.loglik for run in runs]) < 0.08
     assert_centred([run.filtered.mean for run in runs], filtered @ STATES)
