@@ -7,6 +7,7 @@ from ssm.plots._profile import profile
 from ssm.plots._regimes import regimes
 from ssm.plots._residuals import auxiliary, cusum, residuals
 from ssm.plots._simulation import ess, particle_paths, weights
+from ssm.plots._traces import trace
 
 __all__ = [
     "auxiliary",
@@ -22,5 +23,6 @@ __all__ = [
     "profile",
     "regimes",
     "residuals",
+    "trace",
     "weights",
 ]

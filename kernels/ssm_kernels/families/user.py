@@ -65,7 +65,7 @@ def _by_any_compiler(source: Source, form: Form) -> tuple[Any, int]:
     except NumbaError as error:
         if "tuple index out of range" in str(error):
             return _for_one_particle(source, form, LateIndexing)
-        if "Named(int64" in str(error):  # It needs a multinomial draw to be an array.
+        if "Named(int64" in str(error) or "multinomial" in str(error):  # It may need such a draw to be an array.
             return _for_one_particle(source, form, WithArrays)
         raise
 
@@ -81,7 +81,7 @@ def _widened(particle: Any, results: int) -> Compiled:
     library.add_llvm_module(llvm.parse_assembly(f"{module}{written.text}"))
     for twin in written.linked:
         library.add_linking_library(twin._library)
-    return Compiled(library.get_pointer_to_function(name), (library, particle), results, written.draws, LANES)
+    return Compiled(library.get_pointer_to_function(name), (library, particle), results, written.draws, written.lanes)
 
 
 def _built(function: Callable[..., None], results: int, draws: bool, lanes: int, parts: object) -> Compiled:

@@ -69,9 +69,14 @@ def _moved(system: NonlinearSystem, start: int, state: Floats, steps: int, rng: 
     return _through_time(system, "transition", start, state, rng.standard_normal((steps, system.shocks, size)), rng)
 
 
-def _observed(system: NonlinearSystem, start: int, state: Floats, rng: Generator) -> Paths:
+def signal_of(system: NonlinearSystem, start: int, state: Floats, rng: Generator) -> Floats:
+    """For states of shape (times, m, draws), from row `start` of the system on."""
     nothing = np.empty((0, state.shape[2]))
-    signal = state if system.observation is None else _through_time(system, "observation", start, nothing, state, rng)
+    return state if system.observation is None else _through_time(system, "observation", start, nothing, state, rng)
+
+
+def _observed(system: NonlinearSystem, start: int, state: Floats, rng: Generator) -> Paths:
+    nothing, signal = np.empty((0, state.shape[2])), signal_of(system, start, state, rng)
     if system.draw_observation is not None:
         return Paths(state, signal, _through_time(system, "draw_observation", start, nothing, state, rng))
     if not can_draw(system):
@@ -110,7 +115,7 @@ def forecast_from(
     if (drawn := paths.obs.shape[1]) != (p := data.values.shape[1]):
         raise InputError(f"draw_observation returns {plural(drawn, 'number')}; expected {p}, one for each series of y")
     exact = None
-    if system.draw_observation is None:  # Normal noise adds H, and need not add the error of drawing it.
+    if system.draw_observation is None and system.H is not None:  # Adding H leaves out the error of drawing y.
         mean, cov = Moments.of(paths.signal, weights)
         exact = Moments(mean, cov + system.H)
     return Forecast(states, signal, from_draws(paths.obs, weights, index, data.names, exact))

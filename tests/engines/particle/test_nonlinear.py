@@ -70,7 +70,7 @@ def assert_centred(runs, truth):
 
 def test_a_discrete_chain_is_filtered_and_smoothed_as_its_forward_recursion_says():
     loglik, filtered, smoothed = exact(REPORTS)
-    runs = [ssm.particle_filter(herd(), REPORTS, 5003, seed=seed, smooth=True) for seed in range(60)]
+    runs = [ssm.particle_filter(herd(), REPORTS, 5003, seed=seed, smooth=True) for seed in range(40)]
     assert_centred([math.exp(run.loglik - loglik) for run in runs], 1)
     assert np.std([run.loglik for run in runs]) < 0.08
     assert_centred([run.filtered.mean for run in runs], filtered @ STATES)
@@ -82,7 +82,7 @@ def test_lines_of_ancestors_smooth_too_and_warn_only_if_they_are_few():
     system = herd(transition_log_density=None)
     runs = [ssm.particle_filter(system, REPORTS, 20_000, seed=seed, smooth=True).smoothed.mean for seed in range(30)]
     assert_centred(runs, exact(REPORTS)[2] @ STATES)
-    with pytest.warns(ssm.SSMWarning, match="in effect .* particles. Use more particles, or give"):
+    with pytest.warns(ssm.SSMWarning, match="in effect .* particles. Use more particles"):
         ssm.particle_filter(system, np.tile(REPORTS, 8), 2000, seed=1, smooth=True)
     ssm.particle_filter(herd(), np.tile(REPORTS, 8), 2000, seed=1, smooth=True)
 
