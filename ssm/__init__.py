@@ -39,7 +39,8 @@ from ssm._engines.importance.engine import ImportanceResult, ModeResult
 from ssm._engines.kalman.gls import GLSResult
 from ssm._engines.particle.engine import ParticleResult
 from ssm._engines.particle.pooled import PooledSmoothing
-from ssm._inference.bayes.paths import PosteriorPaths, Sampled
+from ssm._engines.switching.results import RegimeFilter, RegimeForecast, RegimeSimulation, RegimeSmooth
+from ssm._inference.bayes.paths import PosteriorPaths, RegimePaths, Sampled
 from ssm._inference.bayes.sequential import PosteriorHistory
 from ssm._models.arima import ARIMA
 from ssm._models.capm import CAPM
@@ -67,6 +68,7 @@ __all__ = [  # noqa: RUF022
     "PooledSmoothing",
     "Draws", "FilterResult", "Forecast", "GLSResult", "ImportanceResult", "ModeResult", "ParticleResult", "Simulation",
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
+    "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",
     "datasets", "load", "plots", "read", "read_series",
     "InputError", "NumericalError", "SSMWarning", "UnidentifiedError",
 ]  # fmt: skip

@@ -4,6 +4,8 @@ import math
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 import ssm
 from ssm._cli import data, many, output, setup, work
 from ssm._core.errors import InputError
@@ -22,9 +24,19 @@ def _fitted(options: Namespace) -> tuple[ssm.Fit, Any, str]:
 
 
 def _emit_paths(
-    options: Namespace, result: ssm.Fit, story: str, title: str, paths: dict[str, ssm.Estimate], **more: Any
+    options: Namespace,
+    result: ssm.Fit,
+    story: str,
+    title: str,
+    paths: dict[str, ssm.Estimate],
+    source: object,
+    **more: Any,
 ) -> None:
+    """`source` is the result behind the paths, which may have probabilities of regimes too."""
     frame = output.table(paths, options.level)
+    if isinstance(source, ssm.RegimeFilter | ssm.RegimeSmooth | ssm.RegimeForecast):
+        for j, column in enumerate(np.asarray(source.probabilities).T):
+            frame[f"regime_{j}"] = column
     text = f"{result.summary()}\nData: {story}\n\n{title}, with {100 * options.level:g}% intervals\n"
     record = work.facts(result, story) | {"level": options.level, "table": frame.reset_index().to_dict("records")}
     output.emit(options, text + frame.to_string(float_format="{:.6g}".format), frame, record | more)
@@ -74,7 +86,7 @@ def forecast(options: Namespace) -> None:
         exog = data.read_future(options, lambda path, **settings: ssm.read(path, names, **settings))
     future, numbered = work.forecast(options, result, exog)
     output.say(numbered)
-    _emit_paths(options, result, story, "Forecasts", {"": future.obs})
+    _emit_paths(options, result, story, "Forecasts", {"": future.obs}, future)
     output.figure(options, lambda: ssm.plots.forecast(future, None if numbered else y))
 
 
@@ -87,7 +99,7 @@ def smooth(options: Namespace) -> None:
     result, _, story = _fitted(options)
     smoothed = result.smooth()
     parts = fitted_of(result).parts_of(smoothed.state)
-    _emit_paths(options, result, story, "Smoothed", {"signal": smoothed.signal} | parts)
+    _emit_paths(options, result, story, "Smoothed", {"signal": smoothed.signal} | parts, smoothed)
     output.figure(
         options,
         lambda: (
@@ -106,9 +118,14 @@ def filter(options: Namespace) -> None:
         how = "particles"
     else:
         run, how = result.filter(), "particles" if fitted_of(result).method.noisy else "the Kalman filter"
+    if isinstance(run, ssm.RegimeFilter):
+        how = "Hamilton's filter"
     parts = fitted_of(result).parts_of(run.filtered)
     more = {"filter_loglik": run.loglik}
     if isinstance(run, ssm.ParticleResult) and math.isfinite(run.loglik_se):
         more["filter_loglik_se"] = run.loglik_se
-    _emit_paths(options, result, story, f"Filtered by {how} (log-likelihood {run.loglik:.3f})", parts, **more)
-    output.figure(options, lambda: ssm.plots.path(run.filtered, columns=_leading(result), level=options.level))
+    _emit_paths(options, result, story, f"Filtered by {how} (log-likelihood {run.loglik:.3f})", parts, run, **more)
+    if isinstance(run, ssm.RegimeFilter):
+        output.figure(options, lambda: ssm.plots.regimes(result))
+    else:
+        output.figure(options, lambda: ssm.plots.path(run.filtered, columns=_leading(result), level=options.level))

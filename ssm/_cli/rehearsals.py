@@ -151,6 +151,13 @@ def gaussian_approximations() -> None:
     system.smooth(_series())
 
 
+def switching_models() -> None:
+    model, y = ssm.MarkovSwitching(order=1), np.diff(_series())
+    fit = model.fit(y)
+    fit.smooth(), fit.forecast(2), fit.system.simulate(20, seed=1)
+    model.sample(y, draws=20, warmup=20, chains=1, seed=1, paths=2).forecast(2)
+
+
 def other_fits() -> None:
     y = _series()
     ssm.Spline(np.sqrt(np.arange(60.0))).fit(y).smooth()
@@ -181,6 +188,7 @@ REHEARSALS = (
     importance_samplers,
     other_fits,
     gaussian_approximations,
+    switching_models,
     large_smoother,
     particles_on_gaussian_systems,
     nonlinear_systems,

@@ -152,8 +152,8 @@ def _member(j: int, system: System, first: System) -> Systems:
         raise InputError(f"systems[{j}] has Z of shape {each.Z.shape[1:]}; expected {sizes}, as in systems[0]")
     if each.diffuse.any():
         raise InputError(
-            f"systems[{j}] has diffuse states, which give the regimes no probabilities; expected a1 and P1. For a vague "
-            "start, make P1 large, and leave the first times out of the likelihood with burn="
+            f"systems[{j}] has diffuse states, which give the regimes no probabilities; expected a1 and P1. For a "
+            "vague start, make P1 large, and leave the first times out of the likelihood with burn="
         )
     if each.G is not None:
         raise InputError(f"systems[{j}] has G; expected independent disturbances, with the noise of y as a state")

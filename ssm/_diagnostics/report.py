@@ -15,6 +15,7 @@ from ssm._core.estimate import labelled
 from ssm._core.matrices import Matrices
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations, series_names
+from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import SystemHandle, linear, system_of
 from ssm._core.types import Index, Table
 from ssm._diagnostics import statistics
@@ -22,6 +23,7 @@ from ssm._diagnostics.auxiliary import Flag, approximate_residuals, auxiliary_re
 from ssm._diagnostics.statistics import Test
 from ssm._engines.approximate.forward import Filter
 from ssm._engines.kalman import engine
+from ssm._engines.switching.engine import quantile_residuals
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm._inference.likelihood.approximate import Approximate
 from ssm._inference.likelihood.kalman import Kalman
@@ -151,6 +153,10 @@ def _testable(e: Floats, series: Sequence[Any]) -> Floats:
 
 def _residuals(subject: object, y: Any) -> tuple[Observations, Floats, Floats, Floats, list[str]]:
     """The data, its standardised innovations, the auxiliary residuals of both kinds, and the names of the shocks."""
+    if (switched := _switched(subject, y)) is not None:
+        data = switched[1]
+        e = _testable(quantile_residuals(switched[0], data.values), series_names(data.names, data.values.shape[1]))
+        return data, e, e, e[:, :0], []
     if (approximated := _approximated(subject, y)) is not None:
         kalman, data = approximated
         e, obs, state = approximate_residuals(kalman, data.values)
@@ -160,6 +166,22 @@ def _residuals(subject: object, y: Any) -> tuple[Observations, Floats, Floats, F
     obs, state = auxiliary_residuals(system, values)
     e = standardised(system, values, series_names(data.names, values.shape[1]))
     return data, e, obs, state, shock_names(system)
+
+
+def _switched(subject: object, y: Any) -> tuple[SwitchingSystem, Observations] | None:
+    if (
+        isinstance(subject, FitHandle)
+        and y is None
+        and isinstance(system := fitted_of(subject).system, SwitchingSystem)
+    ):
+        return system, fitted_of(subject).method.data
+    if (
+        isinstance(subject, SystemHandle)
+        and y is not None
+        and isinstance(system := system_of(subject), SwitchingSystem)
+    ):
+        return system, system.data(y)
+    return None
 
 
 def _approximated(subject: object, y: Any) -> tuple[Filter, Observations] | None:
@@ -203,6 +225,8 @@ def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
 
 def _dynamic_parameters(fit: Fitted) -> int:
     """The estimates that shape the autocorrelations: neither intercepts nor the overall scale (Harvey 1989, 5.4)."""
+    if isinstance(fit.system, SwitchingSystem):
+        return fit.system.order or 0
     if not isinstance(fit.method, Kalman):  # In a nonlinear system any parameter may.
         return max(len(fit.optimum.neighbours) - 1, 0)
     shaping = 0

@@ -80,8 +80,8 @@ class MarkovSwitching(Model):
         remembered = self._order + 1 if asked & {"mean", "exog"} else 2
         if self._regimes ** min(max(remembered, 2), 64) > MOST_HISTORIES:
             raise InputError(
-                f"regimes is {regimes} and order is {order}, so the filter has {regimes}^{max(remembered, 2)} histories "
-                f"to follow; expected at most {MOST_HISTORIES:,}"
+                f"regimes is {regimes} and order is {order}, so the filter has {regimes}^{max(remembered, 2)} "
+                f"histories to follow; expected at most {MOST_HISTORIES:,}"
             )
         self._drivers = tuple(
             each if isinstance(each, str) else count("a position in drivers", each, least=0)
@@ -101,12 +101,18 @@ class MarkovSwitching(Model):
         layout = RegimeLayout(self._regimes, self._order, self._switching, self._driving(inputs), inputs)
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
-            found = [layout.params(theta, ordered=True) for theta in islice(regime_starts.starts(layout, y[:, 0]), 1)]
-            return admissible(found, layout.joints, fixed)
+            found = islice(regime_starts.starts(layout, y[:, 0]), 3)
+            return admissible([layout.params(theta, ordered=True) for theta in found], layout.joints, fixed)
 
         parts = {"deviation": Part((0,))}
         return RegimeBlueprint(
-            layout.parameters, layout.build, starts, joints=layout.joints, components=parts, layout=layout
+            layout.parameters,
+            layout.build,
+            starts,
+            joints=layout.joints,
+            components=parts,
+            priors=layout.priors,
+            layout=layout,
         )
 
     def _driving(self, inputs: Inputs) -> list[int]:

@@ -25,9 +25,11 @@ from ssm._models.regime_starts import starts
 from ssm_kernels.compile import Floats
 
 _ROUND, _ROUNDS, _AGREEING = 12, 4, 3  # Starts come in rounds, until so many have reached the best peak.
+_ROUGH_PEAKS = 3  # With gaps the compiled likelihood lacks some terms, so more of its peaks are followed up.
 _SAME = 0.01  # Peaks this near in height are taken for one.
-_NARROW, _SPARE = 0.02, 5  # A regime with so small a share of the largest variance needs so many more values than
-# it has coefficients. Otherwise it has only found a few that happen to lie close together.
+# A regime with so small a share of the largest variance needs so many more values than it has coefficients.
+# Otherwise it has only found a few that happen to lie close together.
+_NARROW, _SPARE = 0.02, 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +40,7 @@ class RegimeBlueprint(Blueprint):
 class _Peak(NamedTuple):
     height: float
     params: Params
+    spike: bool = False
 
 
 class _CompiledSurface(Surface):
@@ -52,7 +55,7 @@ class _CompiledSurface(Surface):
 
 class Autoregressive(Kim):
     name, label = "hamilton", "maximum likelihood with Hamilton's filter"
-    _profiling = False
+    _profiling = _searched = False
 
     @cached_property
     def layout(self) -> RegimeLayout:
@@ -110,84 +113,118 @@ class Autoregressive(Kim):
         keys = [params[name] for name in names]
         return keys == sorted(keys) or (not self._profiling and any(name in fixed for name in names))
 
+    def require_order(self, params: Params, fixed: Params) -> None:
+        if not self.in_order(params, fixed):
+            raise InputError(f"the regimes are out of order; expected {' <= '.join(self.layout.key_names())}")
+
     def refit(self, search: Search, seed: int) -> Refit:
         """A profile stays with one numbering of the regimes: with another, every value would have a twin."""
         self._profiling = True
         found = super().refit(search, seed)
-        if not self.in_order(found.params, {}) and self.in_order(search.starts[0], {}) and search.own:
-            raise NumericalError("the regimes change places")
+        if search.own:
+            self.require_order(found.params, {})
         return found
 
     def maximise(self, search: Search) -> Optimum:
         if len(search.fixed) == len(search.typical):
             return Method.maximise(self, search)
-        free = len(search.typical) - len(search.fixed)
+        free, self._searched = len(search.typical) - len(search.fixed), True
         if self.terms(search.typical) <= free:
             raise InputError(f"y has {self._terms} values after its first lags; expected more than {free} parameters")
         if is_constant(self.data.values):
             raise InputError("y is constant; expected data in which there are regimes to tell apart")
-        if self._compiled.counted.sum() <= 2 * free and not self._whole:  # Too few rows have all their lags.
-            found = super().maximise(search)
-            peaks = [_Peak(height, found.params) for height in sorted(found.peaks, reverse=True)]
-        else:
-            peaks = self._peaks(search)
-        best = self._finished(search, peaks[0].params)
+        if self._whole or self._compiled.counted.sum() > 2 * free:
+            best = self._best(search, self._peaks(search))
+        else:  # Too few rows have all their lags for the compiled search.
+            best = super().maximise(search)
         if not self.in_order(best.params, search.fixed) and (params := self._renumbered(best.params, search.fixed)):
-            best = self._finished(search, params)
-        if not self._whole:
-            self.report_spikes(int(self._spike(best.params)), 1, self._advice())
+            best = replace(self._finished(search, [params]), peaks=best.peaks)
         self.notes = [*self.notes, self._durations(best.params)]
-        return replace(best, peaks=[peak.height for peak in peaks])
+        return best
 
-    def _finished(self, search: Search, params: Params) -> Optimum:
-        start = admissible([params | search.fixed], self.blueprint.joints, search.fixed)
-        return maximise(search._replace(starts=start, climbs=1, climbed=self._whole), self.loglik, self.surface)
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        doubt = ""
+        if self._searched and (empty := self._empty(params)):
+            doubt = f"the data is never in regime {empty[0]}, so its parameters mean nothing; expected fewer regimes"
+        return self.loglik(params), 0.0, doubt
+
+    def _finished(self, search: Search, tops: list[Params]) -> Optimum:
+        tops = admissible([params | search.fixed for params in tops], self.blueprint.joints, search.fixed)
+        return maximise(search._replace(starts=tops, climbs=len(tops), climbed=self._whole), self.loglik, self.surface)
 
     def _peaks(self, search: Search) -> list[_Peak]:
-        """Those that the starts lead to, but for spikes. The best comes first."""
+        """Those that the starts lead to: the best first, and the spikes last."""
         layout, fixed = self.layout, search.fixed
         axes, supply = self._axes(fixed), starts(layout, self.data.values[:, 0])
-        switches = sum(one != other for one, other in zip(*layout.own[:2], strict=True))
-        size = _ROUND * (layout.k - 1) * (1 if switches == 1 and not layout.driven else 2)
+        size = _ROUND * (layout.k - 1) * (1 if layout.switches.sum() == 1 and not layout.driven else 2)
         given = [] if search.own else list(search.starts)
         wanted = search.effort.starts or len(given) or size
         peaks: list[_Peak] = []
-        climbs = 0
         for _ in range(_ROUNDS if search.own and not search.effort.starts else 1):
             for start in given + [layout.params(theta) for theta in islice(supply, max(wanted - len(given), 0))]:
                 with suppress(InputError):
-                    peaks += self._climbed(admissible([start | fixed], self.blueprint.joints, fixed)[0], axes, fixed)
-                    climbs += 1
-            peaks.sort(key=lambda peak: (not self.in_order(peak.params, fixed), -peak.height))
-            if sum(abs(peak.height - peaks[0].height) < _SAME for peak in peaks) >= _AGREEING:
+                    peaks.append(self._climbed(start, axes, fixed))
+            peaks.sort(key=lambda peak: (peak.spike, not self.in_order(peak.params, fixed), -peak.height))
+            if sum(not peak.spike and abs(peak.height - peaks[0].height) < _SAME for peak in peaks) >= _AGREEING:
                 break
-        if not climbs:
+        if not peaks:
             self.loglik(search.starts[0])
             raise InputError(f"the likelihood cannot be evaluated near {search.starts[0]}")
-        self.report_spikes(climbs - len(peaks), climbs, self._advice())
-        return [peak for peak in peaks if self.in_order(peak.params, fixed)] or peaks
+        return peaks
 
-    def _advice(self) -> str:
-        if self.layout.own[0][-1] == self.layout.own[1][-1]:
-            return "data with noise, or fewer regimes"
-        return "no 'variance' in switching, fewer regimes, or that variance fixed"
-
-    def _climbed(self, start: Params, axes: Floats, fixed: Params) -> list[_Peak]:
-        """The peak above a start; none if it is a spike."""
-        layout = self.layout
-        theta = self._moved(layout.thetas(layout.vector(start)[None])[0], -self._origin)
+    def _climbed(self, start: Params, axes: Floats, fixed: Params) -> _Peak:
+        theta = self._theta(admissible([start | fixed], self.blueprint.joints, fixed)[0])
         if not math.isfinite(height := self._compiled.climb(theta, axes)):
             raise NumericalError("the start has no likelihood")
+        params = self.layout.params(self._moved(theta, self._origin))
+        if self._is_spike(theta, fixed):
+            return _Peak(height, params, True)
+        return _Peak(height, params if self.in_order(params, fixed) else self._renumbered(params, fixed) or params)
+
+    def _best(self, search: Search, peaks: list[_Peak]) -> Optimum:
+        """Finish from the highest peak that does not then turn out to be the foot of a spike."""
+        sound = [peak for peak in peaks if not peak.spike]
+        if not self.layout.switches[-1] and len(sound) < len(peaks):
+            raise NumericalError(
+                "y follows the regimes exactly, so the variance falls to zero; expected data with noise"
+            )
+        while sound:
+            distinct = [
+                peak for i, peak in enumerate(sound) if i == 0 or abs(sound[i - 1].height - peak.height) > _SAME
+            ]
+            best = self._finished(search, [peak.params for peak in distinct[: 1 if self._whole else _ROUGH_PEAKS]])
+            # To leave a regime empty is no way round a spike.
+            dodged = len(sound) < len(peaks) and self._empty(best.params)
+            if not dodged and not self._is_spike(self._theta(best.params), search.fixed):
+                break
+            sound = [peak for peak in sound if abs(peak.height - sound[0].height) > _SAME]
+        advice = "no 'variance' in switching, fewer regimes, or that variance fixed"
+        self.report_spikes(len(peaks) - len(sound), len(peaks), advice)
+        ordered = self.in_order(sound[0].params, search.fixed)
+        return replace(
+            best, peaks=[each.height for each in sound if self.in_order(each.params, search.fixed) == ordered]
+        )
+
+    def _is_spike(self, theta: Floats, fixed: Params) -> bool:
+        layout = self.layout
         variances = np.exp(layout.split(theta)[0][:, -1])
         free = np.array([names[-1] not in fixed for names in layout.own])
         if (free & (variances < COLLAPSED * self._variance)).any():
-            return []
-        if (narrow := free & (variances < _NARROW * variances.max())).any():
-            coefficients = sum(one != other for one, other in zip(*layout.own[:2], strict=True)) - 1
-            if (self._compiled.occupancy(theta)[narrow] < coefficients + _SPARE).any():
-                return []
-        params = layout.params(self._moved(theta, self._origin))
-        return [_Peak(height, params if self.in_order(params, fixed) else self._renumbered(params, fixed) or params)]
+            return True
+        narrow, needed = free & (variances < _NARROW * variances.max()), layout.switches[:-1].sum() + _SPARE
+        return bool(narrow.any() and (self._compiled.occupancy(theta)[narrow] < needed).any())
+
+    def _empty(self, params: Params) -> list[int]:
+        """The regimes in which the data spends next to no time."""
+        if self._whole:
+            visits = self._compiled.occupancy(self._theta(params))
+        else:
+            visits = np.asarray(self.smooth(params).probabilities).sum(axis=0)
+        return [j for j, count in enumerate(visits) if count < 0.01]
+
+    def _theta(self, params: Params) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self._moved(self.layout.thetas(self.layout.vector(params)[None])[0], -self._origin)
 
     @cached_property
     def _variance(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from ssm._core.errors import InputError
 from ssm._core.parameters import Joint, Parameter, Params
 from ssm._core.switching import SwitchingSystem
+from ssm._core.types import Distribution
 from ssm._inference.blueprint import Inputs
 from ssm_kernels.compile import Floats
 from ssm_kernels.finite.kim import Systems
@@ -35,6 +36,7 @@ class RegimeLayout:
         stems = [("mean", "mean"), *(("exog", f"beta_{titles[c]}") for c in regressors)]
         stems += [*(("ar", f"ar_{lag + 1}") for lag in range(order)), ("variance", "variance")]
         self.own = [[f"{stem}_{j}" if kind in switching else stem for kind, stem in stems] for j in range(k)]
+        self.switches = np.array([kind in switching for kind, _ in stems])
         terms = ["", *(f"_{titles[c]}" for c in drivers)]
         stem = "logit" if drivers else "p"
         self.moves = [[[f"{stem}_{i}_{j}{term}" for term in terms] for j in range(k - 1)] for i in range(k)]
@@ -88,6 +90,19 @@ class RegimeLayout:
 
     def key_names(self) -> list[str]:
         return [names[self.key] for names in self.own]
+
+    def priors(self) -> dict[str, Distribution]:
+        """For the coefficients that have no units of y. A logit's is per standard deviation of its driver."""
+        from scipy import stats
+
+        found = {name: stats.norm(0, 1) for names in self.own for name in names[self.q : -1]}
+        if self.driven:
+            spread, centre = self.Z.std(axis=0), self.Z.mean(axis=0)
+            scales = 2.5 / np.where(spread > 0, spread, 1)
+            scales[0] = np.linalg.norm(scales * centre)
+            for terms in (terms for row in self.moves for terms in row):
+                found |= {name: stats.norm(0, scale) for name, scale in zip(terms, scales.tolist(), strict=True)}
+        return found
 
     def build(self, params: Params) -> SwitchingSystem:
         """The state is y less the mean of its regime, and the lags of that."""

@@ -34,8 +34,7 @@ def starts(layout: RegimeLayout, y: Floats) -> Iterator[Floats]:
         u = e = np.zeros(1)
     spread, variance = float(u.std()) or 1.0, float(e.var()) or 1.0
     centres, scales = X.mean(axis=0), X.std(axis=0)
-    switches = np.array(layout.own[0]) != np.array(layout.own[1])
-    even = (np.arange(k) + 0.5) / k
+    switches, even = layout.switches, (np.arange(k) + 0.5) / k
 
     for i in count():
         plain = i < len(_STAYS)

@@ -122,6 +122,18 @@ def pull_back(filtered: Floats, band: Band, t: int, ratio: Floats, smoothed: Flo
         smoothed[i] = 0.0
 
 
+@inline
+def pick(weight: Floats, left: float) -> int:
+    """The place at which the running sum of the weights passes `left`. It is never one of weight zero."""
+    chosen = 0
+    for j in range(len(weight)):
+        if weight[j] > 0.0:
+            chosen, left = j, left - weight[j]
+            if left < 0.0:
+                break
+    return chosen
+
+
 @kernel
 def forward(
     log_density: Floats, band: Band, begins: bool, carried: Floats, predicted: Floats, filtered: Floats, logliks: Floats
@@ -167,8 +179,8 @@ def backward(predicted: Floats, filtered: Floats, band: Band, smoothed: Floats, 
 def likeliest_path(log_density: Floats, logs: Band, scores: Floats, origins: Ints, path: Ints) -> None:
     """Viterbi's recursion: best_t(j) = log p(y_t | j) + max_i (best_{t-1}(i) + log P_t(i, j)).
 
-    `logs` has the logarithms of the weights. `scores`, (2, K), comes with the log probabilities of the first time in its
-    first row. `origins`, (n, K), is scratch, and `path`, (n,), gets the states.
+    `logs` has the logarithms of the weights. `scores`, (2, K), comes with the log probabilities of the first time in
+    its first row. `origins`, (n, K), is scratch, and `path`, (n,), gets the states.
     """
     n, size = log_density.shape
     for t in range(n):
@@ -189,3 +201,23 @@ def likeliest_path(log_density: Floats, logs: Band, scores: Floats, origins: Int
                 path[n - 1] = j
     for t in range(n - 1, 0, -1):
         path[t - 1] = origins[t, path[t]]
+
+
+@kernel
+def draw_path(filtered: Floats, band: Band, uniforms: Floats, weight: Floats, path: Ints) -> None:
+    """Draw the states given the data, backwards: i comes before j with a weight of filtered_t(i) P_{t+1}(i, j).
+
+    `filtered` is (n, K), and `uniforms` and `path` are (n,). `weight`, (K,), is scratch.
+    """
+    n, size = filtered.shape
+    for t in range(n - 1, -1, -1):
+        copy(filtered[t], weight)
+        if t < n - 1:
+            first, weights = at(band.first, t + 1), at(band.weights, t + 1)
+            for i in range(len(first)):
+                w = path[t + 1] - first[i]
+                weight[i] *= weights[band.row[i], w] if 0 <= w < weights.shape[1] else 0.0
+        mass = 0.0
+        for i in range(size):
+            mass += weight[i]
+        path[t] = pick(weight, uniforms[t] * mass)

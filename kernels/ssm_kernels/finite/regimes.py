@@ -1,6 +1,7 @@
 """The chain of the regimes themselves: its long-run probabilities, and a path drawn from it."""
 
 from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.finite.chain import pick
 from ssm_kernels.simd.memory import at
 
 _SINGULAR = 1e-14
@@ -54,10 +55,4 @@ def draw_regimes(initial: Floats, transition: Floats, uniforms: Floats, path: In
     """A path of n regimes, from as many uniform numbers. `transition`, (1 or n, k, k), leads into each time."""
     for t in range(len(path)):
         chances = initial if t == 0 else at(transition, t)[path[t - 1]]
-        left = uniforms[t]
-        for j in range(len(chances)):
-            if chances[j] > 0.0:
-                path[t] = j
-                left -= chances[j]
-                if left < 0.0:
-                    break
+        path[t] = pick(chances, uniforms[t])

@@ -19,6 +19,7 @@ from ssm._core.matrices import diagonal
 from ssm._core.observations import Observations
 from ssm._core.quantiles import Histogram, Quantiles
 from ssm._core.results import Result, deferrable
+from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import LinearSystem, System
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Column, Seed
@@ -93,6 +94,8 @@ def particle_filter(
     progress: bool | None = None,
 ) -> ParticleResult:
     """`ssm.particle_filter`."""
+    if isinstance(system, SwitchingSystem):
+        raise InputError(f"system is a {system!r}, which needs no particles; expected its own filter()")
     data = system.data(y)
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
     wanted = Wanted(bool(quantiles), bool(paths), bool(smooth), progress, plain=False)

@@ -61,13 +61,18 @@ def filter_(system: SwitchingSystem, data: Observations) -> RegimeFilter:
     return filter_result(system, run(system, data.values, keep=True), data)
 
 
+def _between_long_histories(system: SwitchingSystem, out: Run) -> chain.Band:
+    k, L = system.regimes, out.record.filtered.weight.shape[1]
+    band = histories(system.transition, L * k, L * k)
+    if system.least_depth and k**system.least_depth < L:  # More histories were kept around gaps than elsewhere.
+        return band._replace(first=np.arange(L * k) % np.roll(out.record.sizes, 1)[:, None] * k)
+    return band
+
+
 def smooth(system: SwitchingSystem, data: Observations) -> RegimeSmooth:
     out, k = run(system, data.values, keep=True), system.regimes
     record, states = out.record, out.record.filtered
-    (_, L, m), weight = states.mean.shape, record.posterior
-    band = histories(system.transition, L * k, L * k)
-    if system.least_depth and k**system.least_depth < L:  # More histories were kept around gaps than elsewhere.
-        band = band._replace(first=np.arange(L * k) % np.roll(record.sizes, 1)[:, None] * k)
+    (_, L, m), weight, band = states.mean.shape, record.posterior, _between_long_histories(system, out)
     chain.backward(record.prior.weight, weight, band, weight, np.empty((0, k, k)), np.empty(weight.shape[1]))
     pairs = Normals(np.empty((1, L * k)), np.empty((1, L * k, m)), np.empty((1, L * k, m, m)))
     kim.run_smoother(system.arrays, weight, record.sizes, states, pairs, np.empty((4, m, m)))
@@ -92,15 +97,41 @@ def _likeliest(out: Run, band: chain.Band) -> Ints:
     return path
 
 
+def sample_regimes(system: SwitchingSystem, y: Floats, rng: np.random.Generator) -> Ints:
+    """One draw of the regimes given y."""
+    out, path = run(system, y, keep=True), np.empty(len(y), np.int64)
+    weight = out.record.posterior
+    chain.draw_path(weight, _between_long_histories(system, out), rng.random(len(y)), np.empty(weight.shape[1]), path)
+    return path % system.regimes
+
+
+def quantile_residuals(system: SwitchingSystem, y: Floats) -> Floats:
+    """The normal quantile of each value's rank in its forecast distribution. Under the model it is standard normal."""
+    from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+    out = run(system, y, keep=True)
+    weight, mean, variance = predictive(out)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = np.where(weight[:, :, None] > 0, (y[:, None] - mean) / np.sqrt(variance), 0)
+        below, above = (logsumexp(log_ndtr(sign * z) + np.log(weight)[:, :, None], axis=1) for sign in (1, -1))
+        residuals = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+    residuals[: max(out.given, system.burn)] = np.nan
+    return residuals
+
+
+def _picked(array: Floats, regime: Ints) -> Floats:
+    return array[regime, np.arange(len(regime)) if array.shape[1] > 1 else 0]
+
+
+def signal_along(system: SwitchingSystem, regime: Ints, state: Floats) -> Floats:
+    return _picked(system.arrays.d, regime) + times(_picked(system.signal_loadings, regime), state)
+
+
 def along(system: SwitchingSystem, regime: Ints) -> Matrices:
     """The linear Gaussian system that holds on this path of regimes."""
-    arrays, t = system.arrays, np.arange(len(regime))
-
-    def picked(array: Floats, regimes: Ints) -> Floats:
-        return array[regimes, t if array.shape[1] > 1 else 0]
-
-    Z, d, H = (picked(array, regime) for array in (arrays.Z, arrays.d, arrays.H))
-    T, c, Q = (picked(array, np.append(regime[1:], 0)) for array in (arrays.T, arrays.c, arrays.RQR))
+    arrays = system.arrays
+    Z, d, H = (_picked(array, regime) for array in (arrays.Z, arrays.d, arrays.H))
+    T, c, Q = (_picked(array, np.append(regime[1:], 0)) for array in (arrays.T, arrays.c, arrays.RQR))
     R, j = np.eye(len(system.names))[None], regime[0]
     return Matrices(Z, T, Q, H, R, d, c, arrays.a1[j].copy(), arrays.P1[j].copy(), system.diffuse, system.names)
 
@@ -122,5 +153,5 @@ def simulate(system: SwitchingSystem, n: int, rng: np.random.Generator) -> Regim
         y = paths.signal + paths.obs_noise
     if not np.isfinite(y).all() or not np.isfinite(paths.state).all():
         raise NumericalError("the simulation overflowed; expected regimes that are less explosive")
-    signal = matrices.d + times(matrices.Z, paths.state) if system.order is None else matrices.d
+    signal = signal_along(system, regime, paths.state)
     return RegimeSimulation(y[extra:], paths.state[extra:], signal[extra:], regime[extra:])

@@ -1,7 +1,7 @@
 """Forecasts: a mixture with a normal component for each path that the regimes may take.
 
-The paths multiply by k at every step. Once they are too many, those in the same regime that say nearly the same of y are
-merged. That keeps every mean and variance exact, and the shape of the mixture with them.
+The paths multiply by k at every step. Once they are too many, those in the same regime that say nearly the same of y
+are merged. That keeps every mean and variance exact, and the shape of the mixture with them.
 """
 
 from collections.abc import Hashable, Sequence

@@ -20,12 +20,12 @@ class Margins(NamedTuple):
     mean: Floats  # (n, components, quantities)
     variance: Floats
 
-    def below(self, x: Floats, sign: int = 1) -> Floats:
-        """The probability of at most x, shape (n, quantities); or with a sign of -1, of at least x."""
+    def below(self, x: Floats) -> Floats:
+        """The probability of at most x, shape (n, quantities)."""
         from scipy.special import ndtr
 
         with np.errstate(divide="ignore", invalid="ignore"):
-            z = sign * (x[:, None] - self.mean) / np.sqrt(self.variance)
+            z = (x[:, None] - self.mean) / np.sqrt(self.variance)
         return np.asarray(np.einsum("tc,tcq->tq", self.weight, np.where(np.isnan(z), 1, ndtr(z))))
 
     def at(self, probability: float) -> Floats:

@@ -39,6 +39,7 @@ class Output(NamedTuple):
 class Path(NamedTuple):
     state: Floats  # (n, m)
     shock: Floats | None = None  # (r,): the last eta, if the data says something about it
+    regime: Ints | None = None  # (n,), of a switching system
 
 
 class Sampler(ABC):

@@ -14,7 +14,7 @@ from ssm._core.threads import progress_bar
 from ssm._core.types import Seed
 from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.undetermined import freed
-from ssm._inference.bayes import nonlinear_paths, report
+from ssm._inference.bayes import nonlinear_paths, regimes, report
 from ssm._inference.bayes.chain import Output, Path, Task
 from ssm._inference.bayes.diagnostics import statistics
 from ssm._inference.bayes.paths import PosteriorPaths, continued, forecast_of, sampled, signal_of
@@ -67,6 +67,8 @@ class Draws:
     def smooth(self) -> PosteriorPaths:
         target, (theta, paths) = self.target, self._paths
         params = dict(zip(target.names, theta.T.copy(), strict=True))
+        if target.switching:
+            return regimes.smoothed(map(target.built, theta), paths, target.data, params)
         if target.nonlinear:
             return PosteriorPaths(*nonlinear_paths.smoothed(map(target.built, theta), paths, target.data), params)
         state = np.array([path.state for path in paths])
@@ -85,8 +87,10 @@ class Draws:
         )
         index = data.future_index(steps, index, exog.index if is_pandas(exog) else None, first.equal_steps)
         future, ahead = target.model.blueprint(target.inputs.extended(steps, index, exog)), []
+        systems = (future.build(target.params(theta)) for theta in self._paths[0])
+        if target.switching:
+            return regimes.forecast(systems, self._paths[1], data, index, steps, rng)
         if target.nonlinear:
-            systems = (future.build(target.params(theta)) for theta in self._paths[0])
             return nonlinear_paths.forecast(systems, self._paths[1], data, index, steps, rng)
         for theta, path in zip(*self._paths, strict=True):
             system = linear(future.build(target.params(theta)))

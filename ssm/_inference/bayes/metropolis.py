@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm._core.parameters import Parameter, Params
-from ssm._inference.bayes.chain import Chain, Output, Sampler, Task, UnsuitableError
+from ssm._inference.bayes import regimes
+from ssm._inference.bayes.chain import Chain, Output, Path, Sampler, Task, UnsuitableError
 from ssm._inference.bayes.density import Density
 from ssm._inference.bayes.target import Target
 from ssm._inference.likelihood.search import Summit, Surface, begin, climb, finish
@@ -34,9 +35,11 @@ class Metropolis(Sampler):
     aim = 0.3  # The random walk's acceptance rate.
 
     def __init__(self, target: Target, theta: Floats) -> None:
-        if target.gaussian != (self.name == "metropolis"):
+        if (target.gaussian or target.switching) != (self.name == "metropolis"):
             raise UnsuitableError("the model is Gaussian" if target.gaussian else "the model is not Gaussian")
         super().__init__(target, theta)
+        if target.switching:
+            self.label = "adaptive Metropolis-Hastings, with the regimes summed out"
         if target.method.name == "qml":
             self.notes.append("The Kalman likelihood is only a quasi-likelihood for this model.")
         self._finer: bool | None = None  # Which of the model's batches the chains use, if any.
@@ -53,11 +56,14 @@ class Metropolis(Sampler):
                     self._finer, self.threaded = finer, density.work > 200_000
                     return
         self.centre, self.root = _normal_approximation(target, theta, None)
-        self.threaded = target.y.size * (10 + len(target.system(theta).state_names) ** 2) > 200_000
+        self.threaded = target.y.size * (10 + len(target.built(theta).state_names) ** 2) > 200_000
 
     def chain(self, task: Task) -> Chain:
         density = None if self._finer is None else Density.of(self.target, self._finer)
         return _MetropolisChain(task, self) if density is None else _BatchChain(task, self, density)
+
+    def path(self, theta: Floats, ticket: int, rng: np.random.Generator) -> Path:
+        return regimes.path(self.target, theta, rng) if self.target.switching else super().path(theta, ticket, rng)
 
     def loglik(self, theta: Floats, ticket: int) -> float:
         """`ticket` seeds a likelihood that is simulated."""

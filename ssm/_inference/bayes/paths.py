@@ -12,12 +12,13 @@ from ssm._core.families.log_link import LogLink
 from ssm._core.matrices import Matrices, sandwich, times
 from ssm._core.results import Forecast, Result
 from ssm._core.systems import LinearSystem
+from ssm._core.types import Table
 from ssm._engines import predictive
 from ssm._engines.kalman import sampling
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.lognormal import Mixture, exponential_moments
 from ssm._inference.bayes.chain import Path
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Floats, Ints
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +43,16 @@ class PosteriorPaths(Result):
 
     def __repr__(self) -> str:
         return f"PosteriorPaths\n  state: {self.state}\n  signal: {self.signal}\n  params: {', '.join(self.params)}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RegimePaths(PosteriorPaths):
+    """Those of a switching model, with its regimes."""
+
+    regimes: Ints
+    """Shape (paths, n)."""
+    probabilities: Table
+    """The share of the paths in each regime, shape (n, k)."""
 
 
 class _Empirical(NamedTuple):

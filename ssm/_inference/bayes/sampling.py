@@ -122,6 +122,11 @@ def _nonlinear_sampler(target: Target, theta: Floats, request: Request, seed: in
 def _sampler(target: Target, theta: Floats, own: Samplers, request: Request, seed: int) -> Sampler:
     if target.nonlinear:
         return _nonlinear_sampler(target, theta, request, seed)
+    if target.switching:
+        choice("method (for a switching model)", request.method or Metropolis.name, [Metropolis.name])
+        if request.particles is not None:
+            raise InputError(f"particles is {request.particles}; expected none for a switching model")
+        return Metropolis(target, theta)
     if request.method in (ParticleGibbs.name, Sequential.name):
         raise InputError(f"method is {request.method!r}, which is for a Nonlinear system; expected another, or None")
     method, size, exact = request.method, request.particles, {each.name: each for each in (*_EXACT, *own)}

@@ -80,6 +80,7 @@ class _LoadedTarget(Target):
         self.fixed = {name: value for name, value in params.items() if name not in self.names}
         self.defaulted = [each["name"] for each in saved["priors"] if each["default"]]
         self.gaussian, self.nonlinear = saved["system"] == "gaussian", saved["system"] == "nonlinear"
+        self.switching = saved["system"] == "switching"
         self.table = np.array([prior.row for prior in self.priors])
         self.guesses = np.array([[params[name] for name in self.names]])
 
@@ -118,7 +119,7 @@ def record(draws: Draws) -> dict[str, Any]:
         "settings": {name: getattr(sampler, name) for name in _SETTINGS if hasattr(sampler, name)},
     }
     saved = {
-        "system": "gaussian" if target.gaussian else "nonlinear" if target.nonlinear else "family",
+        "system": next((kind for kind in ("gaussian", "nonlinear", "switching") if getattr(target, kind)), "family"),
         "priors": [_prior_record(prior, prior.name in target.defaulted) for prior in target.priors],
         "sampler": plan,
         "warmup": draws._tasks[0].warmup,

@@ -13,6 +13,7 @@ from ssm._core.errors import InputError, NumericalError
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params, checked_values
+from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines.importance.approximation import Problem
 from ssm._inference.bayes.defaults import default_prior
@@ -20,6 +21,7 @@ from ssm._inference.bayes.priors import Prior
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.filters import filtered_loglik
 from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
+from ssm._inference.likelihood.switching import Kim
 from ssm_kernels.bayes.priors import all_to_line, from_line
 from ssm_kernels.compile import Floats
 
@@ -46,6 +48,7 @@ class Target:
             self._typical |= checked_values("start", start, parameters) | self.fixed
             system = self.blueprint.build(self._typical)
         self.gaussian, self.nonlinear = system.gaussian, isinstance(system, NonlinearSystem)
+        self.switching = isinstance(system, SwitchingSystem)
         self.defaulted = [name for name in self.names if name not in given]
         own = self.blueprint.priors()
         self.priors = [
@@ -85,8 +88,10 @@ class Target:
         return linear(self.built(theta))
 
     def loglik(self, theta: Floats) -> float:
-        """Exact for a Gaussian model; the Laplace approximation with a family; and otherwise by one small filter."""
-        if self.gaussian:
+        """Exact for a Gaussian or switching model; Laplace's with a family; and otherwise by one small filter."""
+        if self.switching and isinstance(self.method, Kim):
+            self.method.require_order(self.params(theta), self.fixed)
+        if self.gaussian or self.switching:
             return self.method.loglik(self._admissible(theta))
         if self.nonlinear:
             return filtered_loglik(self.built(theta), self.data, _ROUGH_PARTICLES, 0)

@@ -43,9 +43,8 @@ class Kim(Method):
     def terms(self, params: Params) -> int:
         return int(np.count_nonzero(~np.isnan(self.data.values[self.switching(params).burn :])))
 
-    def in_order(self, params: Params, fixed: Params) -> bool:
-        """Whether the regimes are numbered as the model would number them."""
-        return True
+    def require_order(self, params: Params, fixed: Params) -> None:
+        """A model that numbers its regimes refuses any other numbering here, so that a posterior has only one."""
 
     def maximise(self, search: Search) -> Optimum:
         """Climb from each start by itself, and keep the highest peak that is not a spike."""
