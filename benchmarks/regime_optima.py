@@ -1,4 +1,4 @@
-"""How often the default starts of `MarkovSwitching` reach the best peak that many more starts, or the truth, lead to."""
+"""How often the default starts of `MarkovSwitching` reach the peak that many more, or the truth, lead to."""
 
 import argparse
 import time

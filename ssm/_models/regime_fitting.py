@@ -26,6 +26,7 @@ from ssm_kernels.compile import Floats
 
 _ROUND, _ROUNDS, _AGREEING = 12, 4, 3  # Starts come in rounds, until so many have reached the best peak.
 _ROUGH_PEAKS = 3  # With gaps the compiled likelihood lacks some terms, so more of its peaks are followed up.
+_ROUGHLY, _CLOSELY = 1e-4, 1e-8  # The gains at which each climb stops, and then the best one.
 _SAME = 0.01  # Peaks this near in height are taken for one.
 # A regime with so small a share of the largest variance needs so many more values than it has coefficients.
 # Otherwise it has only found a few that happen to lie close together.
@@ -170,11 +171,13 @@ class Autoregressive(Kim):
         if not peaks:
             self.loglik(search.starts[0])
             raise InputError(f"the likelihood cannot be evaluated near {search.starts[0]}")
+        if not peaks[0].spike:
+            peaks[0] = self._climbed(peaks[0].params, axes, fixed, _CLOSELY)
         return peaks
 
-    def _climbed(self, start: Params, axes: Floats, fixed: Params) -> _Peak:
+    def _climbed(self, start: Params, axes: Floats, fixed: Params, negligible: float = _ROUGHLY) -> _Peak:
         theta = self._theta(admissible([start | fixed], self.blueprint.joints, fixed)[0])
-        if not math.isfinite(height := self._compiled.climb(theta, axes)):
+        if not math.isfinite(height := self._compiled.climb(theta, axes, negligible)):
             raise NumericalError("the start has no likelihood")
         params = self.layout.params(self._moved(theta, self._origin))
         if self._is_spike(theta, fixed):

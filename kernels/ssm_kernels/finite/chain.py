@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.simd.elementary import exp
-from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.simd.memory import at, load, opaque, store
 from ssm_kernels.simd.vector import LANES, largest, splat, total, where
 
 NEGLIGIBLE = 1e-290  # A smaller probability counts as zero, so that no ratio overflows and nothing is subnormal.
@@ -65,7 +65,7 @@ def predict(filtered: Floats, band: Band, t: int, predicted: Floats) -> None:
                 w += LANES
             while w < stop:
                 predicted[j + w] += mass * row[w]
-                w += 1
+                w = opaque(w + 1)  # So short a loop is slower for being unrolled.
 
 
 @inline
@@ -112,11 +112,12 @@ def pull_back(filtered: Floats, band: Band, t: int, ratio: Floats, smoothed: Flo
                 onward = total(sums)
             while w < stop:
                 onward += row[w] * ratio[j + w]
-                w += 1
+                w = opaque(w + 1)
             if len(moves):
-                counts = at(moves, t)[band.row[i]]
-                for w in range(start, stop):
+                counts, w = at(moves, t)[band.row[i]], start
+                while w < stop:
                     counts[w] += mass * row[w] * ratio[j + w]
+                    w = opaque(w + 1)
         smoothed[i] = mass * onward
     for i in range(len(first), len(smoothed)):
         smoothed[i] = 0.0

@@ -190,9 +190,10 @@ def _dot(x: Floats, y: Floats) -> float:
 
 @light_kernel
 def climb(
-    theta: Floats, axes: Floats, inverse: Floats, steps: int, data: Data, work: Work, scratch: Floats
+    theta: Floats, axes: Floats, inverse: Floats, steps: int, negligible: float, data: Data, work: Work, scratch: Floats
 ) -> tuple[float, bool]:
     """Move theta uphill along the rows of `axes`, (f, len(theta)), by at most so many steps of BFGS.
+    It ends when the next step promises a `negligible` gain.
 
     `inverse`, (f, f), estimates minus the inverse Hessian along them, and is kept up to date. `scratch` is
     (6, len(theta)). Returns the log-likelihood, and whether the climb has ended.
@@ -208,7 +209,7 @@ def climb(
     for _ in range(steps):
         _times(inverse, g, step)
         promise = _dot(step, g)
-        if not promise > 1e-7:
+        if not promise > negligible:
             return value, True
         size, higher = min(1.0, math.sqrt(len(data.rows) / _dot(step, step))), -math.inf
         while not higher > value + 1e-4 * size * promise:

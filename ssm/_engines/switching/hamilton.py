@@ -55,11 +55,11 @@ class Hamilton:
         latest = self._data.regime[0]
         return np.bincount(latest, self._work.smoothed[self.counted, : len(latest)].sum(axis=0))
 
-    def climb(self, theta: Floats, axes: Floats) -> float:
+    def climb(self, theta: Floats, axes: Floats, negligible: float) -> float:
         """Move theta to a peak along the rows of `axes`, each about a standard error long. Returns its height."""
         inverse, scratch, steps = np.eye(len(axes)), np.empty((6, len(theta))), min(self._batch + 3, _MOST_STEPS)
         for _ in range(0, _MOST_STEPS, steps):
-            value, ended = hamilton.climb(theta, axes, inverse, steps, self._data, self._work, scratch)
+            value, ended = hamilton.climb(theta, axes, inverse, steps, negligible, self._data, self._work, scratch)
             if ended:
                 break
         return value
