@@ -105,7 +105,10 @@ class Lifter:
         self._lift(varying)
 
     def __call__(self, system: NonlinearSystem) -> NonlinearSystem:
-        parts, (varying, functions) = _Parts.of(system), self._lifted
+        varying, functions = self._lifted
+        if not varying and self._unchanged(system):
+            return replace(system, **dict[str, Any](functions))
+        parts = _Parts.of(system)
         if parts.skeleton != self._parts.skeleton:
             return system
         if new := self._differences(parts).difference(varying):
@@ -115,6 +118,16 @@ class Lifter:
             changes["params"] = np.hstack([system.params, *(np.ravel(parts.leaves[i]) for i in varying)], dtype=float)
             changes["param_names"] = ()
         return replace(system, **changes)
+
+    def _unchanged(self, system: NonlinearSystem) -> bool:
+        """A quick test, for the usual case."""
+        mine, theirs = (
+            {name: f.snapshot.functions for name, f in each.functions.items()} for each in (self._first, system)
+        )
+        try:
+            return mine == theirs
+        except ValueError:  # They read arrays.
+            return False
 
     def _differences(self, parts: _Parts) -> set[int]:
         pairs = enumerate(zip(self._parts.leaves, parts.leaves, strict=True))

@@ -79,7 +79,7 @@ def _with_prior(target: Target, x: Floats, covariance: Floats) -> tuple[Floats, 
 
 class NonlinearParticle(Particle):
     kind, unit = "bootstrap", "particles"
-    goal = 0.8  # Below the classical 1, as the filter is noisier in the posterior's tails.
+    fewest, goal = 256, 0.8  # Below the classical 1, as the filter is noisier in the posterior's tails.
 
     def __init__(self, target: Target, theta: Floats, size: int | None, seed: int) -> None:
         self._seed = seed
