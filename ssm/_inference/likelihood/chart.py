@@ -17,7 +17,7 @@ from ssm._core.matrices import square_root
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.parameters import Parameter, Params
 from ssm_kernels.bayes.priors import COLUMNS, LOWER, UPPER, from_line, to_line
-from ssm_kernels.compile import Flags, Floats
+from ssm_kernels.compile import Flags, Floats, Ints
 from ssm_kernels.particle.iterated import NODES, Chart
 
 _NODES = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))  # Chebyshev's, with both ends.
@@ -157,7 +157,7 @@ class _Fit:
         sums = np.clip(self.constant + np.einsum("kp,kpn->n", np.vander(z, NODES), self.coefficients), *self.limits)
         return np.where(self.sign == 0, sums, self.sign * np.exp(np.where(self.sign == 0, 0, sums)))
 
-    def chart(self, wanted: Floats, moves: Flags, whole: Flags) -> Chart:
+    def chart(self, wanted: Ints, moves: Flags, whole: Flags) -> Chart:
         number, axis = np.nonzero(moves[:, wanted].T)
         first = np.searchsorted(number, np.arange(len(wanted) + 1))
         coefficients = np.ascontiguousarray(self.coefficients[axis, :, wanted[number]])

@@ -59,7 +59,7 @@ class Climb:
         size = whole_blocks(start.particles)
         self._x = start.x[:, None] + start.spread[:, None] * self._rng.standard_normal((len(start.x), size))
         self._centre, self._S = start.x, np.asarray(np.diag(start.spread**2))
-        self._Q = self._S / 2
+        self._Q: Floats = self._S / 2
         self._boldness = _BOLDEST
         self._before, self._level = (self._x, self._centre), -math.inf  # The swarm before its last good round.
         self._means, self._logliks = [start.x], list[float]()

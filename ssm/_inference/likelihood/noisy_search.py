@@ -89,7 +89,12 @@ class NoisySearch:
 
         # A standard deviation without a bound has two peaks, and the user expects the one on their own side.
         turned = [(trace.estimate * given[0] < 0)[~self.line.bounded].any() for trace in self.traces]
-        peak, assessment = self._polished(self.traces[int(np.argmax(heights - np.array(turned)))])
+        best = self.traces[int(np.argmax(heights - np.array(turned)))]
+        peak, assessment = self._polished(best)
+        if assessment.noise > 1.5 * _BEARABLE and self._may_grow and self.filters.particles < _MOST_PARTICLES:
+            # A small pilot can miss the rare runs that lie far from the rest.
+            self.filters.particles = min(4 * self.filters.particles, _MOST_PARTICLES)
+            peak, assessment = self._polished(best)
         noise = min(assessment.noise, TOO_NOISY)
         # Iterated filtering ends within about this of the top that it was climbing.
         near = 1 + 0.3 * len(self.line.names) + noise * math.sqrt(self.filters.particles / self._size)
@@ -154,10 +159,14 @@ class NoisySearch:
         logs = self.filters.logliks([self.line.params(trace.estimate) for trace in traces for _ in range(_REPEATS)])
         return np.logaddexp.reduce(logs.reshape(-1, _REPEATS), axis=1) - math.log(_REPEATS)
 
+    @property
+    def _may_grow(self) -> bool:
+        return self._effort.particles is None and not self.brief
+
     def _calibrate(self, params: Params) -> float:
         """Settle the number of particles. Returns the noise that they leave."""
         filters = self.filters
-        if self._effort.particles is not None or self.brief:
+        if not self._may_grow:
             return filters.calibrate(params, _QUIET, filters.particles)
         cheap = max(filters.particles, affordable(built(self._method, params), len(self._method.data.values), _WORK))
         filters.particles = max(filters.particles, min(cheap, 4 * PARTICLES))

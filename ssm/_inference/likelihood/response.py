@@ -156,7 +156,7 @@ class _Cubic:
         pull = max(2 * blur - np.linalg.eigvalsh(terms @ self.coefficients)[0], 0) / 2 + 1e-3
 
         def depth(z: Floats) -> tuple[float, Floats]:
-            return pull * z @ z - self.height(z), 2 * pull * z - self.slope_terms(z) @ self.coefficients
+            return float(pull * z @ z) - self.height(z), 2 * pull * z - self.slope_terms(z) @ self.coefficients
 
         def room(z: Floats) -> Floats:
             theta = frame.theta(z)
@@ -361,9 +361,9 @@ class _Top(NamedTuple):
         top, sizes = heights(np.tile(frame.inside(frame.theta(z)), (_REPEATS, 1))).mean(), []
         for side in axis, -axis:
             for distance in 0.7, 1.4, 2.8:
-                theta = frame.theta(z + distance * side)
-                if not np.array_equal(theta, frame.inside(theta)):
+                if (frame.at_bound(z + distance * side) & ~frame.at_bound(z)).any():
                     break
+                theta = frame.inside(frame.theta(z + distance * side))
                 fall = top - heights(np.tile(theta, (_REPEATS, 1))).mean()
                 if fall > 0.5 + 1.5 * cubic.scatter:
                     sizes.append(2 * fall / distance**2)

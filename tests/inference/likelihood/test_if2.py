@@ -3,6 +3,7 @@
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -176,6 +177,13 @@ def test_saving_and_pickling(fit, tmp_path):
     for again in ssm.load(tmp_path / "fit.ssm", model=fit.model), pickle.loads(pickle.dumps(fit)):
         assert again.summary() == fit.summary() and again.stderr == fit.stderr
         assert again.forecast(2).obs.mean.equals(fit.forecast(2).obs.mean)
+
+
+def test_a_stored_file_opens():
+    saved = ssm.load(Path(__file__).parents[2] / "fixtures/v1_if2.ssm", model=twins()[0])
+    system, y = twins()[1].system(saved.params), models.series(30)
+    assert saved.method == "if2" and saved.loglik == pytest.approx(system.loglik(y), abs=4 * saved.loglik_se)
+    assert saved.forecast(1).obs.values == pytest.approx(system.forecast(y, 1).obs.values, abs=0.03)
 
 
 def test_plots(fit):
