@@ -165,6 +165,7 @@ def test_the_samplers_of_a_nonlinear_model(method, tmp_path):
         )
         assert bare.history().params.mean.equals(posterior.history().params.mean)
         assert_same_draws(loaded.update(RETURNS[20:23]), posterior.update(RETURNS[20:23]))
+    assert_same(loaded, posterior)
 
 
 def rewritten(source, target, change):

@@ -316,11 +316,11 @@ def test_iterated_filtering_has_the_profile_of_the_exact_likelihood():
         return ssm.StateSpace(Z=1, T=0.7, Q=p["sd"] ** 2, H=p["h"], a1=0, P1=1)
 
     parameters = [ssm.Parameter("sd", 1, lower=0), ssm.Parameter("h", 1, lower=0)]
-    y = exact({"sd": 0.6, "h": 1}).simulate(40, seed=2).y
-    profile = ssm.Model(fading, parameters).fit(y, seed=1).profile("sd")
+    y = exact({"sd": 1.2, "h": 1}).simulate(40, seed=5).y
+    profile = ssm.Model(fading, parameters).fit(y, seed=1, starts=2).profile("sd", values=np.linspace(0.7, 2.3, 12))
     twin = ssm.Model(exact, parameters)
     top, noise = twin.fit(y).loglik, profile.table()["loglik_se"].median()
-    for end in filter(None, profile.interval()):
+    for end in profile.interval():
         assert twin.fit(y, fixed={"sd": end}).loglik == pytest.approx(top - DROP, abs=0.05 + 4 * noise)
 
 
