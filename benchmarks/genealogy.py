@@ -35,7 +35,7 @@ def cell(system, y, particles, options):
     if logliks.std() < 1e-9:
         return "exact"
     text, missing = f"{np.sqrt(np.nanmean(errors**2)) / logliks.std(ddof=1):.2f}", np.isnan(errors).mean()
-    return f"{text} ({missing:.0%} NaN)" if missing >= 0.005 else text
+    return f"{text} ({missing:.0%} NaN)" if missing > 0.005 else text
 
 
 if __name__ == "__main__":
