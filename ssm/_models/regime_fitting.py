@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Autoregressive(Kim):
     @cached_property
     def _origin(self) -> float:
         """The compiled likelihood measures y from here, which keeps the digits of a series far from zero."""
-        return float(np.nanmean(self.data.values))
+        return float(np.nanmedian(self.data.values))
 
     @cached_property
     def _compiled(self) -> Hamilton:
@@ -191,14 +191,14 @@ class Autoregressive(Kim):
             raise NumericalError(
                 "y follows the regimes exactly, so the variance falls to zero; expected data with noise"
             )
+        if len(sound) < len(peaks):  # To leave a regime empty is no way round a spike.
+            sound = [peak for peak in sound if not self._empty(peak.params)]
         while sound:
             distinct = [
                 peak for i, peak in enumerate(sound) if i == 0 or abs(sound[i - 1].height - peak.height) > _SAME
             ]
             best = self._finished(search, [peak.params for peak in distinct[: 1 if self._whole else _ROUGH_PEAKS]])
-            # To leave a regime empty is no way round a spike.
-            dodged = len(sound) < len(peaks) and self._empty(best.params)
-            if not dodged and not self._is_spike(self._theta(best.params), search.fixed):
+            if not self._is_spike(self._theta(best.params), search.fixed):
                 break
             sound = [peak for peak in sound if abs(peak.height - sound[0].height) > _SAME]
         advice = "no 'variance' in switching, fewer regimes, or that variance fixed"
@@ -249,7 +249,7 @@ class Autoregressive(Kim):
         size = len(layout.own[0]) * layout.k + layout.k**2 * layout.Z.shape[1]
         axes: list[Floats] = []
 
-        def add(part: int, place: tuple[object, ...], directions: Floats) -> None:
+        def add(part: int, place: tuple[Any, ...], directions: Floats) -> None:
             for direction in directions:
                 axes.append(np.zeros(size))
                 layout.split(axes[-1])[part][place] = direction

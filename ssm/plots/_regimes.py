@@ -21,7 +21,7 @@ def shade(ax: Any, x: Any, path: Any) -> None:
     path, x = np.asarray(path), np.asarray(ax.convert_xunits(x), float)
     middles = (x[1:] + x[:-1]) / 2
     edges, counts = np.concatenate([x[:1], middles, x[-1:]]), np.bincount(path)
-    for j in np.flatnonzero(counts):
+    for j in np.flatnonzero(counts).tolist():
         if j != counts.argmax():
             first, stop = np.flatnonzero(np.diff(path == j, prepend=False, append=False)).reshape(-1, 2).T
             spans = list(zip(edges[first], edges[stop] - edges[first], strict=True))

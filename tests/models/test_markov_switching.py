@@ -55,7 +55,7 @@ def lam(p):
 def test_lam(reference):
     table = reference("kim_lam_gnp").loc[:"1984Q4"]
     growth = 100 * np.diff(np.log(table["gnp"].to_numpy()))
-    chances = [ssm.Parameter(name, lower=0, upper=1) for name in "pq"]
+    chances = [ssm.Parameter(name, lower=0, upper=1) for name in "pq"]  # No parameter is given a start.
     others = [ssm.Parameter("phi_1"), ssm.Parameter("phi_2"), ssm.Parameter("sigma", lower=0), ssm.Parameter("delta_0")]
     fit = ssm.Model(lam, [*chances, *others, ssm.Parameter("delta_1", lower=0)]).fit(growth)
     published = [0.950262, 0.442799, 1.260842, -0.353435, 0.801414, -1.291663, 2.237430]
@@ -154,6 +154,18 @@ def test_spikes_are_refused():
 def test_a_spike_at_an_outlier_is_set_aside(y):
     fit = ssm.MarkovSwitching(switching=("mean", "variance")).fit(y.mask(np.arange(200) == 50, 12), starts=40)
     assert min(fit.params["variance_0"], fit.params["variance_1"]) > 0.3 and "set aside" in fit.summary()
+
+
+@pytest.mark.parametrize("size", [50, 1e9])
+def test_an_outlier_takes_a_regime_of_its_own(y, size):
+    fit = MODEL.fit(y.mask(np.arange(200) == 50, size))
+    assert fit.params["mean_1"] == pytest.approx(size, abs=4) and fit.smooth().path.sum() == 1
+
+
+def test_an_empty_regime_is_warned_of(y):
+    with pytest.warns(ssm.SSMWarning) as caught:
+        MODEL.fit(y, fixed={"p_1_0": 0})
+    assert "never in regime 0" in str(caught[0].message)
 
 
 def test_online_and_saving_go_on_as_one_pass_does(y, tmp_path):

@@ -27,14 +27,17 @@ class Hamilton:
         K, width = padded(size), rows.shape[1]
         require_memory(4 * n * K, f"{n:,} times of {size:,} histories of regimes")
         self._work = hamilton.Work(
-            histories(np.zeros((len(drivers), k, k)), size, size),
-            aligned(width, K),
-            aligned(2, K),
-            *aligned(4, n, K),
-            np.zeros((len(drivers), k, k)),
-            aligned(width + 1, K),
-            aligned(3, K),
-            np.zeros((k, k)),
+            band=histories(np.zeros((len(drivers), k, k)), size, size),
+            loadings=aligned(width, K),
+            scales=aligned(2, K),
+            errors=aligned(n, K),
+            log_density=aligned(n, K),
+            predicted=aligned(n, K),
+            smoothed=aligned(n, K),
+            moves=np.zeros((len(drivers), k, k)),
+            sums=aligned(width + 1, K),
+            vectors=aligned(3, K),
+            square=np.zeros((k, k)),
         )
         self._batch = max(_WORK // (n * K), 1)
 
@@ -53,7 +56,7 @@ class Hamilton:
         """The expected number of counted times in each regime, given the data."""
         self.gradient(theta)
         latest = self._data.regime[0]
-        return np.bincount(latest, self._work.smoothed[self.counted, : len(latest)].sum(axis=0))
+        return np.bincount(latest, self._work.smoothed[self.counted, : len(latest)].sum(axis=0)).astype(float)
 
     def climb(self, theta: Floats, axes: Floats, negligible: float) -> float:
         """Move theta to a peak along the rows of `axes`, each about a standard error long. Returns its height."""

@@ -107,7 +107,7 @@ class LiveKalman(Live):
 
 
 def _restartable(tail: Tail) -> bool:
-    return len(tail.y) == 1 and tail.start is not None and not tail.start.diffuse.any()
+    return len(tail.y) == 1 and isinstance(tail.start, Start) and not tail.start.diffuse.any()
 
 
 def _gaussian_form(tail: Tail) -> LinearSystem:
