@@ -214,8 +214,12 @@ class Autoregressive(Kim):
         free = np.array([names[-1] not in fixed for names in layout.own])
         if (free & (variances < COLLAPSED * self._variance)).any():
             return True
-        narrow, needed = free & (variances < _NARROW * variances.max()), layout.switches[:-1].sum() + _SPARE
-        return bool(narrow.any() and (self._compiled.occupancy(theta)[narrow] < needed).any())
+        if not layout.switches[-1]:
+            return False
+        visits, coefficients = self._compiled.occupancy(theta), layout.switches[:-1].sum()
+        could_fit_all = (visits > 0.5) & (visits < coefficients + 0.5)
+        lucky = (variances < _NARROW * variances.max()) & (visits < coefficients + _SPARE)
+        return bool((free & (could_fit_all | lucky)).any())
 
     def _empty(self, params: Params) -> list[int]:
         """The regimes in which the data spends next to no time."""

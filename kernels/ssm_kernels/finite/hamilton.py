@@ -236,4 +236,8 @@ def climb(
             for i in range(f):
                 for j in range(f):
                     inverse[i, j] += (stretch * step[i] * step[j] - step[i] * bent[j] - bent[i] * step[j]) / curvature
+        else:  # The slope has not eased, so the next step in this direction may be longer.
+            for i in range(f):
+                for j in range(f):
+                    inverse[i, j] += step[i] * step[j] / promise
     return value, False
