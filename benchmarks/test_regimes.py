@@ -31,6 +31,6 @@ def test_hamilton(race):
 
 
 def test_switching_variance(race, returns, size):
-    y, model = np.array(returns[: size(2516, 500)]), ssm.MarkovSwitching(switching=("mean", "variance"))
+    y, model = np.array(returns[: size(2516, 1500)]), ssm.MarkovSwitching(switching=("mean", "variance"))
     peers = {"statsmodels": lambda: fitted(MarkovRegression(y, 2, switching_variance=True))}
     race("Switching mean and variance fit, 2,516 returns", lambda: model.fit(y), peers, check=same_peak)

@@ -25,12 +25,13 @@ from ssm._models.regime_starts import starts
 from ssm_kernels.compile import Floats
 
 _ROUND, _ROUNDS, _AGREEING = 12, 4, 3  # Starts come in rounds, until so many have reached the best peak.
+_LONG = 1000  # From so many values on, a larger model gets no more starts than a small one.
 _ROUGH_PEAKS = 3  # With gaps the compiled likelihood lacks some terms, so more of its peaks are followed up.
 _ROUGHLY, _CLOSELY = 1e-4, 1e-8  # The gains at which each climb stops, and then the best one.
 _SAME = 0.01  # Peaks this near in height are taken for one.
 # A regime with so small a share of the largest variance needs so many more values than it has coefficients.
 # Otherwise it has only found a few that happen to lie close together.
-_NARROW, _SPARE = 0.02, 5
+_NARROW, _SPARE = 0.02, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,7 +158,8 @@ class Autoregressive(Kim):
         """Those that the starts lead to: the best first, and the spikes last."""
         layout, fixed = self.layout, search.fixed
         axes, supply = self._axes(fixed), starts(layout, self.data.values[:, 0])
-        size = _ROUND * (layout.k - 1) * (1 if layout.switches.sum() == 1 and not layout.driven else 2)
+        rugged = (layout.switches.sum() > 1 or layout.driven) and self._terms < _LONG
+        size = _ROUND * (layout.k - 1) * (2 if rugged else 1)
         given = [] if search.own else list(search.starts)
         wanted = search.effort.starts or len(given) or size
         peaks: list[_Peak] = []

@@ -16,6 +16,7 @@ from ssm._inference.fitted import fitted_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TRUTH = {"mean_0": -1, "mean_1": 2, "ar_1": 0.4, "variance": 0.6, "p_0_0": 0.85, "p_1_0": 0.08}
+LAM = {"p": 0.9, "q": 0.5, "phi_1": 1.2, "phi_2": -0.4, "sigma": 0.8, "delta_0": -1, "delta_1": 2}
 MODEL = ssm.MarkovSwitching(order=1)
 
 
@@ -185,7 +186,7 @@ def test_online_and_saving_go_on_as_one_pass_does(y, tmp_path):
 
 
 def test_a_users_model_is_loaded_with_its_code(tmp_path):
-    params = {"p": 0.9, "q": 0.5, "phi_1": 1.2, "phi_2": -0.4, "sigma": 0.8, "delta_0": -1, "delta_1": 2}
+    params = LAM
     model, y = ssm.Model(lam, params), lam(params).simulate(60, seed=1).y
     model.fit(y[:40], fixed=params).save(tmp_path / "fit.ssm")
     online = ssm.load(tmp_path / "fit.ssm", model).online()
@@ -236,6 +237,20 @@ def test_the_posterior_against_quadrature(y, tmp_path):
     np.testing.assert_array_equal(ssm.load(tmp_path / "posterior.ssm").forecast(2).obs.draws, ahead.draws)
 
 
+@pytest.mark.filterwarnings("ignore:the chains have not mixed")
+def test_chains_on_threads_give_the_same_draws(y):
+    one, two = (MODEL.sample(y, draws=150, warmup=50, chains=2, seed=1, threads=threads).draws for threads in (1, 2))
+    np.testing.assert_equal(one, two)
+    assert (one["mean_0"] < one["mean_1"]).all()
+
+
+def test_a_series_in_which_nearly_every_lag_is_missing(y):
+    sparse = y.mask((np.arange(200) % 2 == 1) & (np.arange(200) > 2))[:120]
+    fit = MODEL.fit(sparse, fixed={"ar_1": 0.4})
+    assert fit.converged and fit.loglik > MODEL.system(TRUTH).loglik(sparse)
+    assert fit.params["mean_0"] < fit.params["mean_1"]
+
+
 def test_plots_shade_each_stay_in_the_rarer_regime(fit):
     path = fit.smooth().path.to_numpy()
     stays = np.count_nonzero(np.diff(path == 0, prepend=False) & (path == 0))
@@ -273,6 +288,7 @@ NOISE = np.random.default_rng(0).standard_normal(50)
         (lambda: ssm.MarkovSwitching(order=4).fit(NOISE[:12]), "8 values after its first lags"),
         (lambda: ssm.MarkovSwitching(order=2).fit(np.where(np.arange(50) % 2, NOISE, np.nan)), "2 in a row"),
         (lambda: ssm.MarkovSwitching(3).fit(NOISE, fixed={"p_0_0": 0.7, "p_0_1": 0.6}), "p_0_0 . p_0_1 is above 1"),
+        (lambda: ssm.Model(lam, LAM).fit(NOISE[:20]), "no observed value after a burn of 22"),
         (lambda: ssm.MarkovSwitching().fit(NOISE, particles=100), "particles was given"),
         (lambda: ssm.MarkovSwitching().sample(NOISE, method="gibbs"), "expected one of 'metropolis'"),
         (lambda: ssm.MarkovSwitching(drivers=0).fit(np.r_[NOISE, np.nan], np.r_[NOISE[::-1], np.nan]), "transition"),

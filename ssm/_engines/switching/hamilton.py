@@ -1,5 +1,7 @@
 """The compiled likelihood of a switching autoregression, for the search. See `ssm_kernels.finite.hamilton`."""
 
+import threading
+
 import numpy as np
 
 from ssm._core.buffers import aligned, padded, require_memory
@@ -24,22 +26,29 @@ class Hamilton:
         size = k ** (order + 1) if remembers else k
         regime = np.arange(size) // k ** np.minimum(np.arange(order + 1), order if remembers else 0)[:, None] % k
         self._data = hamilton.Data(np.ascontiguousarray(rows), self.counted, np.ascontiguousarray(drivers), regime)
-        K, width = padded(size), rows.shape[1]
-        require_memory(4 * n * K, f"{n:,} times of {size:,} histories of regimes")
-        self._work = hamilton.Work(
-            band=histories(np.zeros((len(drivers), k, k)), size, size),
-            loadings=aligned(width, K),
-            scales=aligned(2, K),
-            errors=aligned(n, K),
-            log_density=aligned(n, K),
-            predicted=aligned(n, K),
-            smoothed=aligned(n, K),
-            moves=np.zeros((len(drivers), k, k)),
-            sums=aligned(width + 1, K),
-            vectors=aligned(3, K),
-            square=np.zeros((k, k)),
-        )
-        self._batch = max(_WORK // (n * K), 1)
+        require_memory(4 * n * padded(size), f"{n:,} times of {size:,} histories of regimes")
+        self._regimes, self._batch, self._own = k, max(_WORK // (n * padded(size)), 1), threading.local()
+
+    @property
+    def _work(self) -> hamilton.Work:
+        """Each thread has its own, as the chains of a sampler share one likelihood."""
+        if not hasattr(self._own, "work"):
+            (n, width), size, k = self._data.rows.shape, self._data.regime.shape[1], self._regimes
+            K, times = padded(size), len(self._data.drivers)
+            self._own.work = hamilton.Work(
+                band=histories(np.zeros((times, k, k)), size, size),
+                loadings=aligned(width, K),
+                scales=aligned(2, K),
+                errors=aligned(n, K),
+                log_density=aligned(n, K),
+                predicted=aligned(n, K),
+                smoothed=aligned(n, K),
+                moves=np.zeros((times, k, k)),
+                sums=aligned(width + 1, K),
+                vectors=aligned(3, K),
+                square=np.zeros((k, k)),
+            )
+        return self._own.work
 
     def logliks(self, thetas: Floats) -> Floats:
         out, thetas = np.empty(len(thetas)), np.ascontiguousarray(thetas)

@@ -41,7 +41,10 @@ class Kim(Method):
         return run(self.switching(params), self.data.values).logliks
 
     def terms(self, params: Params) -> int:
-        return int(np.count_nonzero(~np.isnan(self.data.values[self.switching(params).burn :])))
+        burn = self.switching(params).burn
+        if not (terms := int(np.count_nonzero(~np.isnan(self.data.values[burn:])))):
+            raise InputError(f"y has no observed value after a burn of {burn}; expected more data, or a smaller burn")
+        return terms
 
     def require_order(self, params: Params, fixed: Params) -> None:
         """A model that numbers its regimes refuses any other numbering here, so that a posterior has only one."""
@@ -50,9 +53,8 @@ class Kim(Method):
         """Climb from each start by itself, and keep the highest peak that is not a spike."""
         if len(search.fixed) == len(search.typical):
             return super().maximise(search)
-        if not self.terms(search.starts[0]):
-            raise InputError("burn leaves no observed value in the likelihood; expected a smaller one")
         found, failures = [], []
+        self.terms(search.starts[0])  # It refuses a likelihood of nothing.
         for start in self._starts(search):
             try:
                 found.append(super().maximise(search._replace(starts=[start], climbs=1, screened=())))
