@@ -7,9 +7,10 @@ from typing import Any, Generic, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm._api.handles import Handle, handle_of
+from ssm._api.handles import handle_of
 from ssm._api.online import Online
 from ssm._api.profile import Profile
+from ssm._api.statespace import StateSpace
 from ssm._core.checks import given
 from ssm._core.errors import warn
 from ssm._core.estimate import Estimate
@@ -56,7 +57,7 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         vars(self).update(fitted.report._asdict(), model=model, _fitted=fitted)
 
     @cached_property
-    def system(self) -> Handle:
+    def system(self) -> StateSpace:
         """The system at the estimates. Of a saved fit, one that varies in time covers only the last times."""
         return handle_of(self._fitted.system)
 

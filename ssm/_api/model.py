@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm._api.fit import Fit
-from ssm._api.handles import Handle, handle_of
+from ssm._api.handles import handle_of
 from ssm._api.nonlinear import Nonlinear
 from ssm._api.posterior import Posterior
 from ssm._api.statespace import StateSpace
@@ -68,8 +68,8 @@ class Model(Registered):
         *,
         index: Labels | int | None = None,
         series: Sequence[str] | None = None,
-    ) -> Handle:
-        """The system at these parameter values.
+    ) -> StateSpace:
+        """The system at these parameter values: a `Nonlinear`, if that is what `build` returns.
 
         A model that varies in time learns its times from `exog`, or from `index`: labels, or their number.
         `series` names the series, for a model that has parameters for each of several.
