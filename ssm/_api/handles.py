@@ -1,6 +1,6 @@
 """From a system to the object that a user holds."""
 
-from typing import Any, TypeAlias
+from typing import cast
 
 from ssm._api.nonlinear import Nonlinear
 from ssm._api.statespace import StateSpace
@@ -9,15 +9,9 @@ from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import System
 
-# Or a `Nonlinear`, or a `Switching`. Named so, a type checker would refuse `fit.system.T` of every linear model.
-Handle: TypeAlias = StateSpace | Any
 
-
-def handle_of(system: System) -> Handle:
+def handle_of(system: System) -> StateSpace:
+    """Or a `Nonlinear` or a `Switching`. Annotated so, a type checker would refuse a linear model's `fit.system.T`."""
     if isinstance(system, SwitchingSystem):
-        return Switching._of(system)
-    if not isinstance(system, NonlinearSystem):
-        return StateSpace._of(system)
-    handle = Nonlinear.__new__(Nonlinear)
-    handle._system = system
-    return handle
+        return cast(StateSpace, Switching._of(system))
+    return cast(StateSpace, Nonlinear._of(system)) if isinstance(system, NonlinearSystem) else StateSpace._of(system)
