@@ -27,7 +27,7 @@ from ssm_kernels.compile import Floats
 _ROUND, _ROUNDS, _AGREEING = 12, 4, 3  # Starts come in rounds, until so many have reached the best peak.
 _LONG = 1000  # From so many values on, a larger model gets no more starts than a small one.
 _ROUGH_PEAKS = 3  # With gaps the compiled likelihood lacks some terms, so more of its peaks are followed up.
-_ROUGHLY, _CLOSELY = 1e-4, 1e-8  # The gains at which each climb stops, and then the best one.
+_ROUGHLY, _CLOSELY = 1e-4, 1e-11  # The gains at which each climb stops, and then the best one.
 _SAME = 0.01  # Peaks this near in height are taken for one.
 # A regime with so small a share of the largest variance needs so many more values than it has coefficients.
 # Otherwise it has only found a few that happen to lie close together.

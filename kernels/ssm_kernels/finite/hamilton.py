@@ -213,7 +213,7 @@ def climb(
             return value, True
         size, higher = min(1.0, math.sqrt(len(data.rows) / _dot(step, step))), -math.inf
         while not higher > value + 1e-4 * size * promise:
-            if size * promise < 1e-10:
+            if size * promise < 1e-12:
                 return value, True
             for j in range(len(theta)):
                 trial[j] = theta[j]

@@ -1,11 +1,10 @@
 """What the methods of a switching system return. Regimes count from 0, and name the columns of probabilities."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ssm._core.estimate import Estimate
 from ssm._core.results import FilterResult, Forecast, Result, Simulation
-from ssm._core.types import Table
+from ssm._core.types import Series, Table
 from ssm_kernels.compile import Ints
 
 
@@ -25,7 +24,7 @@ class RegimeSmooth(Result):
     signal: Estimate
     probabilities: Table
     """Of each regime, shape (n, k)."""
-    path: Any
+    path: Ints | Series
     """The likeliest sequence of regimes, shape (n,): a Series if the data was pandas."""
     loglik: float
 

@@ -131,6 +131,51 @@ def test_a_deep_enough_filter_is_exact(k, n, varying):
     assert errors[1] < errors[0] < 0.5
 
 
+def merged(weights, normals):
+    mean = np.average([a for a, _ in normals], axis=0, weights=weights)
+    return mean, np.average([P + np.outer(a - mean, a - mean) for a, P in normals], axis=0, weights=weights)
+
+
+def test_depth_1_is_the_filter_and_smoother_of_the_textbook():
+    (arrays, P), n, regimes = random_systems(2, 12, False), 12, range(2)
+    system = ssm.Switching([ssm.StateSpace(**each) for each in arrays], P)
+    y = system.simulate(n, seed=2).y
+
+    def moved(normal, s):
+        return s["c"] + s["T"] @ normal[0], s["T"] @ normal[1] @ s["T"].T + s["Q"]
+
+    def observed(normal, s, value):
+        (a, V), Z = normal, s["Z"]
+        v, F = value - s["d"] - Z @ a, Z @ V @ Z.T + s["H"]
+        gain = V @ Z.T @ np.linalg.inv(F)
+        return stats.multivariate_normal(cov=F).pdf(v), (a + gain @ v, V - gain @ Z @ V)
+
+    chances, loglik, pairs, filtered = oracle.long_run(P), 0, [], []
+    for t in range(n):
+        priors = [[moved(filtered[-1][i], s) if t else (s["a1"], s["P1"]) for s in arrays] for i in regimes]
+        steps = [[observed(priors[i][j], arrays[j], y[t]) for j in regimes] for i in regimes]
+        joint = chances[:, None] * P * [[density for density, _ in row] for row in steps]
+        loglik, chances = loglik + np.log(joint.sum()), joint.sum(axis=0) / joint.sum()
+        pairs.append(joint / joint.sum(axis=0))
+        filtered.append([merged(joint[:, j], [steps[i][j][1] for i in regimes]) for j in regimes])
+
+    found, later = system.smooth(y), filtered[-1]
+    assert found.loglik == pytest.approx(loglik, rel=1e-9)
+    for t in range(n - 2, -1, -1):
+        joint, now = pairs[t + 1] * chances, []
+        for i, (a, V) in enumerate(filtered[t]):
+            options = []
+            for s, (b, W) in zip(arrays, later, strict=True):
+                ahead, spread = moved((a, V), s)
+                J = V @ s["T"].T @ np.linalg.inv(spread)
+                options.append((a + J @ (b - ahead), V + J @ (W - spread) @ J.T))
+            now.append(merged(joint[i], options))
+        chances, later = joint.sum(axis=1), now
+        np.testing.assert_allclose(found.probabilities[t], chances, atol=1e-9)
+        np.testing.assert_allclose(found.state.mean[t], merged(chances, now)[0], atol=1e-9)
+        np.testing.assert_allclose(found.state.cov[t], merged(chances, now)[1], atol=1e-9)
+
+
 def test_equal_regimes_are_the_kalman_filter():
     one = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([0.5, 0]), H=2, P1=10 * np.eye(2))
     system, y = ssm.Switching([one] * 3, np.full((3, 3), 1 / 3)), one.simulate(60, seed=1).y
