@@ -13,6 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
+from ssm_kernels.families.named import NamedFloats
+
 TUPLE, NUMBER, TIME = range(3)
 _REAL = types.Integer, types.Float, types.Boolean
 
@@ -63,7 +65,7 @@ def _type(argument: Argument) -> Any:
     if argument.kind != TUPLE:
         return types.int64 if argument.kind == TIME else types.float64
     if argument.names:
-        return types.NamedUniTuple(types.float64, len(argument.places), named_tuple(argument.names))
+        return NamedFloats(named_tuple(argument.names))
     return types.UniTuple(types.float64, len(argument.places))
 
 
