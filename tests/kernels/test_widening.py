@@ -163,3 +163,32 @@ def test_log_densities_are_scipys(function, grid):
     found, lanes = on_particles(function, given)
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=2e-12)  # Both round lgamma(1000), which is 5905.
     assert lanes == 8
+
+
+def with_a_large_size(state, t, params):
+    k, size = state
+    return (
+        stats.t.logpdf(k, size),
+        stats.nbinom.logpmf(k, size, 1 - 4 / size),
+        stats.binom.logpmf(k, size, 4 / size),
+        stats.betabinom.logpmf(k, 20, size / 4, 3 * size / 4),
+        special.betaln(k + 0.5, size),
+    )
+
+
+def test_log_densities_keep_their_digits_as_a_size_grows():
+    def exact(k, n):
+        log, gamma, beta, choose, p = mpmath.log, mpmath.gamma, mpmath.beta, mpmath.binomial, 4 / n
+        return (
+            log(gamma((n + 1) / 2) / gamma(n / 2) / mpmath.sqrt(n * mpmath.pi)) - (n + 1) / 2 * log(1 + k * k / n),
+            log(choose(n + k - 1, k) * (1 - p) ** n * p**k),
+            log(choose(n, k) * p**k * (1 - p) ** (n - k)),
+            log(choose(20, k) * beta(k + n / 4, 20 - k + 3 * n / 4) / beta(n / 4, 3 * n / 4)),
+            log(beta(k + 0.5, n)),
+        )
+
+    given = np.array([each.ravel() for each in np.meshgrid([0, 1, 7], 2.0 ** np.array([5, 13, 14, 16, 30, 52]))])
+    with mpmath.workdps(60):
+        expected = np.array([exact(*map(mpmath.mpf, column)) for column in given.T], float).T
+    np.testing.assert_allclose(on_particles(with_a_large_size, given)[0], expected, rtol=0, atol=1e-10)
+    assert on_particles(with_a_large_size, [[3], [np.inf]])[0][0, 0] == pytest.approx(stats.norm.logpdf(3))

@@ -13,6 +13,7 @@ from ssm_kernels.simd.user_math import LOG_ROOT_TWO_PI
 
 FOR_SCIPY: dict[str, Callable[..., float]] = {}  # By scipy's name, such as "norm.logpdf".
 _step = register_jitable(**OPTIONS)
+_LARGE = 1e4  # From here one term of Stirling's series is exact to rounding.
 
 
 def _for(name: str) -> Callable[[Any], Any]:
@@ -28,9 +29,20 @@ def gammaln(x: float) -> float:
     return math.lgamma(x)
 
 
+@_step
+def _log_rise(x: float, steps: float) -> float:
+    """lgamma(x + steps) - lgamma(x). For a large x the two would cancel, and a search does go there: the df of a t, or
+    the size of a negative binomial, grows without end if the data has no heavy tail."""
+    end = 1.0 * x + steps
+    if x > _LARGE and end > _LARGE:
+        return (end - 0.5) * math.log1p(steps / x) + steps * (math.log(x) - 1.0) - steps / (12.0 * x * end)
+    return math.lgamma(end) - math.lgamma(x)
+
+
 @_for("betaln")
 def betaln(a: float, b: float) -> float:
-    return math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+    smaller, larger = (a, b) if a < b else (b, a)
+    return math.lgamma(smaller) - _log_rise(larger, smaller)
 
 
 @_for("expit")
@@ -68,7 +80,7 @@ def _is_count(k: float) -> bool:
 
 @_step
 def _log_choose(n: float, k: float) -> float:
-    return math.lgamma(n + 1.0) - math.lgamma(k + 1.0) - math.lgamma(n - k + 1.0)
+    return _log_rise(n - k + 1.0, k) - math.lgamma(k + 1.0)
 
 
 @_for("norm.logpdf")
@@ -85,8 +97,10 @@ def lognormal(x: float, s: float, loc: float = 0.0, scale: float = 1.0) -> float
 
 @_for("t.logpdf")
 def student(x: float, df: float, loc: float = 0.0, scale: float = 1.0) -> float:
+    if df == math.inf:
+        return normal(x, loc, scale)
     z = (x - loc) / scale
-    constant = math.lgamma(0.5 * (df + 1)) - math.lgamma(0.5 * df) - 0.5 * math.log(df * math.pi) - math.log(scale)
+    constant = _log_rise(0.5 * df, 0.5) - 0.5 * math.log(df * math.pi) - math.log(scale)
     return _within(constant - 0.5 * (df + 1) * math.log1p(z * z / df), z, df > 0 and scale > 0, True)
 
 
@@ -142,11 +156,11 @@ def binomial(k: float, n: float, p: float) -> float:
 
 @_for("nbinom.logpmf")
 def negative_binomial(k: float, n: float, p: float) -> float:
-    value = math.lgamma(n + k) - math.lgamma(k + 1.0) - math.lgamma(n) + n * math.log(p) + xlog1py(k, -p)
+    value = _log_rise(n, k) - math.lgamma(k + 1.0) + n * math.log(p) + xlog1py(k, -p)
     return _within(value, k, n > 0 and 0 < p <= 1, _is_count(k))
 
 
 @_for("betabinom.logpmf")
 def beta_binomial(k: float, n: float, a: float, b: float) -> float:
-    value = _log_choose(n, k) + betaln(k + a, n - k + b) - betaln(a, b)
+    value = _log_choose(n, k) + _log_rise(a, k) + _log_rise(b, n - k) - _log_rise(a + b, n)
     return _within(value, k, _is_count(n) and a > 0 and b > 0, _is_count(k) and k <= n)
