@@ -140,7 +140,16 @@ def used_as_an_array(state, t, params):
     return counts[0], counts[1], counts[2], counts[3]
 
 
-@pytest.mark.parametrize(("function", "lanes"), [(from_a_list, 64), (from_an_array, 1), (used_as_an_array, 1)])
+def in_slices(state, t, params):
+    shares = 0.2, 0.0, state[1], 0.8 - state[1]
+    one, other = np.random.multinomial(state[0] - 100, shares), np.random.multinomial(100, shares)
+    rest = one[1:] + other[1:]
+    return one[0] + other[0], rest[0], rest[1], rest[2]
+
+
+@pytest.mark.parametrize(
+    ("function", "lanes"), [(from_a_list, 64), (from_an_array, 1), (used_as_an_array, 1), (in_slices, 1)]
+)
 def test_multinomial(function, lanes):
     (a, b, c, d), used = on_particles(function, np.tile([[300], [0.7]], 50_000))
     assert (a + c + d == 300).all() and not b.any() and used == lanes

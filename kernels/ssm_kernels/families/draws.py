@@ -145,6 +145,15 @@ def multinomial_array(n: float, pvals: Any) -> Any:
     return counts
 
 
+def _counts(classes: int) -> Any:
+    return named_tuple(tuple(f"count{i}" for i in range(classes)))
+
+
+def is_counts(kind: Any) -> bool:
+    """Whether this is Numba's type for the tuple that `multinomial` gives."""
+    return isinstance(kind, types.BaseNamedTuple) and kind.instance_class is _counts(len(kind))
+
+
 def multinomial(n: float, pvals: Any) -> Any:
     """Likewise, but a tuple gives a tuple, which needs no memory and so can be widened."""
 
@@ -154,7 +163,7 @@ def _multinomial(n: Any, pvals: Any) -> Any:
     if not isinstance(pvals, types.BaseTuple):
         return multinomial_array
     # Plain tuples would be joined by +, where arrays are added. These refuse, and the array's version takes over.
-    counts = named_tuple(tuple(f"count{i}" for i in range(len(pvals))))
+    counts = _counts(len(pvals))
     return lambda n, pvals: counts(*_shares(n, pvals, 1.0))
 
 

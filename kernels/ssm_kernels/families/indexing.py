@@ -18,7 +18,7 @@ from numba.core.untyped_passes import GenericRewrites
 from numba.extending import overload
 
 from ssm_kernels.families.lines import LowerWithLines
-from ssm_kernels.families.substitution import substitute
+from ssm_kernels.families.substitution import refuse_sliced_counts, substitute
 
 
 class _Pass(FunctionPass):
@@ -130,6 +130,7 @@ class _Lowering(NativeLowering):
     lowering_class = LowerWithLines
 
     def run_pass(self, state: Any) -> bool:
+        refuse_sliced_counts(state.func_ir, state.typemap)
         state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
         return bool(super().run_pass(state))

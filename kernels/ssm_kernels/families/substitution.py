@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from numba.core import ir
+from numba.core.errors import TypingError
 from numba.core.ir_utils import build_definitions
 
 from ssm_kernels.families.densities import FOR_SCIPY
-from ssm_kernels.families.draws import FOR_NUMPY, multinomial, multinomial_array
+from ssm_kernels.families.draws import FOR_NUMPY, is_counts, multinomial, multinomial_array
 
 
 def substitute(code: Any, tuples: bool) -> None:
@@ -34,6 +35,14 @@ def substitute(code: Any, tuples: bool) -> None:
             block.body.insert(block.body.index(statement), named)
     _drop_unused_scipy(code)
     code._definitions = build_definitions(code.blocks)
+
+
+def refuse_sliced_counts(code: Any, kinds: Any) -> None:
+    """A slice of a multinomial's tuple is a plain one, which + would join. The error brings in the array's version."""
+    for block in code.blocks.values():
+        for read in block.find_exprs("static_getitem"):
+            if isinstance(read.index, slice) and is_counts(kinds[read.value.name]):
+                raise TypingError("a multinomial draw is sliced, so it must be an array")
 
 
 def _definition(code: Any, variable: Any) -> Any:
