@@ -62,14 +62,22 @@ def library(state, t, params):
     return one, math.floor(x) + np.ceil(z) + np.maximum(x, z) + math.copysign(1, x), np.sin(x) * np.cos(x) + round(z, 1)
 
 
+def scalars(state, t, params):
+    x, z = state
+    clipped = np.clip(x, -1, z) + 2 * np.clip(x, 0, None) + 4 * np.clip(z, None, 0.5) + min(x, float("inf"))
+    whole = int(x) + round(z) + math.ceil(x) + math.trunc(z) + int(x > z) + round(t)
+    return clipped + float(x > 0) + float(t), np.where(x > z, x, 0), whole + math.log(abs(z), 2)
+
+
 def with_an_array(state, t, params):
     values = np.zeros(3)
     values[int(state[0] > 0)] = state[1]
+    values = np.where(values > 1, 1.0, np.clip(values, -1, 2))
     return values[0], values[1], values[2]
 
 
 @pytest.mark.parametrize(
-    ("function", "lanes"), [(branches, 8), (loops, 8), (indices, 8), (library, 8), (with_an_array, 1)]
+    ("function", "lanes"), [(branches, 8), (loops, 8), (indices, 8), (library, 8), (scalars, 8), (with_an_array, 1)]
 )
 def test_each_lane_goes_its_own_way(function, lanes):
     given, params = 1.5 * np.random.default_rng(1).standard_normal((2, 1003)), (0.5, 2.0)
@@ -91,6 +99,17 @@ def test_only_a_lane_that_reaches_an_error_raises_it():
         with pytest.raises(kind, match=f"at time 3.*line {line} of test_widening.py") as caught:
             on_particles(checked, [[0.0] * 13 + [value, 1.0]])
         assert (caught.traceback[-1].name, caught.traceback[-1].lineno + 1) == ("checked", line)
+
+
+@pytest.mark.parametrize("to_integer", [int, round, math.floor])
+def test_a_float_that_has_no_integer_is_an_error(to_integer):
+    def whole(state, t, params):
+        return to_integer(state[0]) if state[1] else 0
+
+    np.testing.assert_array_equal(on_particles(whole, [[np.nan, -4e18], [0, 1]])[0], [[0, -4e18]])
+    for value, kind in (np.nan, ValueError), (-np.inf, OverflowError), (1e19, OverflowError):
+        with pytest.raises(kind, match=f"made an integer.*line {whole.__code__.co_firstlineno + 1} of"):
+            on_particles(whole, [[1, value], [1, 1]])
 
 
 def twins(state, t, params):

@@ -1,4 +1,4 @@
-"""Points a user's calls of `np.random` and of scipy at our own functions, in Numba's intermediate code."""
+"""Points a user's calls of `np.random`, scipy and a few others at our own functions, in Numba's intermediate code."""
 
 import inspect
 import sys
@@ -13,6 +13,7 @@ from numba.core.ir_utils import build_definitions
 
 from ssm_kernels.families.densities import FOR_SCIPY
 from ssm_kernels.families.draws import FOR_NUMPY, is_counts, multinomial, multinomial_array
+from ssm_kernels.families.scalars import FOR_SCALARS
 
 
 def substitute(code: Any, tuples: bool) -> None:
@@ -81,6 +82,9 @@ def _replacement(function: Any) -> Callable[..., Any] | None:
     name = getattr(function, "__name__", "")
     if function is not None and getattr(np.random, name, None) is function:
         return FOR_NUMPY.get(function)
+    for theirs, ours in FOR_SCALARS.items():
+        if function is theirs:
+            return ours
     return FOR_SCIPY.get(_scipy_name(function))
 
 
