@@ -62,14 +62,22 @@ def library(state, t, params):
     return one, math.floor(x) + np.ceil(z) + np.maximum(x, z) + math.copysign(1, x), np.sin(x) * np.cos(x) + round(z, 1)
 
 
+def scalars(state, t, params):
+    x, z = state
+    clipped = np.clip(x, -1, z) + 2 * np.clip(x, 0, None) + 4 * np.clip(z, None, 0.5) + min(x, float("inf"))
+    whole = int(x) + round(z) + math.ceil(x) + math.trunc(z) + int(x > z) + round(t)
+    return clipped + float(x > 0) + float(t), np.where(x > z, x, 0), whole + math.log(abs(z), 2)
+
+
 def with_an_array(state, t, params):
     values = np.zeros(3)
     values[int(state[0] > 0)] = state[1]
+    values = np.where(values > 1, 1.0, np.clip(values, -1, 2))
     return values[0], values[1], values[2]
 
 
 @pytest.mark.parametrize(
-    ("function", "lanes"), [(branches, 8), (loops, 8), (indices, 8), (library, 8), (with_an_array, 1)]
+    ("function", "lanes"), [(branches, 8), (loops, 8), (indices, 8), (library, 8), (scalars, 8), (with_an_array, 1)]
 )
 def test_each_lane_goes_its_own_way(function, lanes):
     given, params = 1.5 * np.random.default_rng(1).standard_normal((2, 1003)), (0.5, 2.0)
@@ -91,6 +99,17 @@ def test_only_a_lane_that_reaches_an_error_raises_it():
         with pytest.raises(kind, match=f"at time 3.*line {line} of test_widening.py") as caught:
             on_particles(checked, [[0.0] * 13 + [value, 1.0]])
         assert (caught.traceback[-1].name, caught.traceback[-1].lineno + 1) == ("checked", line)
+
+
+@pytest.mark.parametrize("to_integer", [int, round, math.floor])
+def test_a_float_that_has_no_integer_is_an_error(to_integer):
+    def whole(state, t, params):
+        return to_integer(state[0]) if state[1] else 0
+
+    np.testing.assert_array_equal(on_particles(whole, [[np.nan, -4e18], [0, 1]])[0], [[0, -4e18]])
+    for value, kind in (np.nan, ValueError), (-np.inf, OverflowError), (1e19, OverflowError):
+        with pytest.raises(kind, match=f"made an integer.*line {whole.__code__.co_firstlineno + 1} of"):
+            on_particles(whole, [[1, value], [1, 1]])
 
 
 def twins(state, t, params):
@@ -163,3 +182,32 @@ def test_log_densities_are_scipys(function, grid):
     found, lanes = on_particles(function, given)
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=2e-12)  # Both round lgamma(1000), which is 5905.
     assert lanes == 8
+
+
+def with_a_large_size(state, t, params):
+    k, size = state
+    return (
+        stats.t.logpdf(k, size),
+        stats.nbinom.logpmf(k, size, 1 - 4 / size),
+        stats.binom.logpmf(k, size, 4 / size),
+        stats.betabinom.logpmf(k, 20, size / 4, 3 * size / 4),
+        special.betaln(k + 0.5, size),
+    )
+
+
+def test_log_densities_keep_their_digits_as_a_size_grows():
+    def exact(k, n):
+        log, gamma, beta, choose, p = mpmath.log, mpmath.gamma, mpmath.beta, mpmath.binomial, 4 / n
+        return (
+            log(gamma((n + 1) / 2) / gamma(n / 2) / mpmath.sqrt(n * mpmath.pi)) - (n + 1) / 2 * log(1 + k * k / n),
+            log(choose(n + k - 1, k) * (1 - p) ** n * p**k),
+            log(choose(n, k) * p**k * (1 - p) ** (n - k)),
+            log(choose(20, k) * beta(k + n / 4, 20 - k + 3 * n / 4) / beta(n / 4, 3 * n / 4)),
+            log(beta(k + 0.5, n)),
+        )
+
+    given = np.array([each.ravel() for each in np.meshgrid([0, 1, 7], 2.0 ** np.array([5, 13, 14, 16, 30, 52]))])
+    with mpmath.workdps(60):
+        expected = np.array([exact(*map(mpmath.mpf, column)) for column in given.T], float).T
+    np.testing.assert_allclose(on_particles(with_a_large_size, given)[0], expected, rtol=0, atol=1e-10)
+    assert on_particles(with_a_large_size, [[3], [np.inf]])[0][0, 0] == pytest.approx(stats.norm.logpdf(3))
