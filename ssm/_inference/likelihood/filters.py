@@ -74,18 +74,25 @@ class Filters:
         return np.array(values)
 
     def assess(self, params: Params, noise: float = 0.0, runs: int = RUNS) -> Assessment:
-        """`noise` is what other runs have shown of the standard deviation of one. The error allows for the larger."""
+        """`noise` is the standard deviation that earlier runs have shown. If larger, it is pooled with these."""
         logs = self.logliks([params] * runs)
         if not np.isfinite(logs).any():
             assert self.failure is not None
             raise self.failure
         own = float(logs.std(ddof=1)) if np.isfinite(logs).all() else math.inf
+        noise = max(own, math.sqrt((own**2 + min(noise, 2 * own) ** 2) / 2))
         doubt = (
             f"the log-likelihood and its standard error cannot be trusted: runs of {self.particles:,} particles have "
-            f"sd {own:.2g}. Use more particles, or a model that allows for the outliers of y"
+            f"sd {noise:.2g}. Use more particles, or a model that allows for the outliers of y"
         )
-        variance = max(own**2, (own**2 + min(noise, 2 * own) ** 2) / 2)
-        return Assessment(*mean_likelihood(logs, variance), doubt if own > TOO_NOISY else "", own)
+        return Assessment(*mean_likelihood(logs, noise**2), doubt if noise > TOO_NOISY else "", noise)
+
+    def bottleneck(self, params: Params) -> tuple[int, float]:
+        """The row of y at which the fewest particles count, and the typical effective sample size there."""
+        system, settings = self._build(params), Settings(self.particles, threshold=0.5)
+        runs = [run(system, self._data, settings, "bootstrap", own, 1, Wanted()) for own in self._rng.spawn(5)]
+        sizes = np.median([each.ess for each in runs], axis=0)
+        return int(sizes.argmin()), float(sizes.min())
 
     def calibrate(self, params: Params, goal: float, most: int) -> float:
         """Add particles, up to `most`, until a run has about the standard deviation `goal`. Returns what it has."""

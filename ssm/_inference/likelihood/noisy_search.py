@@ -27,11 +27,8 @@ from ssm._inference.likelihood.scattering import Place, scattered, starting_poin
 from ssm_kernels.compile import Flags, Floats
 
 STARTS, ITERATIONS, PARTICLES = 4, 60, 1024
-_QUIET, _BEARABLE = (
-    0.2,
-    0.7,
-)  # Standard deviations of one filter's log-likelihood. The first is sought while it is cheap:
-_WORK = 400_000  # up to so many moves of a particle in one filter.
+_QUIET, _BEARABLE = 0.2, 0.7  # Standard deviations of one filter's log-likelihood.
+_WORK = 400_000  # The first is sought up to so many moves of a particle in one filter.
 _MOST_PARTICLES = 32_768
 _BATCHES = 3  # Of points behind the response surface.
 _REPEATS = 4  # Filters behind the height at which a start ended.
@@ -124,6 +121,8 @@ class NoisySearch:
                 f"the log-likelihood of {self.filters.particles:,} particles is too noisy (sd {noise:.2g}) to find its "
                 "peak; use more particles"
             )
+        if noise > _BEARABLE and not self.brief and (outlier := self._outlier(peak)):
+            return outlier
         if peak.rise:
             return "the likelihood still rises beyond the estimate; fit again with start=fit.params"
         if falls.min() < -0.5 - 2 * noise:
@@ -133,6 +132,19 @@ class NoisySearch:
                 f"only {agreeing} of {len(falls)} starts came near this maximum, so there may be a higher one; "
                 "fit again with more starts or iterations"
             )
+        return ""
+
+    def _outlier(self, peak: Peak) -> str:
+        """Where a handful of particles explain a value, most filters fall far short of the likelihood. They fall less
+        short at parameters that make the value less of a surprise, and so the surface's peak leans towards those."""
+        particles = self.filters.particles
+        with suppress(ValueError, ArithmeticError):  # A run may lose every particle; `assess` tells of that.
+            row, effective = self.filters.bottleneck(self.line.named(peak.theta))
+            if effective < math.sqrt(particles) / 3:
+                return (
+                    f"only about {effective:.0f} of {particles:,} particles explain row {row} of y, which biases the "
+                    "estimates; use many more particles, or a model that allows for such a value"
+                )
         return ""
 
     def _iterate(self, points: list[Place]) -> None:

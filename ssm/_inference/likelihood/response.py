@@ -22,6 +22,7 @@ _ROUNDS = 12
 _REPEATS = 6  # Of the centre in each batch, which tell noise from a poor fit.
 _INSIDE = 1e-7  # How near a bound a point may be, as a share of the ellipsoid.
 _MOST_FOR_ALL_CUBES = 4  # With more parameters the cubic has only the cube of each axis.
+_MILD = 3.0  # The widest ellipsoid in logarithms. A variance whose error is as large as itself needs about 2.
 
 
 class Peak(NamedTuple):
@@ -229,7 +230,7 @@ def _confined(frame: _Frame) -> _Frame:
 
 
 def _may_take_logs(frame: _Frame) -> Flags:
-    return np.isfinite(frame.gap) & (frame.extent < 1.5 * np.abs(frame.gap))
+    return np.isfinite(frame.gap) & (frame.extent < _MILD * np.abs(frame.gap))
 
 
 def _best_fit(frame: _Frame, points: Floats, values: Floats, fall: float) -> tuple[_Frame, _Cubic]:

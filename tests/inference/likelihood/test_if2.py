@@ -120,6 +120,21 @@ def test_too_few_particles_are_not_called_converged():
     assert twins()[0].fit(Y, **QUICK).converged
 
 
+def test_a_jump_that_few_particles_reach_is_not_called_converged():
+    model, twin = twins(lambda p: (0, 1, p["q"], p["h"], 0, 1), PARAMETERS[2:])
+    y = np.random.default_rng(1).standard_normal(30) + np.repeat([0, 10], 15)
+    with pytest.warns(ssm.SSMWarning, match="particles explain row 15 of y"):
+        fit = model.fit(y, seed=1, particles=4096, iterations=9, starts=2)
+    assert not fit.converged and twin.fit(y).loglik - twin.system(fit.params).loglik(y) > 0.3
+
+
+def test_the_error_of_a_variance_that_is_as_large_as_its_estimate():
+    model, twin = twins(lambda p: (0, 1, p["q"], p["h"], 1100, 1e5), PARAMETERS[2:])
+    y = ssm.datasets.load("nile")["flow"].iloc[:50]
+    fit = model.fit(y, start={"q": 1000, "h": 1e4}, seed=2, iterations=15, starts=2)
+    assert_as_exact(fit, twin, y, errors=0.2)
+
+
 def test_everything_fixed_gives_the_likelihood(fit):
     again = fit.model.fit(Y, fixed=fit.params, seed=2)
     assert again.loglik == pytest.approx(twins()[1].system(fit.params).loglik(Y), abs=4 * again.loglik_se)
