@@ -1,5 +1,6 @@
 import os
 import random
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,13 @@ os.environ["MPLBACKEND"] = "Agg"
 def fixed_entropy(monkeypatch):
     """Runs without a seed still differ from each other, but are the same whenever the test is run."""
     monkeypatch.setattr("numpy.random.bit_generator.randbits", random.Random(0).getrandbits)
+
+
+@pytest.fixture(autouse=True)
+def no_figure_left_open():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")
