@@ -4,6 +4,7 @@ If a log density is not concave, an observation may be explained in two ways: by
 The draws cover one, and their weights look healthy however much the other matters.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ class Missed(NamedTuple):
 
     never: float
     seldom: float  # With the tails that a sample of ordinary size lacks, as far as they are heavier than the normal's.
+
+    def added_to(self, error: float) -> float:
+        """A Monte Carlo standard error, with an allowance for this bias."""
+        return math.hypot(error, self.seldom / 2, self.never)
 
 
 def missed(problem: Problem, found: Approximation) -> Missed:

@@ -62,7 +62,7 @@ def judged(
         result = estimate(offset, known, logs, control_variates)
     loss = missed(problem, found)
     doubt = both(collapse(logs, result.ess, result.spread, method), poor_coverage(loss.never, result.loglik_se))
-    return result._replace(loglik_se=math.hypot(result.loglik_se, loss.seldom / 2, loss.never)), doubt
+    return result._replace(loglik_se=loss.added_to(result.loglik_se)), doubt
 
 
 def _effective_size(log_weights: Floats) -> float:

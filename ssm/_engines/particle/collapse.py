@@ -82,7 +82,7 @@ def missed_by_twisting(plan: Plan, error: float) -> tuple[float, str]:
         return error, ""
     loss = missed(*plan.approximation)
     doubt = poor_coverage(loss.never, error if math.isfinite(error) else 0.0)
-    return math.nan if doubt else math.hypot(error, loss.seldom / 2, loss.never), doubt
+    return math.nan if doubt else loss.added_to(error), doubt
 
 
 def doubt(record: Record, settings: Settings, origin: int = 0) -> str:

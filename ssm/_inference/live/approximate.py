@@ -10,7 +10,6 @@ from ssm._core.observations import Observations
 from ssm._core.results import FilterResult, Forecast
 from ssm._engines.approximate import engine
 from ssm._engines.approximate.forward import Belief, Filter
-from ssm._inference.live.backlog import Chunk
 from ssm._inference.live.filter import Live
 from ssm._inference.live.tail import Tail
 
@@ -43,15 +42,6 @@ class LiveApproximate(Live):
         result = engine.filter_result(kalman, out, data, self.loglik)
         self.tail, self.loglik, self._last = tail.last(1), result.loglik, out.last
         return result
-
-    def _prepared(self, steps: int) -> bool:
-        return False
-
-    def _step(self, numbers: Chunk) -> None:
-        return None
-
-    def _caught_up(self) -> Tail:
-        return self._backlog.tail
 
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         future, index = self.tail.ahead(steps, exog, index, options)

@@ -58,17 +58,17 @@ class Live(ABC):
     def _update(self, tail: Tail) -> Filtering | None:
         """The general way: go on to the end of a longer tail, or change nothing."""
 
-    @abstractmethod
     def _prepared(self, steps: int) -> bool:
-        """Get ready for so many steps the quick way, if that is open."""
+        """Get ready for so many steps the quick way, if that is open. A filter with one has the next two as well."""
+        return False
 
-    @abstractmethod
     def _step(self, numbers: Chunk) -> Filtering | None:
         """The quick way: go through the rows on offer and count them, or change nothing."""
+        return None
 
-    @abstractmethod
     def _caught_up(self) -> Tail:
         """The tail that the general way would have left, after the rows of the backlog."""
+        return self._backlog.tail
 
     def _horizon(self, steps: int, states: int, build: Callable[[Tail], System]) -> Horizon | None:
         tail = self.tail

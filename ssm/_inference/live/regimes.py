@@ -9,7 +9,6 @@ from ssm._core.switching import switching
 from ssm._engines.switching import engine
 from ssm._engines.switching.forward import run
 from ssm._engines.switching.results import RegimeFilter
-from ssm._inference.live.backlog import Chunk
 from ssm._inference.live.filter import Live
 from ssm._inference.live.tail import Tail
 
@@ -37,12 +36,3 @@ class LiveRegimes(Live):
         self.tail = tail if out.given > len(tail.y) else replace(tail.last(1), start=out.last, loglik=result.loglik)
         self.loglik = result.loglik
         return result
-
-    def _prepared(self, steps: int) -> bool:
-        return False
-
-    def _step(self, numbers: Chunk) -> None:
-        return None
-
-    def _caught_up(self) -> Tail:
-        return self._backlog.tail
