@@ -14,6 +14,7 @@ from ssm._core.families.base import Family
 from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothResult
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.types import Labels, Seed
+from ssm._engines import leverage
 from ssm._engines.kalman import engine, ffbs, labelled, sampling
 from ssm._engines.kalman.undetermined import warn_held
 from ssm_kernels.compile import Flags, Floats
@@ -119,9 +120,12 @@ class StateSpace(RunsOnline):
         n, rng, matrices = count("n", n), generator(seed), self._system.matrices
         self._system.cover(n, f"n is {n}", longer=True)
         require_memory(4 * n * sum(matrices.Z.shape[1:]), f"n={n:,}")
-        paths = sampling.simulate(matrices.window(0, n), n, rng)
-        with np.errstate(over="ignore", invalid="ignore"):
-            y = paths.signal + paths.obs_noise if self.family is None else self.family.simulate(paths.signal, rng)
+        if self._system.rho:
+            paths, y = leverage.simulate(self._system.window(0, n), n, rng)
+        else:
+            paths = sampling.simulate(matrices.window(0, n), n, rng)
+            with np.errstate(over="ignore", invalid="ignore"):
+                y = paths.signal + paths.obs_noise if self.family is None else self.family.simulate(paths.signal, rng)
         if not np.isfinite(y).all() or not np.isfinite(paths.state).all():
             raise NumericalError(f"the simulation overflowed; expected a T less explosive, or n below {n}")
         return Simulation(y, paths.state, paths.signal)

@@ -12,6 +12,7 @@ from ssm._core.assemble import assemble
 from ssm._core.buffers import aligned
 from ssm._core.errors import InputError, warn
 from ssm._core.families.base import Family
+from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import TIME_VARYING, Matrices
 from ssm._core.observations import Observations, label_fault, observations
 from ssm._core.registry import Registered
@@ -34,6 +35,8 @@ class System(ABC):
     family: Family | None = None
     gaussian = False  # Whether the Kalman filter is exact for it.
     series = 0  # How many it describes; 0 if the data decides.
+    leverage = False  # Whether its family has a rho, even one that happens to be 0, as at the start of a search.
+    rho = 0.0  # The correlation of a return's error with the shock that follows it.
 
     @property
     @abstractmethod
@@ -73,6 +76,13 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
 
     def __init__(self, matrices: Matrices, family: Family | None = None) -> None:
         self.matrices, self.family, self.gaussian, self.series = matrices, family, family is None, matrices.Z.shape[1]
+        if isinstance(family, Volatility) and isinstance(family.rho, float):
+            self.leverage, self.rho = True, family.rho
+            if (self.series, shocks := matrices.R.shape[2]) != (1, 1):
+                raise InputError(
+                    f"family has a rho, in a system with {self.series} series and {shocks} shocks; "
+                    "expected one of each, as rho is the correlation of the two"
+                )
 
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
@@ -135,6 +145,14 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
             )
         return self.matrices
 
+    def refuse_leverage(self, engine: str) -> None:
+        """For an engine that takes the shocks to be independent of the observations."""
+        if self.rho:
+            raise InputError(
+                f"the family has rho = {self.rho:g}, which {engine} cannot allow for; "
+                "expected ssm.grid_filter or ssm.particle_filter"
+            )
+
     def data(self, y: Any, steps: int = 0) -> Observations:
         data = super().data(y)
         n, p = data.values.shape
@@ -152,11 +170,14 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
 
     def rows(self, start: int, stop: int) -> Self:
         self.cover(stop, f"the data and any forecasts come to {stop}", longer=True)
-        return type(self)(self.matrices.window(start, stop), self.family)
+        family = None if self.family is None else self.family.rows(start, stop)
+        return type(self)(self.matrices.window(start, stop), family)
 
     def defining_numbers(self) -> dict[str, Any]:
         arrays = {name: getattr(self.matrices, name) for name in (*TIME_VARYING, "a1", "P1", "diffuse")}
         numbers = {name: array for name, array in arrays.items() if array is not None}
+        if self.leverage:
+            numbers["rho"] = np.array([self.rho])
         return (
             numbers if self.family is None else numbers | {"its family": _some_log_densities(self.family, self.series)}
         )
@@ -171,7 +192,7 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
         if start is not None:
             matrices = matrices._replace(a1=start.mean, P1=start.cov, diffuse=start.diffuse)
         if family is not None and stop > first:
-            family = family.replaced(known) if known else family.between(first, stop)
+            family = family.replaced(known) if known else family.resumed(first, stop)
         return type(self)(matrices, family)
 
 

@@ -33,12 +33,13 @@ class Mixture(NamedTuple):
 def exponential_moments(signal: Mixture, coefficients: Floats) -> tuple[Moments, Flags]:
     """The moments of y, and for each step whether they are rough. Those beyond the range of floats are infinite.
 
-    coefficients : (3, steps, p, draws or 1), the a, b and c of a `LogLink` family.
+    coefficients : (4, steps, p, draws or 1), the a, b, c and location of a `LogLink` family. None has both an a and
+        a location.
     """
     m, weights = signal.mean, signal.weights
     S = np.einsum("tiij->tij", signal.cov)
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        log_a, log_b, log_c = np.log(coefficients)
+        log_a, log_b, log_c = np.log(coefficients[:3])
         given = log_a + m + S / 2  # The log of the mean of y, given a draw.
         mean, mean_error = _log_mean_exp(given, weights)
         square, square_error = _log_mean_exp(2 * given + S, weights)
@@ -52,7 +53,11 @@ def exponential_moments(signal: Mixture, coefficients: Floats) -> tuple[Moments,
         diagonal(cov)[...] = spread + np.exp(linear) + np.exp(quadratic)
         variance_error = np.maximum.reduce([square_error, linear_error, quadratic_error])
         rough = (mean_error > _ROUGH_MEAN) | (variance_error > _ROUGH_VARIANCE) | np.isinf(diagonal(cov))
-        return Moments(np.exp(mean), cov), rough.any(axis=1)
+        location = coefficients[3]
+        between = Moments(location[..., 0], np.zeros(cov.shape))
+        if location.shape[-1] > 1:
+            between = Moments.of(location, weights)
+        return Moments(between.mean + np.exp(mean), between.cov + cov), rough.any(axis=1)
 
 
 def _log_mean_exp(x: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from ssm._core.observations import Observations
 from ssm._core.quantiles import Sample
 from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem
+from ssm._engines import leverage
 from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.lognormal import Mixture, exponential_moments
@@ -31,17 +32,23 @@ def from_draws(
 def predictive(
     future: LinearSystem, state: Floats, weights: Floats, labels: Observations, rng: np.random.Generator
 ) -> Forecast:
-    """`future` is the system over the forecast's own times, and `state` has shape (steps, m, draws)."""
+    """`future` is the system over the forecast's own times, and `state` has shape (steps, m, draws).
+
+    With leverage only the first step of `state` is used, as the later ones must be drawn together with the returns.
+    """
     system, family = future.matrices, future.family
     if not weights.all():
         state, weights = state[:, :, weights > 0], weights[weights > 0]
-    signal = system.d[:, :, None] + system.Z @ state
     obs: Floats | None = None
+    if future.rho:
+        state, obs = leverage.onwards(future, state[0], len(state), rng)
+    signal = system.d[:, :, None] + system.Z @ state
     signal_moments = obs_moments = None
     if family is None:
         obs = signal + square_root(system.H) @ rng.standard_normal(signal.shape)
     elif family.simulates:
-        obs = observed(family, signal.transpose(2, 0, 1), rng).transpose(1, 2, 0)
+        if obs is None:
+            obs = observed(family, signal.transpose(2, 0, 1), rng).transpose(1, 2, 0)
         if isinstance(family, LogLink):
             mixture = _given_first(system, state[0], len(state), weights)
             obs_moments, rough = exponential_moments(mixture, coefficients_of(family, signal.shape[:2])[..., None])
@@ -75,8 +82,9 @@ def observed(family: Family, signal: Floats, rng: np.random.Generator) -> Floats
 
 
 def coefficients_of(family: LogLink, shape: tuple[int, ...]) -> Floats:
-    """Its a, b and c, as one array of shape (3, steps, p)."""
-    return np.array([np.broadcast_to(each, shape) for each in family.coefficients(shape)], float)
+    """Its a, b, c and location, as one array of shape (4, steps, p)."""
+    parts = *family.coefficients(shape), family.location(shape)
+    return np.array([np.broadcast_to(each, shape) for each in parts], float)
 
 
 def unobserved_signal(system: Matrices, steps: int, mean: Floats, cov: Floats) -> Moments:

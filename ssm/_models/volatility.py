@@ -18,6 +18,7 @@ from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params
 from ssm._core.systems import LinearSystem
 from ssm._core.types import Distribution, Offset, Seed, Values
+from ssm._core.volatility_design import Columns, Design, checked_columns
 from ssm._inference.bayes.volatility import VolatilitySampler
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.quasi import NORMAL_MEAN, NORMAL_VARIANCE, Quasi
@@ -28,16 +29,20 @@ _ONE, _ZERO, _PROPER = np.ones((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros(1, bool
 
 
 class StochasticVolatility(Model):
-    """Returns with mean zero whose log variance h_t, the signal, is autoregressive:
+    """Returns whose log variance h_t, the signal, is autoregressive:
 
-        y_t = exp(h_t / 2) e_t        h_{t+1} = mu + phi (h_t - mu) + sigma_eta eta_t
+        y_t = mean_t + exp(h_t / 2) e_t        h_{t+1} = mu + phi (h_t - mu) + sigma_eta eta_t
 
-    `errors` is "normal", or "t" for e_t Student-t with `nu` degrees of freedom and unit variance.
-    Regressors add x_t' beta to the signal, with a parameter `beta_<name>` for each.
+    errors : "normal", or "t" for e_t Student-t with `nu` degrees of freedom and unit variance.
+    leverage : whether to estimate `rho`, the correlation of e_t with eta_t.
+    mean : False for a mean of zero, or True for a constant, `mean`. Columns of `exog`, by name or position, enter the
+        mean beside the constant, with a parameter `mean_<name>` for each.
+    variance : the columns that add x_t' beta to the signal, with a parameter `beta_<name>` for each. By default they
+        are those that are not in the mean.
 
-    `fit` takes `method` "nais", "spdk" or "qml". QML runs the Kalman filter on log y^2 as if its noise
-    were normal, and gives sandwich standard errors. The noise has the variance that `errors` implies,
-    unless `noise_variance="free"`, which estimates it as `var_noise`.
+    `fit` takes `method` "nais" (the default), "spdk", "grid" or "qml"; with leverage, only "grid". QML runs the Kalman
+    filter on log y^2 as if its noise were normal, and gives sandwich standard errors. The noise has the variance that
+    `errors` implies, unless `noise_variance="free"`, which estimates it as `var_noise`.
     """
 
     fit_methods = (Nais, Spdk, Quasi)
@@ -47,15 +52,30 @@ class StochasticVolatility(Model):
         Command("sv-t", "as sv, with Student-t errors", lambda flags: StochasticVolatility("t"), returns=True),
     )
 
-    def __init__(self, errors: str = "normal") -> None:
+    def __init__(
+        self,
+        errors: str = "normal",
+        leverage: bool = False,
+        *,
+        mean: bool | Columns = False,
+        variance: Columns | None = None,
+    ) -> None:
         self._errors = choice("errors", errors, ("normal", "t"))
+        if not isinstance(leverage, bool | np.bool_):
+            raise InputError(f"leverage is {leverage!r}; expected True or False. To set rho, use fixed={{'rho': ...}}")
+        self._leverage = bool(leverage)
+        self._mean = bool(mean) if isinstance(mean, bool | np.bool_) else checked_columns("mean", mean) or True
+        self._variance = None if variance is None else checked_columns("variance", variance)
         self._free_noise = False
 
     def __repr__(self) -> str:
-        return f"StochasticVolatility(errors={self._errors!r})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.saved_arguments().items())
+        return f"StochasticVolatility({arguments})"
 
     def saved_arguments(self) -> dict[str, object]:
-        return {"errors": self._errors}
+        """Without those that are not in use, so that release 0.1.0 can open the file."""
+        options = {"errors": self._errors, "leverage": self._leverage, "mean": self._mean, "variance": self._variance}
+        return {name: value for name, value in options.items() if value is not None and value is not False}
 
     def fit(  # type: ignore[override]  # It has no use for the options of iterated filtering.
         self,
@@ -78,6 +98,13 @@ class StochasticVolatility(Model):
             raise InputError(
                 "noise_variance is 'free'; expected method='qml' and normal errors, since otherwise the model sets it"
             )
+        if self._leverage and method in ("nais", "spdk", "qml"):
+            raise InputError(f"method is {method!r}, which cannot allow for leverage; expected 'grid', or None")
+        if self._mean and method == "qml":
+            raise InputError(
+                "method is 'qml', which works on log y^2 and so cannot estimate a mean; expected another method, "
+                "or mean=False and returns with their mean taken off"
+            )
         return Model.fit(
             model,
             y,
@@ -94,10 +121,10 @@ class StochasticVolatility(Model):
     def blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one series of returns")
-        betas = [f"beta_{name}" for name in inputs.exog_names]
-        X = np.zeros((1, 0)) if inputs.exog is None else inputs.exog.values
+        design = self.design(inputs)
         parameters = [Parameter("mu"), Parameter("phi", lower=-1, upper=1), Parameter("sigma_eta", lower=0)]
-        parameters += Volatility("free" if self._errors == "t" else None).free_parameters()
+        family = Volatility("free" if self._errors == "t" else None, rho="free" if self._leverage else None)
+        parameters += family.free_parameters()
         if self._free_noise:
             parameters.append(Parameter("var_noise", NORMAL_VARIANCE, lower=0))
 
@@ -111,28 +138,73 @@ class StochasticVolatility(Model):
                 Q=variance * _ONE,
                 H=_ZERO,
                 R=_ONE,
-                d=(X @ np.array([params[name] for name in betas]))[:, None],
+                d=design.offset(params),
                 c=np.array([[mu * (1 - phi)]]),
                 a1=np.array([mu]),
                 P1=np.array([[variance / (1 - phi * phi)]]),
                 diffuse=_PROPER,
                 state_names=("h",),
             )
-            return LinearSystem(matrices, Volatility(params.get("nu")))
+            return LinearSystem(matrices, Volatility(params.get("nu"), rho=params.get("rho"), mean=design.mean(params)))
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
-            return [_moment_start(y[:, 0], X, betas, fixed)]
+            start = _mean_start(y[:, 0], design, fixed)
+            errors = (y - design.mean(start))[:, 0]
+            start |= _moment_start(errors, design.X, design.betas, fixed)
+            if self._leverage:
+                start["rho"] = _leverage_start(errors)
+            return [start]
 
-        return Blueprint((*parameters, *map(Parameter, betas)), build, starts, priors=_priors)
+        parameters += map(Parameter, (*design.betas, *design.gammas))
+        return Blueprint(tuple(parameters), build, starts, priors=_priors)
+
+    def design(self, inputs: Inputs) -> Design:
+        """Which regressors go where."""
+        return Design.of(inputs.exog, self._mean, self._variance)
 
 
 def _priors() -> dict[str, Distribution]:
     from scipy import stats
 
-    return {"mu": stats.norm(0, 100), "phi": stats.beta(5, 1.5, -1, 2), "sigma_eta": stats.halfnorm()}
+    return {
+        "mu": stats.norm(0, 100),
+        "phi": stats.beta(5, 1.5, -1, 2),
+        "sigma_eta": stats.halfnorm(),
+        "rho": stats.beta(4, 4, -1, 2),
+    }
 
 
-def _moment_start(y: Floats, X: Floats, betas: list[str], fixed: Params) -> Params:
+def _mean_start(y: Floats, design: Design, fixed: Params) -> Params:
+    """Least squares, on returns that are clipped so that no crash decides it."""
+    start = {name: fixed.get(name, 0.0) for name in design.gammas}
+    free, seen = [j for j, name in enumerate(design.gammas) if name not in fixed], ~np.isnan(y)
+    if not free or not seen.any():
+        return start
+    rest = (y[:, None] - design.mean(start))[seen, 0]
+    W = np.broadcast_to(design.W, (len(y), len(start)))[seen][:, free]
+    names, sizes = [design.gammas[j] for j in free], np.linalg.norm(W, axis=0)
+    if not sizes.all() or np.linalg.matrix_rank(W / sizes) < len(free):
+        raise InputError(
+            f"the columns behind {', '.join(names)} are collinear; expected none that is constant or a sum of others, "
+            "as the mean has a constant of its own"
+        )
+    coefficients = np.linalg.lstsq(W, rest)[0]
+    residuals = rest - W @ coefficients
+    coefficients += np.linalg.lstsq(W, np.clip(residuals, *np.quantile(residuals, [0.01, 0.99])))[0]
+    return start | dict(zip(names, coefficients.tolist(), strict=True))
+
+
+def _leverage_start(y: Floats) -> float:
+    """A modest rho, with the sign of the link between a return's sign and the change in the size of those around it."""
+    y, week = y[~np.isnan(y)], 5
+    if len(y) <= 2 * week:
+        return 0.0
+    sizes = np.convolve(np.sqrt(np.abs(y)), np.ones(week), "valid")
+    change = sizes[week + 1 :] - sizes[: -week - 1]
+    return math.copysign(0.3, np.sign(y[week:-week]) @ change)
+
+
+def _moment_start(y: Floats, X: Floats, betas: Sequence[str], fixed: Params) -> Params:
     """Least squares and moments of log y^2. Its first autocorrelation is too noisy to give phi."""
     usable = np.isfinite(log_square(y))
     if usable.sum() < 2:

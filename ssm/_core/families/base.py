@@ -160,12 +160,21 @@ class Family(Registered):
             family = copy.copy(family)._holding(self._function, self._origin + start)
         return family
 
-    def _each(self, shape: tuple[int, ...]) -> Any:
-        """The field `known`, to go with an array of shape (..., n, p). It may run on, for forecasts."""
-        values, (n, p) = getattr(self, self.known), shape[-2:]
+    def rows(self, start: int, stop: int) -> "Family":
+        """What a model would build for these times alone. The field `known` stays whole, as no model builds it."""
+        return self
+
+    def resumed(self, first: int, stop: int) -> "Family":
+        """For the times that it was built for, which are `first` to `stop` of all the data."""
+        return self.between(first, stop)
+
+    def _each(self, shape: tuple[int, ...], name: str = "") -> Any:
+        """A field, by default `known`, to go with an array of shape (..., n, p). It may run on, for forecasts."""
+        name = name or self.known
+        values, (n, p) = getattr(self, name), shape[-2:]
         if np.ndim(values) and (len(values) < n or (p and values.shape[1] not in (1, p))):
             raise InputError(
-                f"{self.known} has shape {values.shape}; expected a value for each of {n} times, "
+                f"{name} has shape {values.shape}; expected a value for each of {n} times, "
                 "counting any that are forecast, in one column or one for each series"
             )
         return values[:n] if np.ndim(values) else values

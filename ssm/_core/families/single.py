@@ -23,8 +23,8 @@ from ssm_kernels.compile import Floats
 from ssm_kernels.families.interface import Evidence, total_density
 from ssm_kernels.simd.vector import LANES
 
-# Given one value's terms as they are for a missing one, the value, and its exposure, trials or variance: writes the
-# terms that depend on those and returns the constant. It returns None for a value that is out of the ordinary.
+# Given one value's terms as they are for a missing one, the value, and its exposure, trials, variance or mean: writes
+# the terms that depend on those and returns the constant. It returns None for a value that is out of the ordinary.
 Terms: TypeAlias = Callable[[Floats, float, float], float | None]
 # The same for a time t: its values, and their exposure or trials unless those are the family's own.
 Writer: TypeAlias = Callable[[int, list[float], list[float]], float | None]
@@ -100,10 +100,11 @@ def _normal(family: Normal) -> Terms:
 
 
 def _volatility(family: Volatility) -> Terms:
-    constant, shift = family.constant(np.ones(1)), np.asarray(family.terms(np.ones(1))[0]).item()
+    one = np.ones((1, 1))
+    constant, shift = family.constant(one), np.asarray(Volatility(family.nu).terms(one)[0]).item()
 
-    def write(terms: Floats, y: float, unused: float) -> float | None:
-        terms[0] = 2 * np.log(abs(y)) + shift if y else -math.inf
+    def write(terms: Floats, y: float, mean: float) -> float | None:
+        terms[0] = 2 * np.log(abs(y - mean)) + shift if y != mean else -math.inf
         return constant
 
     return write
@@ -146,7 +147,8 @@ def writer(family: Family, evidence: Evidence) -> Writer:
         terms = _users(family, evidence)
     else:
         return partial(_by_arrays, family, evidence)
-    own = np.asarray(getattr(family, family.known) if family.known else 1.0, float)
+    name = "mean" if kind is Volatility else family.known
+    own = np.asarray(getattr(family, name) if name else 1.0, float)
     own = np.broadcast_to(own[: len(evidence.observed)] if own.ndim else own, evidence.observed.shape)
     return partial(_by_numbers, terms, own, evidence)
 

@@ -66,6 +66,7 @@ class Problem:
                 "system has no family; expected a non-Gaussian one. "
                 "A Gaussian system has the exact methods loglik(), filter(), smooth() and sample()"
             )
+        system.refuse_leverage("a Gaussian approximation")
         self.system, self.y = system.matrices.window(0, len(y)), y
         self.family: Family = system.family.between(0, len(y))
         self._unit = self.family.signal_unit()

@@ -152,6 +152,7 @@ def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
 def bootstrap_stage(system: LinearSystem, y: Floats, start: int) -> Stage:
     """The system's own dynamics, for data y that begins at time `start`."""
     assert system.family is not None
+    system.refuse_leverage("this filter")
     stop, matrices = start + len(y), system.matrices
     now = before = matrices
     if matrices.lengths():

@@ -83,7 +83,7 @@ class Continuation(NamedTuple):
     signal: Floats
     obs: Floats
     normal: Moments | None  # With a `LogLink` family: the signal's distribution given the path,
-    coefficients: Floats | None  # and the family's a, b and c.
+    coefficients: Floats | None  # and the family's a, b, c and location.
 
 
 def continued(future: LinearSystem, path: Path, steps: int, rng: np.random.Generator) -> Continuation:

@@ -25,6 +25,8 @@ class VolatilitySampler(Sampler):
     compiled = stores_paths = True
 
     def __init__(self, target: Target, theta: Floats) -> None:
+        if {"rho", "mean"} & {item.name for item in target.blueprint.parameters}:
+            raise UnsuitableError("the model has leverage or a mean")
         if other := [prior.name for prior in target.priors if not prior.compiled]:
             raise UnsuitableError(f"the prior of {other[0]} is of a kind that is not compiled")
         if target.fixed.get("sigma_eta") == 0:

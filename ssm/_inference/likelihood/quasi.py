@@ -36,7 +36,7 @@ class Quasi(Kalman):
 
     @staticmethod
     def suits(system: System) -> bool:
-        return isinstance(system.family, Volatility)
+        return isinstance(system.family, Volatility) and not system.leverage
 
     def assess(self, params: Params) -> tuple[float, float, str]:
         zeros = np.count_nonzero(self.data.values == 0)

@@ -66,7 +66,7 @@ class Simulated(Method):
 
     @staticmethod
     def suits(system: System) -> bool:
-        return system.family is not None
+        return system.family is not None and not system.leverage
 
     def system(self, params: Params) -> LinearSystem:
         return linear(super().system(params))

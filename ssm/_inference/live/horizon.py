@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm._core.effects import Effects, observation_rows
 from ssm._core.errors import InputError
+from ssm._core.families.volatility import Volatility
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._inference.live.fixed import Fixed
 from ssm._inference.live.tail import Tail
@@ -55,8 +56,10 @@ def foreseeable(tail: Tail) -> bool:
         return False
     with suppress(InputError):
         two = _blank(tail, tail.inputs.start + len(tail.y) - 1, np.zeros((2, len(tail.inputs.exog_names))))
-        varying = linear(tail.model.blueprint(two.inputs).build(tail.params)).matrices.lengths()
-        return set(varying) <= ({"Z", "d"} if _is_ours(tail) else set())
+        built = linear(tail.model.blueprint(two.inputs).build(tail.params))
+        if isinstance(built.family, Volatility) and built.family.mean_varies:
+            return False
+        return set(built.matrices.lengths()) <= ({"Z", "d"} if _is_ours(tail) else set())
     return False
 
 
