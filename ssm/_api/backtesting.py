@@ -110,7 +110,7 @@ def _run(
             earlier = fit.params
         else:  # With no noise the state is known, and later data could only contradict it.
             warn("the training data follows the model exactly, so the first forecasts claim to have no error")
-            known.values[origin:, list(fitted_of(fit).optimum.exact)] = np.nan
+            known.values[origin:, list(fitted_of(fit).found.exact)] = np.nan
         if isinstance(fitted_of(fit).method, Approximate):
             forecasts.append(_approximated(fit, *cut(known, exog, stop), origin))
         elif fitted_of(fit).system.gaussian:

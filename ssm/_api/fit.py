@@ -68,8 +68,16 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
 
     @property
     def stderr(self) -> dict[str, float]:
-        """0 for a fixed parameter, NaN for one `at_bound`, and inf for one that the likelihood does not determine."""
-        return dict(self._fitted.report.stderr)
+        """0 for a fixed parameter, NaN for one `at_bound`, and inf for one that the likelihood does not determine.
+
+        A large fit by EM works them out when they are first read, which may take longer than the fit did.
+        """
+        return dict(self._fitted.stderr)
+
+    @property
+    def trace(self) -> Floats:
+        """The log-likelihood at the start and after each step of a fit by EM. Other fits have an empty one."""
+        return np.array(self._fitted.found.trace, float)
 
     @property
     def gradient(self) -> dict[str, float]:

@@ -24,16 +24,22 @@ def fit(options: Namespace, model: ssm.Model, data: Data) -> ssm.Fit:
     return result
 
 
+def _errors(result: ssm.Fit) -> dict[str, float]:
+    """NaN for a large fit by EM, which has them only on request."""
+    return fitted_of(result).latest_report().stderr or dict.fromkeys(result.params, float("nan"))
+
+
 def facts(result: ssm.Fit, story: str) -> dict[str, Any]:
     names = "method", "nobs", "params", "stderr", "fixed", "at_bound", "loglik", "loglik_se", "aic", "bic", "converged"
-    found = {"model": repr(result.model), "data": story} | {name: getattr(result, name) for name in names}
+    found = {"model": repr(result.model), "data": story}
+    found |= {name: _errors(result) if name == "stderr" else getattr(result, name) for name in names}
     return found | {"coefficients": result.coefficients.to_dict("index")}
 
 
 def estimates(result: ssm.Fit) -> Any:
     import pandas as pd
 
-    frame = pd.DataFrame({"estimate": result.params, "stderr": result.stderr})
+    frame = pd.DataFrame({"estimate": result.params, "stderr": _errors(result)})
     frame = pd.concat([frame, result.coefficients]) if len(result.coefficients) else frame
     return frame.rename_axis("parameter")
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -31,23 +32,26 @@ from ssm_kernels.compile import Floats
 
 COVARIANCES = ("hessian", "opg", "sandwich")
 _NO_DATA = "this needs the data, which a saved fit does not hold; expected fit.model.fit(y, fixed=fit.params)"
+_NO_ERRORS = "the fit was saved before its standard errors were worked out; expected fit.stderr read before fit.save"
 
 
 class Fitted:
+    """found : the optimum as the search left it. A large fit by EM has no Hessian there, and so its `report` has no
+    standard errors; `optimum`, `stderr` and all that needs them then measure it, once.
+    """
+
     def __init__(self, method: Method, optimum: Optimum, covariance_kind: str) -> None:
-        self._method, self.optimum, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
+        self._method, self.found, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
         self.model, self.params = method.model, params
-        self._jacobian = optimum.jacobian(optimum.vector)
         loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
         nobs = method.terms(params)
         if (diffuse := method.known_diffuse) is None:
             diffuse, family = int(self.system.diffuse.sum()), self.system.family
             if family is not None and family.known == "exposure":  # It may be zero.
                 nobs = int(np.count_nonzero(family.evidence(method.data.values)[0].observed))
-        size = len(optimum.free) + diffuse
-        stderr = dict(zip(params, self.errors(self._jacobian).tolist(), strict=True))
-        stderr |= dict.fromkeys(optimum.at_bound, math.nan)
-        loose = [name for name, error in stderr.items() if math.isinf(error)]
+        size, free = len(optimum.free) + diffuse, set(optimum.free)
+        stderr = self.stderr if optimum.measured else {}
+        loose = [name for name, error in stderr.items() if math.isinf(error) and name not in optimum.idle]
         loose += [] if optimum.exact else optimum.idle
         self.report = Report(
             loglik=loglik,
@@ -58,9 +62,9 @@ class Fitted:
             converged=not optimum.problem,
             message=f"did not converge: {optimum.problem}" if optimum.problem else "converged",
             method=method.name,
-            stderr=stderr | dict.fromkeys(optimum.idle, math.inf),
+            stderr=stderr,
             at_bound=optimum.at_bound,
-            fixed=tuple(name for name in params if name not in optimum.free),
+            fixed=tuple(name for name in params if name not in free),
         )
         self.doubts = [doubt] if doubt else []
         if optimum.problem:
@@ -77,6 +81,25 @@ class Fitted:
     @property
     def method(self) -> Method:
         return self._method
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        if not self.found.measured:
+            self.found = self.method.measured(self.found)
+        return self.found
+
+    @cached_property
+    def _jacobian(self) -> Floats:
+        return self.optimum.jacobian(self.optimum.vector)
+
+    @cached_property
+    def stderr(self) -> Params:
+        stderr = dict(zip(self.params, self.errors(self._jacobian).tolist(), strict=True))
+        return stderr | dict.fromkeys(self.optimum.at_bound, math.nan) | dict.fromkeys(self.optimum.idle, math.inf)
+
+    def latest_report(self) -> Report:
+        """With the standard errors, if they have been asked for since the fit."""
+        return self.report._replace(stderr=self.stderr) if self.found.measured else self.report
 
     @cached_property
     def system(self) -> System:
@@ -102,11 +125,16 @@ class Fitted:
         return {self.system.state_names[j]: (float(mean[j]), float(np.sqrt(cov[j, j]))) for j in states}
 
     def summary(self) -> str:
-        search = search_report(self.report, self.gradient, self.optimum.peaks, self.covariance_kind)
-        if not self.method.smooth_surface and self.optimum.free:
-            search = response_report(self.report)
+        report = self.latest_report()
+        if not self.found.measured:
+            verdict = "Converged: the likelihood has stopped rising." if report.converged else "Not converged."
+            search = f"{verdict} Standard errors are on request: fit.stderr works them out, and they then show here."
+        elif not self.method.smooth_surface and self.optimum.free:
+            search = response_report(report)
+        else:
+            search = search_report(report, self.gradient, self.optimum.peaks, self.covariance_kind)
         notes = [search, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
-        return summarise(self.method, self.params, self.report, self.coefficients, notes)
+        return summarise(self.method, self.params, report, self.coefficients, notes)
 
     def inverse(self, kind: str) -> Floats:
         """The covariance of the estimate, along the optimum's own directions."""
@@ -152,18 +180,26 @@ class Loaded(Fitted):
     """As it comes back from a file: all of its numbers, but none of its data."""
 
     def __init__(self, record: dict[str, Any], tail: Tail) -> None:
-        self.model, self.params, self.tail, self.gradient = tail.model, tail.params, tail, record["gradient"]
+        self.model, self.params, self.tail = tail.model, tail.params, tail
         report = Report(*(record[name] for name in Report._fields))
         self.report = report._replace(at_bound=tuple(report.at_bound), fixed=tuple(report.fixed))
         self.coefficients = {name: (value, error) for name, (value, error) in record["coefficients"].items()}
-        self.optimum = Optimum.of_covariance(tail.params, record["covariance"])
+        self.found = Optimum.unmeasured(tail.params, [], (), "", record.get("trace", ()))
+        if record["covariance"] is not None:
+            self.found = replace(Optimum.of_covariance(tail.params, record["covariance"]), trace=self.found.trace)
+            self.stderr, self.gradient = report.stderr, record["gradient"]
         self.covariance_kind, self._summary = record["covariance_kind"], record["summary"]
-        self._jacobian = self.optimum.jacobian(self.optimum.vector)
         self.system = tail.model.blueprint(tail.inputs).build(tail.params)  # If it varies, over the last times alone.
 
     @property
     def method(self) -> Method:
         raise InputError(_NO_DATA)
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        if not self.found.measured:
+            raise InputError(_NO_ERRORS)
+        return self.found
 
     def summary(self) -> str:
         return str(self._summary)
@@ -203,14 +239,19 @@ def estimate(
             raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
         if not any(starts):
             search = search._replace(screened=blueprint.screen(y, list(search.starts), fixed), own=True)
-        return Fitted(method, method.maximise(search), covariance or method.covariance)
+        optimum = method.maximise(search)
+        if covariance is not None and not optimum.measured:  # That is a request for standard errors.
+            optimum = method.measured(optimum)
+        return Fitted(method, optimum, covariance or method.covariance)
 
 
 def _checked(effort: Effort, method: Method, covariance: str | None) -> Effort:
     sizes = given(particles=effort.particles, iterations=effort.iterations, starts=effort.starts)
     for name, size in sizes.items():
-        if not method.takes_effort and not (name == "starts" and method.takes_starts):
-            raise InputError(f"{name} was given for a fit by {method.label}; expected it only with method='if2'")
+        taken = {"starts": method.takes_starts, "iterations": method.takes_iterations}.get(name)
+        if not method.takes_effort and not taken:
+            takers = "'if2' or 'em'" if name == "iterations" else "'if2'"
+            raise InputError(f"{name} was given for a fit by {method.label}; expected it only with method={takers}")
         count(name, size, least=16 if name == "particles" else 1)
     if method.takes_effort and covariance not in (None, "hessian"):
         raise InputError(f"covariance is {covariance!r}, which needs Kalman innovations; expected 'hessian' with 'if2'")

@@ -49,7 +49,8 @@ def summarise(
     lines.append(f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}")
     for name, value in params.items():
         remark = "fixed" if name in report.fixed else "at its bound" if name in report.at_bound else ""
-        spread = "undetermined" if math.isinf(report.stderr[name]) else f"{report.stderr[name]:.4g}"
+        sd = report.stderr.get(name)  # A large fit has none until they are asked for.
+        spread = "" if sd is None else "undetermined" if math.isinf(sd) else f"{sd:.4g}"
         lines.append(f"{name:<{width}}  {value:>12.6g}  {remark or spread:>12}")
     if coefficients:
         lines += ["", "coefficient"]

@@ -49,7 +49,8 @@ def check_rows(tail: Tail) -> None:
 
 def check_report(report: dict[str, Any], tail: Tail) -> None:
     k = len(tail.params)
-    _require(len(tail.y) and np.shape(report["covariance"]) == (k, k) and len(report["stderr"]) == k, "report")
+    shapes = np.shape(report["covariance"]), len(report["stderr"])
+    _require(len(tail.y) and (shapes == ((k, k), k) or (report["covariance"] is None and not shapes[1])), "report")
 
 
 def check_model(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -> None:

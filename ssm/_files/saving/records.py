@@ -29,8 +29,11 @@ from ssm._inference.live.tail import Tail
 
 
 def save_fit(fit: Fitted, path: Any) -> None:
-    report = fit.report._asdict() | {"gradient": fit.gradient, "coefficients": fit.coefficients}
-    report |= {"covariance": fit.covariance(), "covariance_kind": fit.covariance_kind, "summary": fit.summary()}
+    gradient, covariance = (fit.gradient, fit.covariance()) if fit.found.measured else ({}, None)
+    report = fit.latest_report()._asdict() | {"gradient": gradient, "coefficients": fit.coefficients}
+    report |= {"covariance": covariance, "covariance_kind": fit.covariance_kind, "summary": fit.summary()}
+    if len(fit.found.trace):
+        report["trace"] = np.array(fit.found.trace)
     container.write(path, "fit", _tail_record(fit.tail) | {"report": report})
 
 

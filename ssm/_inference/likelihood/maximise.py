@@ -29,12 +29,14 @@ class Optimum:
     at_bound: tuple[str, ...]
     problem: str
     peaks: list[float]  # The log-likelihood that each start led to.
-    neighbours: list[tuple[Params, Params]]  # A small step back and forth in each direction.
+    neighbours: Sequence[tuple[Params, Params]]  # A small step back and forth in each direction.
     slopes: Floats  # Of the log-likelihood, per double step.
     inverse: Floats  # Of minus the Hessian, in double steps.
     flat: Floats  # Columns: the combinations of directions that the likelihood does not determine.
     exact: tuple[int, ...] = ()  # Series that are fitted exactly, so that the likelihood has no bound.
     idle: tuple[str, ...] = ()  # Parameters that then have no effect.
+    trace: Sequence[float] = ()  # The log-likelihood at the start and after each step, if the search was by EM.
+    measured: bool = True  # If not, the four fields of the shape are empty, and `Method.measured` fills them in.
 
     def jacobian(self, function: Callable[[Params], Floats]) -> Floats:
         """The change in `function` per double step, with directions along the last axis."""
@@ -49,6 +51,13 @@ class Optimum:
         variance = (jacobian @ inverse * jacobian).sum(axis=-1)
         loose = ((jacobian @ self.flat) ** 2).sum(axis=-1) > 1e-3 * (jacobian**2).sum(axis=-1)
         return np.where(loose, np.inf, np.sqrt(np.maximum(variance, 0)))
+
+    @staticmethod
+    def unmeasured(
+        params: Params, free: list[str], at_bound: tuple[str, ...], problem: str, trace: Sequence[float]
+    ) -> "Optimum":
+        shape = [], np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
+        return Optimum(params, free, at_bound, problem, [], *shape, trace=trace, measured=False)
 
     @staticmethod
     def of_covariance(params: Params, covariance: Floats) -> "Optimum":

@@ -69,7 +69,8 @@ class Method(ABC):
     noisy = False  # Whether the likelihood is simulated, and so only smooth to a few digits less than rounding.
     smooth_surface = True  # False if `loglik` jumps from one value of the parameters to the next, as by particles.
     takes_effort = False  # Whether its search has particles, iterations and a number of starts to set.
-    takes_starts = False  # Whether it has the last of those alone.
+    takes_starts = False  # Whether it has the last of those alone,
+    takes_iterations = False  # or the second alone.
     known_diffuse: int | None = None  # How many states are diffuse, if a Gaussian fit need not build its system to see.
     live = "particles"  # The kind of filter that carries on from the end of the data.
 
@@ -113,6 +114,10 @@ class Method(ABC):
 
     def maximise(self, search: Search) -> Optimum:
         return maximise(search, self.loglik, self.surface)
+
+    def measured(self, optimum: Optimum) -> Optimum:
+        """With the shape of the likelihood around it, if `maximise` left that out."""
+        return optimum
 
     def refit(self, search: Search, seed: int) -> Refit:
         """A point of a profile, on the likelihood that the fit climbed. With a smooth surface `seed` is unused."""
@@ -162,7 +167,7 @@ def _remade(kind: type[Method], model: Recipe, data: Observations, inputs: Input
 def choose_method(case: Case, start: Params, asked: Asked) -> Method:
     """The one asked for, or the first of the model's that suits the system that it builds at `start`."""
     kinds = case.model.fit_methods
-    if len(kinds) > 1:
+    if len({kind.suits for kind in kinds}) > 1:
         system = case.blueprint.build(start)
         kinds = tuple(kind for kind in kinds if kind.suits(system))
         if not kinds:

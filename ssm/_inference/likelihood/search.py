@@ -250,7 +250,7 @@ def finish(surface: Surface, point: Summit) -> None:
     """Put on their bounds the parameters that belong there, polish the rest, and measure the Hessian."""
     for attempt in range(_ROUNDS):
         _pin(surface, point)
-        _measure(surface, point)
+        measure(surface, point)
         step, gain, least = point.newton()
         if attempt == _ROUNDS - 1:
             return
@@ -300,7 +300,7 @@ def _release(surface: Surface, point: Summit) -> bool:
     return False
 
 
-def _measure(surface: Surface, point: Summit) -> None:
+def measure(surface: Surface, point: Summit) -> None:
     """The gradient and Hessian by central differences. An axis that runs into a wall is at a bound."""
     probes = _probes(surface, point)
     point.moving = [i for i, probe in probes.items() if math.isfinite(sum(probe))]

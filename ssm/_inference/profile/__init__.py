@@ -100,7 +100,7 @@ def _inflation(fitted: Fitted, name: str) -> float:
         return 1.0
     j = list(fitted.params).index(name)
     robust, plain = (float(fitted.covariance(kind)[j, j]) for kind in ("sandwich", "hessian"))
-    return robust / plain if robust > 0 and plain > 0 and math.isfinite(fitted.report.stderr[name]) else 1.0
+    return robust / plain if robust > 0 and plain > 0 and math.isfinite(fitted.stderr[name]) else 1.0
 
 
 def _doubts(curve: Curve, interrupted: bool) -> list[str]:

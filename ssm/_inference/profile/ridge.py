@@ -53,7 +53,7 @@ class Ridge:
         self.limits = min(lower + margin, value), max(upper - margin, value)
         self.typical = blueprint.first_values(y, blueprint.starts(y, self.fixed)[0]) | self.fixed
 
-        self.step, self.slopes = fitted.report.stderr[name], dict.fromkeys(self.estimate, 0.0)
+        self.step, self.slopes = fitted.stderr[name], dict.fromkeys(self.estimate, 0.0)
         if 0 < self.step < math.inf:
             column = fitted.covariance()[list(self.estimate).index(name)]
             self.slopes = dict(zip(self.estimate, np.nan_to_num(column / self.step**2).tolist(), strict=True))
