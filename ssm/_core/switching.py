@@ -38,6 +38,7 @@ class SwitchingSystem(System):
     order: int | None = None  # If it is an autoregression about d: the filter is given so many values in a row.
     least_depth: int | None = None  # And of so many regimes its state is a function, when its lags are observed.
     belief: Belief | None = None  # After its first row, if it goes on from earlier data.
+    diffuse_states: tuple[int, ...] = ()
 
     @staticmethod
     def checked(systems: Sequence[System], transition: Any, initial: Any, depth: Any, burn: Any) -> "SwitchingSystem":
@@ -58,7 +59,8 @@ class SwitchingSystem(System):
                 f"the arrays vary over {' and '.join(map(str, sorted(lengths)))} times; expected one length"
             )
         arrays = Systems(*(np.array(np.broadcast_arrays(*each), order="C") for each in zip(*members, strict=True)))
-        system = SwitchingSystem(arrays, P, systems[0].state_names, initial, depth, count("burn", burn, least=0))
+        burn, diffuse = count("burn", burn, least=0), tuple(np.flatnonzero(systems[0].diffuse).tolist())
+        system = SwitchingSystem(arrays, P, systems[0].state_names, initial, depth, burn, diffuse_states=diffuse)
         system.first_probabilities  # noqa: B018  It refuses a chain that has none.
         return system
 
@@ -76,7 +78,9 @@ class SwitchingSystem(System):
 
     @property
     def diffuse(self) -> Flags:
-        return np.zeros(len(self.names), bool)
+        flags = np.zeros(len(self.names), bool)
+        flags[list(self.diffuse_states)] = True
+        return flags
 
     @property
     def equal_steps(self) -> bool:
@@ -140,6 +144,8 @@ class SwitchingSystem(System):
 
     def defining_numbers(self) -> dict[str, Any]:
         settings = {"depth and burn": [self.depth, self.burn], "initial": [] if self.initial is None else self.initial}
+        if self.diffuse_states:
+            settings["diffuse"] = self.diffuse_states
         return self.arrays._asdict() | {"transition": self.transition} | settings
 
 
@@ -150,10 +156,10 @@ def _member(j: int, system: System, first: System) -> Systems:
     each, sizes = system.matrices, (first.series, len(first.state_names))
     if each.Z.shape[1:] != sizes:
         raise InputError(f"systems[{j}] has Z of shape {each.Z.shape[1:]}; expected {sizes}, as in systems[0]")
-    if each.diffuse.any():
+    if not np.array_equal(each.diffuse, first.diffuse):
         raise InputError(
-            f"systems[{j}] has diffuse states, which give the regimes no probabilities; expected a1 and P1. For a "
-            "vague start, make P1 large, and leave the first times out of the likelihood with burn="
+            f"systems[{j}] has diffuse {each.diffuse.tolist()}, and systems[0] {first.diffuse.tolist()}, which gives "
+            "the first regime no probabilities; expected the same diffuse= in every system"
         )
     if each.G is not None:
         raise InputError(f"systems[{j}] has G; expected independent disturbances, with the noise of y as a state")

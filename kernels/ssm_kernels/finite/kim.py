@@ -92,10 +92,20 @@ def _with_y(Z: Floats, d: Floats, H: Floats, a: Floats, P: Floats, mean: Floats,
 
 
 @inline
-def _observe(y: Floats, mean: Floats, cov: Floats, before: Floats) -> float:
+def _observe_diffuse(s: int, v: float, gain: Floats, mean: Floats, cov: Floats) -> None:
+    """Entry s has the error v, of infinite variance. With gain K and row M of P*, add K F* K' - K M - M' K' to P*."""
+    for i in range(s + 1, len(mean)):
+        mean[i] += gain[i] * v
+        for j in range(i, len(mean)):
+            cov[i, j] += gain[i] * (gain[j] * cov[s, s] - cov[s, j]) - cov[s, i] * gain[j]
+            cov[j, i] = cov[i, j]
+
+
+@inline
+def _observe(y: Floats, diffuse: Floats, t: int, mean: Floats, cov: Floats, before: Floats) -> float:
     """Condition (y, alpha) on each observed entry of y in turn, in place. Returns their log density.
 
-    An entry with no variance left has no density, and gives NaN.
+    An entry with no variance left has no density, and gives NaN. One with a gain in `diffuse` adds nothing.
     """
     log_density = 0.0
     for i in range(len(mean)):
@@ -104,6 +114,9 @@ def _observe(y: Floats, mean: Floats, cov: Floats, before: Floats) -> float:
         if math.isnan(y[s]):
             continue
         v, F = y[s] - mean[s], cov[s, s]
+        if t < len(diffuse) and diffuse[t, s, s] != 0.0:
+            _observe_diffuse(s, v, diffuse[t, s], mean, cov)
+            continue
         if not _ROUNDING * before[s] < F:
             return math.nan
         log_density -= 0.5 * (_LOG_2PI + math.log(F) + v * v / F)
@@ -154,6 +167,7 @@ def run_filter(
     systems: Systems,
     band: Band,
     y: Floats,
+    diffuse: Floats,
     start: int,
     stop: int,
     given: int,
@@ -167,6 +181,9 @@ def run_filter(
     If `start` is 0, `out.prior.weight` comes with the probabilities of the first regime. Otherwise `out.filtered` comes
     with the row before. The first `given` rows are conditioned on: they tell the state, and nothing of the regimes.
     Whenever the data leaves no doubt of the state, only the `fewest` histories are kept, which may be all L.
+
+    `diffuse`, (d, p, p + m), has the gains on (y, alpha) of those entries of the first d rows whose variance is
+    infinite, and zeros for the others. Over these rows the covariances are the finite parts, P*.
 
     Unless it is empty, `components`, (n, L k, 2, p), gets the mean and variance of each series by long history.
     Scratch: `work` is (3, m + p, m + p).
@@ -199,7 +216,7 @@ def run_filter(
         known = True
         for h in range(longer):
             if prior[h] > NEGLIGIBLE:
-                value = _observe(y[t], joint.mean[0, h], joint.cov[0, h], work[0, 0])
+                value = _observe(y[t], diffuse, t, joint.mean[0, h], joint.cov[0, h], work[0, 0])
                 if math.isnan(value):
                     return t
                 if t >= given:
@@ -243,37 +260,75 @@ def _regress(S: Floats, B: Floats, m: int, before: Floats) -> None:
                     B[i, j] -= factor * B[s, j]
 
 
+@inline
+def _add_product(sign: float, A: Floats, B: Floats, out: Floats) -> None:
+    for i in range(len(A)):
+        for s in range(len(B)):
+            for j in range(len(B)):
+                out[i, j] += sign * A[i, s] * B[s, j]
+
+
+@inline
+def _regress_diffuse(S: Floats, B: Floats, first: Floats, W: Floats, work: Floats) -> None:
+    """Replace B by first + W (W' S W)^- W' (B - S first). Scratch: `work` is (3, m, m)."""
+    m, WS, WSW, WB = len(S), work[0], work[1], work[2]
+    _add_product(-1.0, S, first, B)
+    for i in range(m):
+        for j in range(m):
+            WS[i, j] = WSW[i, j] = WB[i, j] = 0.0
+            for s in range(m):
+                WS[i, j] += W[s, i] * S[s, j]
+                WB[i, j] += W[s, i] * B[s, j]
+    _add_product(1.0, WS, W, WSW)
+    _regress(WSW, WB, m, WS[0])
+    for i in range(m):
+        for j in range(m):
+            B[i, j] = first[i, j]
+    _add_product(1.0, W, WB, B)
+
+
 @large_kernel
-def run_smoother(systems: Systems, weight: Floats, sizes: Ints, states: Normals, pairs: Normals, work: Floats) -> None:
+def run_smoother(
+    systems: Systems, diffuse: Floats, weight: Floats, sizes: Ints, states: Normals, pairs: Normals, work: Floats
+) -> None:
     """Turn the filter's `states` into smoothed ones, given the smoothed probabilities of long histories, (n, K).
 
-    From history i at t through regime j, with J = P_{t|t} T' P_{t+1|t}^-:
+    From history i at t through regime j, with J = P_{t|t} T' P_{t+1|t}^- and L = I - J T:
 
-        a_{t|n} = a_{t|t} + J (a_{t+1|n} - a_{t+1|t})        P_{t|n} = P_{t|t} + J (P_{t+1|n} - P_{t+1|t}) J'
+        a_{t|n} = a_{t|t} + J (a_{t+1|n} - a_{t+1|t})        P_{t|n} = L P_{t|t} L' + J (R Q R' + P_{t+1|n}) J'
 
-    and then the k regimes are collapsed. Scratch: `pairs` has L k components of size m, and `work` is (4, m, m).
+    and then the k regimes are collapsed. While the state is diffuse, J is the limit of that: J0 undoes T in the diffuse
+    directions, and what is left of alpha_t is regressed on W' alpha_{t+1}, which has a finite variance. `diffuse`,
+    (d, 2, m, m), has J0' and W for those times.
+
+    Scratch: `pairs` has L k components of size m, and `work` is (6, m, m).
     """
     n, (k, m) = len(weight), systems.a1.shape
-    ahead, S, gain, change = work[0, 0], work[1], work[2], work[3]
+    S, gain, J, L, noise, ahead = work[0], work[1], work[2], work[3], work[4], work[5, 0]
     for t in range(n - 2, -1, -1):
         for i in range(sizes[t]):
             a, P = states.mean[t, i], states.cov[t, i]
             for j in range(k):
-                h, T = i * k + j, at(systems.T[j], t)
+                h, T, RQR = i * k + j, at(systems.T[j], t), at(systems.RQR[j], t)
                 later = h % sizes[t + 1]
                 if not weight[t + 1, h] > NEGLIGIBLE:
                     continue
-                _sandwich(T, P, at(systems.RQR[j], t), gain, S, 0)
+                _sandwich(T, P, RQR, gain, S, 0)
+                if t < len(diffuse):
+                    _regress_diffuse(S, gain, diffuse[t, 0], diffuse[t, 1], work[2:5])
+                else:
+                    _regress(S, gain, m, ahead)
                 for r in range(m):
                     for s in range(m):
-                        change[r, s] = states.cov[t + 1, later, r, s] - S[r, s]
-                _regress(S, gain, m, ahead)
-                for r in range(m):
-                    for s in range(m):
-                        S[r, s] = gain[s, r]  # J
+                        J[r, s] = gain[s, r]
+                        L[r, s] = 1.0 if r == s else 0.0
+                        noise[r, s] = RQR[r, s] + states.cov[t + 1, later, r, s]
+                        S[r, s] = 0.0
+                _add_product(-1.0, J, T, L)
                 _affine(T, a, at(systems.c[j], t), ahead)
                 for r in range(m):
                     ahead[r] = states.mean[t + 1, later, r] - ahead[r]
-                _affine(S, ahead, a, pairs.mean[0, h])
-                _sandwich(S, change, P, gain, pairs.cov[0, h], 0)
+                _affine(J, ahead, a, pairs.mean[0, h])
+                _sandwich(L, P, S, gain, S, 0)
+                _sandwich(J, noise, S, gain, pairs.cov[0, h], 0)
             states.weight[t, i] = _collapse(pairs, weight[t + 1], i * k, i * k + k, 1, a, P)

@@ -12,6 +12,7 @@ from ssm._core.matrices import Matrices, tidy, times
 from ssm._core.observations import Observations
 from ssm._core.switching import SwitchingSystem
 from ssm._engines.kalman import sampling
+from ssm._engines.switching.diffuse import backward_steps, require_determined
 from ssm._engines.switching.forward import Run, histories, run
 from ssm._engines.switching.mixtures import Margins, mapped, mixture
 from ssm._engines.switching.results import RegimeFilter, RegimeSimulation, RegimeSmooth
@@ -42,14 +43,18 @@ def filter_result(system: SwitchingSystem, out: Run, data: Observations, before:
     mean, cov = record.predicted.mean[rows, 0], tidy(record.predicted.cov[rows, 0])
     predicted = Estimate(mean[:, p:], cov[:, p:, p:], data.index, system.names)
     innovations = Estimate(data.values - mean[:, :p], cov[:, :p, :p], data.index, data.names)
-    if out.given > first:  # Nothing is claimed of the values that are conditioned on.
-        unknown = np.arange(len(mean))[:, None] < out.given - first
-        innovations.values[: out.given - first] = np.nan
-        innovations = undetermined_at(innovations, unknown)
-        predicted = undetermined_at(predicted, unknown.repeat(len(system.names), axis=1))
+    filtered = mixture(Normals(*(array[rows] for array in record.filtered)), data.index, system.names)
+    if (unknown := out.unknown[rows]).any():
+        innovations.values[unknown[:, :p]] = np.nan
+        innovations = undetermined_at(innovations, unknown[:, :p])
+        predicted = undetermined_at(predicted, unknown[:, p:])
+        still = np.zeros((len(out.logliks), len(system.names)), bool)
+        for t, loadings in enumerate(out.diffuse.after):
+            still[t] = loadings.any(axis=1)
+        filtered = undetermined_at(filtered, still[rows])
     return RegimeFilter(
         predicted=predicted,
-        filtered=mixture(Normals(*(array[rows] for array in record.filtered)), data.index, system.names),
+        filtered=filtered,
         innovations=innovations,
         loglik=before + out.loglik,
         probabilities=by_regime(record.filtered.weight[rows], k, data.index),
@@ -71,11 +76,13 @@ def _between_long_histories(system: SwitchingSystem, out: Run) -> chain.Band:
 
 def smooth(system: SwitchingSystem, data: Observations) -> RegimeSmooth:
     out, k = run(system, data.values, keep=True), system.regimes
+    require_determined(system, out.diffuse)
     record, states = out.record, out.record.filtered
     (_, L, m), weight, band = states.mean.shape, record.posterior, _between_long_histories(system, out)
     chain.backward(record.prior.weight, weight, band, weight, np.empty((0, k, k)), np.empty(weight.shape[1]))
     pairs = Normals(np.empty((1, L * k)), np.empty((1, L * k, m)), np.empty((1, L * k, m, m)))
-    kim.run_smoother(system.arrays, weight, record.sizes, states, pairs, np.empty((4, m, m)))
+    diffuse = backward_steps(system, out.diffuse)
+    kim.run_smoother(system.arrays, diffuse, weight, record.sizes, states, pairs, np.empty((6, m, m)))
     regime = np.arange(L) % k
     Z, d = (array.swapaxes(0, 1)[:, regime] for array in (system.signal_loadings, system.arrays.d))
     return RegimeSmooth(
@@ -115,7 +122,7 @@ def quantile_residuals(system: SwitchingSystem, y: Floats) -> Floats:
         z = np.where(weight[:, :, None] > 0, (y[:, None] - mean) / np.sqrt(variance), 0)
         below, above = (logsumexp(log_ndtr(sign * z) + np.log(weight)[:, :, None], axis=1) for sign in (1, -1))
         residuals = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
-    residuals[: max(out.given, system.burn)] = np.nan
+    residuals[: system.burn] = residuals[out.unknown[:, : system.series]] = np.nan
     return residuals
 
 

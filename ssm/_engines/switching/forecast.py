@@ -14,6 +14,7 @@ from ssm._core.errors import InputError, NumericalError
 from ssm._core.estimate import Estimate, labelled
 from ssm._core.observations import Observations
 from ssm._core.switching import SwitchingSystem
+from ssm._engines.switching.diffuse import require_determined
 from ssm._engines.switching.forward import run
 from ssm._engines.switching.mixtures import Margins, mapped, margins, moments
 from ssm._engines.switching.results import RegimeForecast
@@ -53,6 +54,8 @@ def forecast(system: SwitchingSystem, data: Observations, steps: int, index: Any
     arrays, k, n, names, out = system.arrays, system.regimes, len(data.values), data.names, run(system, data.values)
     if out.given > n:
         raise InputError(f"y has no {system.order} values in a row; expected them, as the lags to forecast from")
+    if not out.settled:
+        require_determined(system, out.diffuse)
     last = out.last
     require_memory(2 * steps * _MOST * k * (len(system.names) + 2 * system.series), f"steps={steps:,}")
     parts, regime = Normals(*(array[None] for array in last)), np.arange(len(last.probabilities)) % k

@@ -7,7 +7,8 @@ import numpy as np
 from ssm._core.buffers import padded, require_memory
 from ssm._core.errors import NumericalError
 from ssm._core.switching import Belief, SwitchingSystem
-from ssm_kernels.compile import Floats
+from ssm._engines.switching.diffuse import DiffuseSteps, diffuse_steps
+from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.finite import kim
 from ssm_kernels.finite.chain import Band
 from ssm_kernels.finite.kim import Normals, Record
@@ -20,6 +21,21 @@ class Run(NamedTuple):
     components: Floats  # (n, L k, 2, p): the mean and variance of y_t by long history, if they were kept
     given: int  # How many rows were conditioned on.
     logliks: Floats  # Of each row; zero for those that do not count.
+    diffuse: DiffuseSteps
+
+    @property
+    def settled(self) -> bool:
+        """Whether `last` can stand for all the rows."""
+        return self.given <= len(self.logliks) and self.diffuse.ended
+
+    @property
+    def unknown(self) -> Flags:
+        """Which entries of (y_t, alpha_t) the data before t leaves without bounds, shape (n, p + m)."""
+        flags = np.zeros((len(self.logliks), self.diffuse.gain.shape[2]), bool)
+        flags[: self.given] = True
+        for t, loadings in enumerate(self.diffuse.before):
+            flags[t] = loadings.any(axis=1)
+        return flags
 
     @property
     def loglik(self) -> float:
@@ -72,12 +88,15 @@ def run(system: SwitchingSystem, y: Floats, keep: bool = False) -> Run:
             array[0, : len(values)] = values
     band, work = histories(system.transition, L, L * k), np.empty((3, p + m, p + m))
     block = max(_WORK // (L * k * (p + m) ** 3), 1)
+    diffuse = diffuse_steps(system, y)
     for start in range(first, n, block):
         stop = min(start + block, n)
-        if (t := kim.run_filter(system.arrays, band, y, start, stop, given, fewest, record, components, work)) < stop:
+        t = kim.run_filter(system.arrays, band, y, diffuse.gain, start, stop, given, fewest, record, components, work)
+        if t < stop:
             raise NumericalError(
                 f"y has no density at row {t - first}: a regime leaves it no variance, or the filter overflowed; "
                 "expected some noise in y in every regime"
             )
+    record.logliks[: len(diffuse.loglik)] += diffuse.loglik
     record.logliks[: max(given, system.burn)] = 0
-    return Run(record, components, given, record.logliks)
+    return Run(record, components, given, record.logliks, diffuse)

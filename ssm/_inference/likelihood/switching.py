@@ -25,7 +25,7 @@ _STARTS = 4
 
 class Kim(Method):
     name, label, live = "kim", "maximum likelihood with Kim's filter", "regimes"
-    known_diffuse, takes_starts = 0, True
+    takes_starts = True
 
     @staticmethod
     def suits(system: System) -> bool:
@@ -98,7 +98,8 @@ class Kim(Method):
         out = run(self.switching(params), y, keep=True)
         variances = out.components[:, :, 1] / [step_variance(column[:, None]) for column in y.T]
         likely = out.record.posterior[:, : variances.shape[1], None] > 1e-3
-        return bool((likely & ~np.isnan(y[:, None]) & (variances < COLLAPSED))[out.logliks != 0].any())
+        forecast = ~np.isnan(y) & ~out.unknown[:, : y.shape[1]]
+        return bool((likely & forecast[:, None] & (variances < COLLAPSED))[out.logliks != 0].any())
 
     def filter(self, params: Params, **options: Any) -> RegimeFilter:
         return engine.filter_(self.switching(params), self.data)
@@ -112,4 +113,4 @@ class Kim(Method):
     def restart(self, params: Params) -> tuple[Belief, float] | None:
         """A belief stands after the last row, and not before it."""
         out = run(self.switching(params), self.data.values)
-        return (out.last, out.loglik) if out.given <= len(self.data.values) else None
+        return (out.last, out.loglik) if out.settled else None

@@ -14,7 +14,7 @@ from ssm._inference.live.tail import Tail
 
 
 class LiveRegimes(Live):
-    """Its tail is the last row and the belief after it; or all the rows, until an autoregression has its lags."""
+    """Its tail is the last row and the belief after it; or all the rows, until lags or diffuse states are known."""
 
     kind = "regimes"
 
@@ -33,6 +33,6 @@ class LiveRegimes(Live):
         data = Observations(tail.y[old:], None if tail.labels is None else tail.inputs.index[old:], tail.inputs.names)
         out = run(system, tail.y, keep=True)
         result = engine.filter_result(system, out, data, tail.loglik)
-        self.tail = tail if out.given > len(tail.y) else replace(tail.last(1), start=out.last, loglik=result.loglik)
+        self.tail = replace(tail.last(1), start=out.last, loglik=result.loglik) if out.settled else tail
         self.loglik = result.loglik
         return result

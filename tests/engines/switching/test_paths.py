@@ -237,7 +237,7 @@ LEVEL, EVEN = ssm.StateSpace(Z=1, T=1, Q=1, H=1, P1=1), np.full((2, 2), 0.5)
         (lambda: ssm.Switching([LEVEL] * 2, np.eye(2)), "initial="),
         (lambda: ssm.Switching([LEVEL] * 2, EVEN, initial=[0.5, 0.4]), "initial sums to 0.9"),
         (lambda: ssm.Switching([LEVEL] * 2, EVEN, depth=40), "depth is 40"),
-        (lambda: ssm.Switching([LEVEL, ssm.StateSpace(Z=1, T=1, Q=1, H=1)], EVEN), r"systems\[1\] has diffuse"),
+        (lambda: ssm.Switching([LEVEL, ssm.StateSpace(Z=1, T=1, Q=1, H=1)], EVEN), "the same diffuse="),
         (lambda: ssm.Switching([LEVEL, ssm.StateSpace(Z=[1, 1], T=0 * EVEN, Q=EVEN, H=1)], EVEN), "Z of shape"),
         (lambda: ssm.Switching([LEVEL, ssm.StateSpace(Z=1, T=0, Q=1, family=ssm.Poisson())], EVEN), "a Gaussian"),
         (lambda: ssm.Switching([LEVEL] * 2, [EVEN] * 5).loglik(np.ones(4)), "varies over 5 times"),
