@@ -29,6 +29,7 @@ _LONG = 1000  # From so many values on, a larger model gets no more starts than 
 _ROUGH_PEAKS = 3  # With gaps the compiled likelihood lacks some terms, so more of its peaks are followed up.
 _ROUGHLY, _CLOSELY = 1e-4, 1e-11  # The gains at which each climb stops, and then the best one.
 _SAME = 0.01  # Peaks this near in height are taken for one.
+_RARE = 1e-6  # A move with a lower probability never happens.
 # A regime with so small a share of the largest variance needs so many more values than it has coefficients.
 # Otherwise it has only found a few that happen to lie close together.
 _NARROW, _SPARE = 0.02, 10
@@ -57,6 +58,7 @@ class _CompiledSurface(Surface):
 
 class Autoregressive(Kim):
     name, label = "hamilton", "maximum likelihood with Hamilton's filter"
+    known_diffuse = 0
     _profiling = _searched = False
 
     @cached_property
@@ -141,13 +143,20 @@ class Autoregressive(Kim):
             best = super().maximise(search)
         if not self.in_order(best.params, search.fixed) and (params := self._renumbered(best.params, search.fixed)):
             best = replace(self._finished(search, [params]), peaks=best.peaks)
-        self.notes = [*self.notes, self._durations(best.params)]
-        return best
+        self.notes = [*self.notes, self._durations(best.params), *self._never(best.params)]
+        # Where it is the move to the last regime that never happens, the others of its row are free inside their range.
+        inside = {name for joint in self.layout.joints for name in joint.names if _RARE < best.params[name] < 1 - _RARE}
+        return replace(best, at_bound=tuple(name for name in best.at_bound if name not in inside))
 
     def assess(self, params: Params) -> tuple[float, float, str]:
         doubt = ""
         if self._searched and (empty := self._empty(params)):
             doubt = f"the data is never in regime {empty[0]}, so its parameters mean nothing; expected fewer regimes"
+        elif self._searched and (decided := self._decided(params)):
+            doubt = (
+                f"the drivers decide the move after regime {decided[0]} with certainty, so its logits grow without "
+                "bound; expected fewer drivers or regimes, or the priors of sample()"
+            )
         return self.loglik(params), 0.0, doubt
 
     def _finished(self, search: Search, tops: list[Params]) -> Optimum:
@@ -231,6 +240,13 @@ class Autoregressive(Kim):
             visits = np.asarray(self.smooth(params).probabilities).sum(axis=0)
         return [j for j, count in enumerate(visits) if count < 0.01]
 
+    def _decided(self, params: Params) -> list[int]:
+        """The regimes after which some move is certain at some times, and impossible at nearly all the others."""
+        P = self.switching(params).transition
+        doubtful = ((P > 0.01) & (P < 0.99)).mean(axis=0)
+        separated = (P.min(axis=0) < _RARE) & (P.max(axis=0) > 1 - _RARE) & (doubtful < 0.05)
+        return np.flatnonzero(separated.any(axis=1)).tolist()
+
     def _theta(self, params: Params) -> Floats:
         with np.errstate(divide="ignore"):
             return self._moved(self.layout.thetas(self.layout.vector(params)[None])[0], -self._origin)
@@ -280,6 +296,11 @@ class Autoregressive(Kim):
                     turn[1:, 0] = -(turn @ Z.mean(axis=0))[1:]
                 add(1, (i, j), turn[[name not in fixed for name in terms]] * math.sqrt(8 * layout.k / n))
         return np.array(axes)
+
+    def _never(self, params: Params) -> list[str]:
+        moves = np.argwhere(self.switching(params).transition.max(axis=0) < _RARE)
+        listed = ", ".join(f"{i} to {j}" for i, j in moves)
+        return [f"Moves with probability 0: {listed}."] if listed else []
 
     def _durations(self, params: Params) -> str:
         durations = self.switching(params).durations

@@ -106,7 +106,7 @@ def test_three_regimes_are_found_and_numbered_by_their_means():
     fit = model.fit(y)
     assert fit.converged and fit.loglik > model.system(truth).loglik(y)
     assert all(abs(fit.params[name] - truth[name]) < 4 * fit.stderr[name] for name in list(truth)[:6])
-    assert fit.system.transition[0, 2] < 1e-7 and fit.at_bound  # Regime 0 never leads to 2.
+    assert fit.system.transition[0, 2] < 1e-7 and "probability 0: 0 to 2." in fit.summary()
     held = model.fit(y, fixed={"p_1_0": 0.2})
     assert held.converged and held.params["p_1_0"] == 0.2 and held.loglik < fit.loglik
     assert held.params["mean_0"] < held.params["mean_1"] < held.params["mean_2"]
@@ -297,3 +297,19 @@ NOISE = np.random.default_rng(0).standard_normal(50)
 def test_bad_input(call, message):
     with pytest.raises(ssm.InputError, match=message):
         call()
+
+
+def test_a_move_that_never_happens_leaves_the_others_their_standard_errors():
+    stays = np.repeat([0, 1, 2, 1] * 5, 10)
+    fit = ssm.MarkovSwitching(3).fit(10 * stays + np.random.default_rng(0).standard_normal(200))
+    assert fit.at_bound == ("p_2_0",) and "probability 0: 0 to 2, 2 to 0" in fit.summary()
+    binomial = np.sqrt(0.9 * 0.1 / 50)
+    assert fit.stderr["p_0_1"] == pytest.approx(fit.stderr["p_0_0"]) == pytest.approx(binomial, rel=0.15)
+
+
+def test_drivers_that_decide_a_move_are_warned_of():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(100)
+    with pytest.warns(ssm.SSMWarning) as caught:
+        ssm.MarkovSwitching(drivers=0).fit(8 * (x > 0) + rng.standard_normal(100), x)
+    assert any("the drivers decide the move" in str(each.message) for each in caught)

@@ -16,10 +16,10 @@ from ssm._core.checks import choice, count, generator, number
 from ssm._core.errors import InputError, both, warn
 from ssm._core.estimate import Estimate, as_series
 from ssm._core.matrices import diagonal
+from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations
 from ssm._core.quantiles import Histogram, Quantiles
 from ssm._core.results import Result, deferrable
-from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import LinearSystem, System
 from ssm._core.threads import progress_bar, thread_count
 from ssm._core.types import Column, Seed
@@ -94,7 +94,7 @@ def particle_filter(
     progress: bool | None = None,
 ) -> ParticleResult:
     """`ssm.particle_filter`."""
-    if isinstance(system, SwitchingSystem):
+    if not isinstance(system, LinearSystem | NonlinearSystem):
         raise InputError(f"system is a {system!r}, which needs no particles; expected its own filter()")
     data = system.data(y)
     settings = checked_settings(particles, choice("method", method, METHODS), resampling, ess_threshold)
