@@ -27,6 +27,9 @@ from ssm._core.families.counts import Bernoulli, Binomial, NegativeBinomial, Poi
 from ssm._core.families.custom import CustomFamily
 from ssm._core.families.volatility import Volatility
 from ssm._core.jobs import study
+from ssm._core.kinds.covariance import CovarianceMatrix
+from ssm._core.kinds.matrix import ParameterMatrix
+from ssm._core.kinds.var import StationaryVAR
 from ssm._core.notice import announce_compiling as _announce_compiling
 from ssm._core.parameters import Parameter
 from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothResult, Summary
@@ -61,6 +64,7 @@ __all__ = [  # noqa: RUF022
     "StateSpace", "Nonlinear", "Switching", "from_dlm", "from_ssfpack",
     "Family", "Bernoulli", "Binomial", "CustomFamily", "Gamma", "NegativeBinomial", "Poisson", "StudentT", "Volatility",
     "Model", "Parameter", "ARIMA", "CAPM", "Clark", "CoxIngersollRoss", "Spline", "StochasticVolatility", "Vasicek",
+    "CovarianceMatrix", "ParameterMatrix", "StationaryVAR",
     "MarkovSwitching", "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",

@@ -80,6 +80,17 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         return np.array(self._fitted.found.trace, float)
 
     @property
+    def matrices(self) -> dict[str, DataFrame]:
+        """The estimates that form matrices, each as a DataFrame with labels, or as a Series if it is a vector."""
+        return {name: table.labelled(table.estimate, name) for name, table in self._fitted.tables().items()}
+
+    @property
+    def matrix_stderr(self) -> dict[str, DataFrame]:
+        """The standard errors of `matrices`, in the same form."""
+        _ = self._fitted.stderr  # A large fit works them out now.
+        return {name: table.labelled(table.stderr, name) for name, table in self._fitted.tables().items()}
+
+    @property
     def gradient(self) -> dict[str, float]:
         """The slope of the log-likelihood in each parameter that is neither fixed nor at a bound."""
         return dict(self._fitted.gradient)

@@ -15,8 +15,9 @@ from ssm._api.switching import Switching
 from ssm._core.checks import count
 from ssm._core.commands import Command
 from ssm._core.errors import InputError, warn
+from ssm._core.kinds.declared import Declaration, Declared
 from ssm._core.observations import Observations, as_index, label_fault, time_axis
-from ssm._core.parameters import Parameter, Params, checked_values
+from ssm._core.parameters import Parameter, Params, admissible, checked_values, first_value
 from ssm._core.registry import Registered
 from ssm._core.regressors import regressors
 from ssm._core.systems import System, system_of
@@ -31,6 +32,7 @@ from ssm._inference.likelihood import METHODS
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.maximise import Effort
 from ssm._inference.likelihood.method import Asked, Case, Method, choose_method
+from ssm_kernels.compile import Floats
 
 
 class Model(Registered):
@@ -39,7 +41,8 @@ class Model(Registered):
     build : takes a dict of parameter values, and the (n, k) array of regressors too if the fit has
         `exog`, and returns a `StateSpace`, a `Nonlinear` or a `Switching`. It may raise ValueError to reject a
         trial value.
-    parameters : a list of `Parameter`, or a mapping from the name of an unbounded parameter to its start.
+    parameters : a list of `Parameter`, `ParameterMatrix`, `CovarianceMatrix` and `StationaryVAR`, or a mapping from
+        the name of an unbounded parameter to its start. The dict that `build` takes has each matrix as an array.
 
     The fits of a subclass are saved under its name if it has `saved_arguments`.
     """
@@ -49,18 +52,15 @@ class Model(Registered):
     commands: ClassVar[tuple[Command, ...]] = ()  # Its values of `--model`.
 
     def __init__(
-        self, build: Callable[..., StateSpace | Nonlinear | Switching], parameters: Sequence[Parameter] | Values
+        self, build: Callable[..., StateSpace | Nonlinear | Switching], parameters: Sequence[Declaration] | Values
     ) -> None:
         if not callable(build):
             raise InputError(f"build is a {type(build).__name__}; expected a function of the parameters")
         if isinstance(parameters, Mapping):
             parameters = [Parameter(name, start) for name, start in parameters.items()]
-        if not isinstance(parameters, Sequence) or not all(isinstance(item, Parameter) for item in parameters):
+        if not isinstance(parameters, Sequence) or not all(isinstance(item, Declaration) for item in parameters):
             raise InputError(f"parameters is {parameters!r}; expected a list of ssm.Parameter")
-        names = [item.name for item in parameters]
-        if len(set(names)) < len(names):
-            raise InputError(f"parameters has the names {names}; expected each name once")
-        self._build, self._parameters = build, tuple(parameters)
+        self._build, self._declared = build, Declared(parameters)
 
     def __repr__(self) -> str:
         return f"Model({getattr(self._build, '__name__', 'build')})"
@@ -190,17 +190,30 @@ class Model(Registered):
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
         """What the model becomes once it knows the shape of its data. Each built-in model has its own."""
-        extra = () if inputs.exog is None else (inputs.exog.values,)
+        extra, declared = () if inputs.exog is None else (inputs.exog.values,), self._declared
 
         def build(params: Params) -> System:
-            system = self._build(dict(params), *extra)
+            system = self._build(declared.with_arrays(params), *extra)
             if not isinstance(system, StateSpace | Nonlinear | Switching):
                 raise InputError(
                     f"build returned a {type(system).__name__}; expected a StateSpace or a Nonlinear, or a Switching"
                 )
             return system_of(system)
 
-        return Blueprint(self._parameters, CompiledOnce(build, self._parameters), plain=type(self) is Model)
+        def starts(y: Floats, fixed: Params) -> list[Params]:
+            if not declared.joints:
+                return [{}]
+            first = {item.name: first_value(item, y) for item in declared.parameters}
+            return admissible([first], declared.joints, fixed)
+
+        return Blueprint(
+            declared.parameters,
+            CompiledOnce(build, declared.parameters),
+            starts,
+            joints=declared.joints,
+            matrices=declared.matrices,
+            plain=type(self) is Model,
+        )
 
     def _case(self, y: ArrayLike, exog: object, calendar: Offset | None = None) -> Case:
         data, inputs = checked_data(y, exog, calendar)

@@ -3,9 +3,10 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -51,6 +52,23 @@ class Parameter:
         return float(value)
 
 
+class Whole(Protocol):
+    """What `checked_values` asks of a matrix of parameters."""
+
+    name: str
+
+    def given(self, where: str, value: Any) -> Params: ...
+
+    def synonyms(self) -> dict[str, str]: ...
+
+
+@dataclass(frozen=True)
+class Entry(Parameter):
+    """A parameter that is an entry of a matrix."""
+
+    matrix: Whole = field(kw_only=True, repr=False, compare=False)
+
+
 def first_value(item: Parameter, y: Floats) -> float:
     if item.start is not None:
         return item._check("start", item.start(y) if callable(item.start) else item.start)
@@ -79,12 +97,38 @@ def checked_values(where: str, values: Any, parameters: Sequence[Parameter], com
         return {}
     if not hasattr(values, "keys"):
         raise InputError(f"{where} is a {type(values).__name__}; expected a mapping from parameter name to value")
-    names, given = [parameter.name for parameter in parameters], dict(values)
+    names, given = dict.fromkeys(parameter.name for parameter in parameters), dict(values)
+    if not given.keys() <= names.keys():
+        given = _by_entry(where, given, parameters)
     if unknown := [name for name in given if name not in names]:
-        raise InputError(f"{where} has the unknown name {unknown[0]!r}; expected names from: {', '.join(names)}")
-    if complete and (absent := [name for name in names if name not in given]):
-        raise InputError(f"{where} lacks {', '.join(absent)}; expected all of: {', '.join(names)}")
+        raise InputError(f"{where} has the unknown name {unknown[0]!r}; expected names from: {outline(parameters)}")
+    if complete and (absent := [item for item in parameters if item.name not in given]):
+        raise InputError(f"{where} lacks {outline(absent)}; expected all of: {outline(parameters)}")
     return {item.name: item._check(where, given[item.name]) for item in parameters if item.name in given}
+
+
+def _by_entry(where: str, given: dict[str, Any], parameters: Sequence[Parameter]) -> dict[str, Any]:
+    """Whole matrices become their entries. An entry that is also given by its own name has that value."""
+    matrices = {item.matrix.name: item.matrix for item in parameters if isinstance(item, Entry)}
+    synonyms = {other: name for matrix in matrices.values() for other, name in matrix.synonyms().items()}
+    entries: dict[str, Any] = {}
+    for name in matrices.keys() & given.keys():
+        entries |= matrices[name].given(where, given[name])
+    for name, value in given.items():
+        own = synonyms.get(name, name)
+        if own != name and own in given and given[own] != value:
+            raise InputError(f"{where}: {name} is {value!r} and {own} is {given[own]!r}; expected them to be equal")
+        if name not in matrices:
+            entries[own] = value
+    return entries
+
+
+def outline(parameters: Sequence[Parameter]) -> str:
+    """Their names, but of a large matrix only the first and the last."""
+    groups: dict[str, list[str]] = {}
+    for item in parameters:
+        groups.setdefault(item.matrix.name if isinstance(item, Entry) else item.name, []).append(item.name)
+    return ", ".join(f"{names[0]} to {names[-1]}" if len(names) > 4 else ", ".join(names) for names in groups.values())
 
 
 class Joint(NamedTuple):
@@ -117,10 +161,84 @@ class Joint(NamedTuple):
         return start | dict(zip(self.names, point(best).tolist(), strict=True)) | fixed
 
 
-def admissible(starts: list[Params], joints: Sequence[Joint], fixed: Params) -> list[Params]:
+class Coordinates(NamedTuple):
+    """Numbers in which a search moves the free entries of a matrix. None of them has units."""
+
+    names: tuple[str, ...]
+    start: list[float]
+    # "line": any number. "share": one in (-1, 1). "root": one of either sign, whose zero is the edge of the constraint.
+    kinds: list[str]
+    typical: list[float]  # How large a root is at the model's own start.
+    expand: Callable[[Floats], Floats]  # From rows of coordinates to rows of entries; NaN outside the constraint.
+
+
+class MatrixJoint(ABC):
+    """The entries of a matrix under one constraint, which is kept whichever of them are fixed."""
+
+    name: str
+    names: tuple[str, ...]
+    limit = math.inf  # As on `Joint`: the constraint gives no entry bounds of its own.
+
+    @abstractmethod
+    def reduce(self, values: list[float]) -> list[float]:
+        """Raises InputError outside the constraint."""
+
+    @abstractmethod
+    def coordinates(self, start: Params, typical: Params, fixed: Mapping[str, float]) -> Coordinates:
+        """For a search from `start`, in which some entry is free."""
+
+    @abstractmethod
+    def _retreats(self, values: Floats) -> list[Floats]:
+        """Points that are ever more likely to obey the constraint, and further from `values`."""
+
+    @abstractmethod
+    def _excess(self, values: Floats) -> float:
+        """How far outside the constraint the values are; negative inside."""
+
+    @abstractmethod
+    def _units(self, start: Params) -> Floats:
+        """Of each entry."""
+
+    def completed(self, start: Params, fixed: Params) -> Params:
+        """`start`; or, if that is outside the constraint, a point inside with the same `fixed` entries."""
+        free = np.array([name not in fixed for name in self.names])
+        if not free.any() or not start.keys() >= set(self.names):
+            return start
+        values = np.array([start[name] for name in self.names])
+        for trial in values, *self._retreats(values):
+            point = np.where(free, trial, values).tolist()
+            with contextlib.suppress(InputError):
+                self.reduce(point)
+                return start | dict(zip(self.names, point, strict=True))
+        from scipy.optimize import minimize
+
+        units = self._units(start)
+
+        def moved(x: Floats) -> Floats:
+            point = values.copy()
+            point[free] = x * units[free]
+            return point
+
+        # The floor ends the search once it is well inside, and the uneven nudge breaks any symmetry.
+        x = (values / units)[free] + 0.1 * np.cos(np.arange(free.sum()))
+        x = minimize(lambda x: max(self._excess(moved(x)), -0.05), x, method="Powell").x
+        if not self._excess(moved(x)) < 0:
+            held = ", ".join(f"{name} = {fixed[name]:g}" for name in self.names if name in fixed) or "its constants"
+            try:
+                self.reduce(values.tolist())
+            except InputError as error:
+                raise InputError(f"with {held}, no values were found for the other entries. {error}") from None
+        return start | dict(zip(self.names, moved(x).tolist(), strict=True))
+
+
+Constraint: TypeAlias = Joint | MatrixJoint
+
+
+def admissible(starts: list[Params], joints: Sequence[Constraint], fixed: Params) -> list[Params]:
     """The starts, moved where need be so that they obey the joint constraints together with `fixed`."""
-    for joint in joints if fixed else ():
-        starts = [joint.completed(start | fixed, fixed) for start in starts]
+    for joint in joints:
+        if fixed or isinstance(joint, MatrixJoint):  # A matrix may hold constants of its own.
+            starts = [joint.completed(start | fixed, fixed) for start in starts]
     return starts
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ssm._core.errors import InputError
+from ssm._core.kinds.matrix import ParameterMatrix
 from ssm._core.observations import Observations, observations
-from ssm._core.parameters import Joint, Parameter, Params, first_value
+from ssm._core.parameters import Constraint, Parameter, Params, first_value
 from ssm._core.regressors import Regressors, regressors
 from ssm._core.systems import System
 from ssm._core.types import Distribution
@@ -81,7 +82,9 @@ class Blueprint:
     batch: Callable[[Floats], Batch | None] = lambda y: None
     # Data to a start that takes no time to find, if the batch is to look for the peaks and so needs no better one.
     rough_start: Callable[[Floats], Params | None] = lambda y: None
-    joints: tuple[Joint, ...] = ()
+    joints: tuple[Constraint, ...] = ()
+    # Those of the parameters that form matrices, which a fit gives back with labels.
+    matrices: tuple[ParameterMatrix, ...] = ()
     # Parameters that, multiplied together by s, multiply every variance of the system by s.
     scale: tuple[str, ...] = ()
     components: Mapping[str, Part] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """`Fitted`: a model at its estimate, with the uncertainty of that estimate. A `Fit` is a handle on one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -26,8 +26,10 @@ from ssm._inference.summary import (
     is_constant,
     response_report,
     search_report,
+    some_of,
     summarise,
 )
+from ssm._inference.tables import Table, table_of
 from ssm_kernels.compile import Floats
 
 COVARIANCES = ("hessian", "opg", "sandwich")
@@ -72,7 +74,7 @@ class Fitted:
         if optimum.exact:
             self.doubts.append(exact_fit_warning(method.data, optimum.exact))
         if loose:
-            self.doubts.append(f"the likelihood does not determine {', '.join(loose)}: it is flat along them")
+            self.doubts.append(f"the likelihood does not determine {some_of(loose)}: it is flat along them")
         if method.blueprint.coefficients and (idle := _idle(self.system)):
             self.doubts.append(f"the data says nothing of the effect of {idle}, which is zero throughout")
         if not optimum.exact and not self.report.fixed and is_constant(method.data.values) and self.system.gaussian:
@@ -124,6 +126,15 @@ class Fitted:
         mean, cov = self.method.last_state(self.params)
         return {self.system.state_names[j]: (float(mean[j]), float(np.sqrt(cov[j, j]))) for j in states}
 
+    def tables(self) -> dict[str, Table]:
+        """The matrices among the parameters, with standard errors if those have been worked out."""
+
+        def delta(function: Callable[[Params], Floats]) -> Floats:
+            return self.errors(self.optimum.jacobian(function))
+
+        matrices, stderr = self.method.blueprint.matrices, self.latest_report().stderr
+        return {matrix.name: table_of(matrix, self.params, stderr, delta) for matrix in matrices}
+
     def summary(self) -> str:
         report = self.latest_report()
         if not self.found.measured:
@@ -134,7 +145,7 @@ class Fitted:
         else:
             search = search_report(report, self.gradient, self.optimum.peaks, self.covariance_kind)
         notes = [search, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
-        return summarise(self.method, self.params, report, self.coefficients, notes)
+        return summarise(self.method, self.params, report, self.coefficients, notes, self.tables())
 
     def inverse(self, kind: str) -> Floats:
         """The covariance of the estimate, along the optimum's own directions."""
@@ -188,6 +199,7 @@ class Loaded(Fitted):
         if record["covariance"] is not None:
             self.found = replace(Optimum.of_covariance(tail.params, record["covariance"]), trace=self.found.trace)
             self.stderr, self.gradient = report.stderr, record["gradient"]
+        self._tables = {name: Table(**table) for name, table in record.get("matrices", {}).items()}
         self.covariance_kind, self._summary = record["covariance_kind"], record["summary"]
         self.system = tail.model.blueprint(tail.inputs).build(tail.params)  # If it varies, over the last times alone.
 
@@ -200,6 +212,9 @@ class Loaded(Fitted):
         if not self.found.measured:
             raise InputError(_NO_ERRORS)
         return self.found
+
+    def tables(self) -> dict[str, Table]:
+        return self._tables
 
     def summary(self) -> str:
         return str(self._summary)

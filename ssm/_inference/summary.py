@@ -11,6 +11,7 @@ from ssm._core.checks import label_text
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
 from ssm._inference.likelihood.method import Method
+from ssm._inference.tables import Table, as_text
 from ssm_kernels.compile import Floats
 
 CONSTANT_WARNING = (
@@ -36,18 +37,26 @@ class Report(NamedTuple):
 
 
 def summarise(
-    method: Method, params: Params, report: Report, coefficients: Mapping[str, Sequence[float]], notes: Sequence[str]
+    method: Method,
+    params: Params,
+    report: Report,
+    coefficients: Mapping[str, Sequence[float]],
+    notes: Sequence[str],
+    tables: Mapping[str, Table],
 ) -> str:
-    data, width = method.data, max([11 if coefficients else 9, *map(len, params), *map(len, coefficients)])
+    entries = {name for matrix in method.blueprint.matrices for name in matrix.names}
+    single = {name: value for name, value in params.items() if name not in entries}
+    data, width = method.data, max([11 if coefficients else 9, *map(len, single), *map(len, coefficients)])
     span = "" if data.index is None else f", {label_text(data.index[0])} to {label_text(data.index[-1])}"
     missing = f" ({data.values.size - report.nobs:,} missing)" if report.nobs < data.values.size else ""
     if given := np.count_nonzero(~np.isnan(data.values)) - method.terms(params):
         gaps = data.values.size - report.nobs - given
         missing = f" after the first {given:,}" + (f" ({gaps:,} missing)" if gaps else "")
     error = f" (Monte Carlo error {report.loglik_se:.2g})" if report.loglik_se else ""
-    lines = [repr(method.model), f"Fitted by {method.label}", f"{report.nobs:,} observations{missing}{span}", ""]
-    lines.append(f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}")
-    for name, value in params.items():
+    lines = [repr(method.model), f"Fitted by {method.label}", f"{report.nobs:,} observations{missing}{span}"]
+    if single or not tables:
+        lines += ["", f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}"]
+    for name, value in single.items():
         remark = "fixed" if name in report.fixed else "at its bound" if name in report.at_bound else ""
         sd = report.stderr.get(name)  # A large fit has none until they are asked for.
         spread = "" if sd is None else "undetermined" if math.isinf(sd) else f"{sd:.4g}"
@@ -55,8 +64,17 @@ def summarise(
     if coefficients:
         lines += ["", "coefficient"]
         lines += [f"{name:<{width}}  {value:>12.6g}  {sd:>12.4g}" for name, (value, sd) in coefficients.items()]
+    if tables:
+        lines += ["", "Standard errors are in brackets."] if report.stderr else []
+        lines += as_text(tables)
+        if edge := [name for name in report.at_bound if name in entries]:
+            notes = [*notes, f"At a bound, or at the edge of the matrix's constraint: {some_of(edge)}."]
     lines += ["", f"log-likelihood {report.loglik:.3f}{error}", f"AIC {report.aic:.2f}   BIC {report.bic:.2f}", ""]
     return "\n".join(lines + [textwrap.fill(note, 100) for note in notes])
+
+
+def some_of(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def search_report(report: Report, gradient: Params, peaks: Sequence[float], covariance_kind: str) -> str:

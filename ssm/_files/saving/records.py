@@ -34,6 +34,10 @@ def save_fit(fit: Fitted, path: Any) -> None:
     report |= {"covariance": covariance, "covariance_kind": fit.covariance_kind, "summary": fit.summary()}
     if len(fit.found.trace):
         report["trace"] = np.array(fit.found.trace)
+    report["matrices"] = {
+        name: table._asdict() | {"rows": encode_names(table.rows), "columns": encode_names(table.columns)}
+        for name, table in fit.tables().items()
+    }
     container.write(path, "fit", _tail_record(fit.tail) | {"report": report})
 
 
@@ -77,6 +81,8 @@ def load(path: Any, given: object) -> Fitted | Live | Draws:
         tail, kind = _tail(record, given), record["kind"]
         check_rows(tail)
         if kind == "fit":
+            for table in record["report"].get("matrices", {}).values():
+                table |= {"rows": decode(table["rows"]), "columns": decode(table["columns"])}
             check_report(record["report"], tail)
         saved = _fingerprint(record, given)
     # What a model of the user's own raises is not the file's fault.

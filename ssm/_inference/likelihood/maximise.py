@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm._core.errors import InputError
-from ssm._core.parameters import Params
+from ssm._core.parameters import MatrixJoint, Params
 from ssm._core.types import Executor
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.blueprint import Blueprint
@@ -104,7 +104,13 @@ class Search(NamedTuple):
         """From the user's starts, or else from the model's own."""
         defaults = blueprint.starts(y, fixed)
         first = blueprint.first_values(y, defaults[0])
-        starts = [first | values | fixed for values in (given if any(given) else defaults)]
+        starts = []
+        for values in given if any(given) else defaults:
+            start, held = first | values | fixed, (values | fixed if any(given) else fixed)
+            for joint in blueprint.joints:
+                if isinstance(joint, MatrixJoint):
+                    start = joint.completed(start, held)
+            starts.append(start)
         starts = list({tuple(values.values()): values for values in starts}.values())
         return Search(blueprint, starts, len(starts) if any(given) else blueprint.climbs, first, fixed)
 

@@ -128,7 +128,7 @@ class Summit:
 
 def begin(surface: Surface) -> Summit:
     x, size = surface.space.start, len(surface.space.start)
-    units = np.array([0.2 if axis.bounds else 0.1 * abs(axis.start) or 0.1 for axis in surface.space.axes])
+    units = np.array([0.2 if axis.bounds else 0.1 * axis.size or 0.1 for axis in surface.space.axes])
     return Summit(x, surface(x), units, list(range(size)), np.zeros(size), np.ones(size), np.eye(size))
 
 

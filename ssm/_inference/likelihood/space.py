@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ssm._core.parameters import Joint, Parameter, Params
+from ssm._core.errors import NumericalError
+from ssm._core.parameters import Constraint, Coordinates, Joint, MatrixJoint, Parameter, Params
 from ssm_kernels.compile import Floats
 
 _FAR = 9.5  # tanh is within 1e-8 of its limit here.
@@ -34,6 +35,7 @@ class Axis:
             self._typical = (typical - self._origin) / self._scale
         else:
             self.start = value
+        self.size = abs(self.start)  # Of a coordinate without bounds, as far as can be told.
 
     def value(self, x: float) -> float:
         if self.bounds == 2:
@@ -58,30 +60,63 @@ class Axis:
             return [math.copysign(far, x) for far in (6, 4, 2.5)]
         near = [1e-4, 1e-3, 1e-2, 0.1]
         if not self.bounds:
-            size = max(abs(x), abs(self.start)) or 1
+            size = max(abs(x), self.size) or 1
             return [x + sign * far * size for far in near for sign in (1, -1)]
         return near + [math.asinh(far * math.sqrt(self._typical)) for far in near if self._typical > 100]
+
+
+class Root(Axis):
+    """A pivot of a Cholesky factor. It may rest at zero, like a variance, but also pass through it: to stop there
+    would bar the way to the opposite sign of the covariances below it."""
+
+    def __init__(self, value: float, typical: float) -> None:
+        super().__init__(0, math.inf, value, typical**2 / value)
+
+    def value(self, x: float) -> float:
+        return self._scale * math.sinh(x)
+
+    def inside(self, x: float) -> list[float]:
+        return [sign * far for far in super().inside(x) for sign in (-1, 1)]
+
+
+class Line(Axis):
+    """A coordinate without bounds or units, whose start says nothing of its size."""
+
+    def __init__(self, value: float) -> None:
+        super().__init__(-math.inf, math.inf, value, 0)
+        self.size = 1.0
+
+
+def _axis(kind: str, value: float, typical: float) -> Axis:
+    if kind == "root":
+        return Root(value, typical)
+    return Line(value) if kind == "line" else Axis(-1, 1, value, 0)
 
 
 class Space:
     """The free parameters of a fit as a vector of unconstrained coordinates, beginning at `start`.
 
     A joint constraint is built into the coordinates unless some of its parameters are fixed; it is then
-    enforced by rejecting steps.
+    enforced by rejecting steps. A matrix brings coordinates of its own, for whichever entries are free.
     """
 
     def __init__(
         self,
         parameters: Sequence[Parameter],
-        joints: Sequence[Joint],
+        joints: Sequence[Constraint],
         start: Params,
         typical: Params,
         fixed: Mapping[str, float],
     ) -> None:
         self.names = [item.name for item in parameters if item.name not in fixed]
         self._base = start | dict(fixed)
-        self._joints = [joint for joint in joints if not fixed.keys() & set(joint.names)]
-        self._walls = [joint for joint in joints if joint not in self._joints and set(joint.names) - set(fixed)]
+        moving = [joint for joint in joints if any(name not in fixed for name in joint.names)]
+        plain = [joint for joint in moving if isinstance(joint, Joint)]
+        self._joints = [joint for joint in plain if not any(name in fixed for name in joint.names)]
+        self._walls = [joint for joint in plain if any(name in fixed for name in joint.names)]
+        self._matrices: list[Coordinates] = [
+            joint.coordinates(self._base, typical, fixed) for joint in moving if isinstance(joint, MatrixJoint)
+        ]
         axes = {
             item.name: Axis(item.lower, item.upper, self._base[item.name], typical[item.name]) for item in parameters
         }
@@ -90,6 +125,8 @@ class Space:
             for name, value in zip(joint.names, reduced, strict=True):
                 axes[name] = Axis(-joint.limit, joint.limit, value if len(reduced) > 1 else start[name], 0)
         self._joints = [joint for joint in self._joints if len(joint.names) > 1]
+        for names, values, kinds, sizes, _ in self._matrices:
+            axes.update(zip(names, map(_axis, kinds, values, sizes), strict=True))
         self.axes = [axes[name] for name in self.names]
         self.start = np.array([axis.start for axis in self.axes])
         self.params(self.start)
@@ -101,6 +138,11 @@ class Space:
         for names, expand, _, _ in self._joints:
             for i, value in enumerate(expand([params[name] for name in names])):
                 params[names[i]] = value
+        for matrix in self._matrices:
+            entries = matrix.expand(np.array([[params[name] for name in matrix.names]]))[0].tolist()
+            if not math.isfinite(sum(entries)):
+                raise NumericalError(f"{matrix.names[0]} to {matrix.names[-1]} are outside their constraint")
+            params.update(zip(matrix.names, entries, strict=True))
         for joint in self._walls:
             joint.reduce([params[name] for name in joint.names])
         return params
@@ -113,4 +155,7 @@ class Space:
         for joint in self._joints:
             rows = [joint.expand(list(row)) for row in zip(*(columns[name] for name in joint.names), strict=True)]
             columns.update(zip(joint.names, map(list, zip(*rows, strict=True)), strict=True))
+        for matrix in self._matrices:
+            entries = matrix.expand(np.array([columns[name] for name in matrix.names]).T)
+            columns.update(zip(matrix.names, entries.T.tolist(), strict=True))
         return np.array([columns[name] for name in names]).T

@@ -46,7 +46,7 @@ class Ridge:
         blueprint, y, value = self.method.blueprint, self.method.data.values, fitted.params[name]
         self.ranges = {item.name: (item.lower, item.upper) for item in blueprint.parameters}
         for joint in blueprint.joints:
-            if len(joint.names) == 1:
+            if len(joint.names) == 1 and math.isfinite(joint.limit):
                 self.ranges[joint.names[0]] = -joint.limit, joint.limit
         lower, upper = self.bounds = self.ranges[name]
         margin = NEAREST * (upper - lower) / 2 if math.isfinite(upper - lower) else 0.0

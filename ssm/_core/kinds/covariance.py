@@ -1,0 +1,206 @@
+"""A covariance matrix as parameters, kept positive semi-definite by a search over its Cholesky factor."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssm._core.checks import count
+from ssm._core.errors import InputError
+from ssm._core.kinds.matrix import ParameterMatrix, Side, StartingArray, labels_of
+from ssm._core.parameters import Coordinates, MatrixJoint, Params, step_variance
+from ssm_kernels.compile import Floats
+
+_ROUNDING = 1e-12  # Of a squared pivot, as a share of its variance.
+_OFF_THE_EDGE = 0.03  # Where a pivot of zero starts, in standard deviations: at zero it has no slope.
+
+
+class CovarianceMatrix(ParameterMatrix, MatrixJoint):
+    """A covariance matrix to estimate. Its parameters are its entries on and below the diagonal.
+
+    labels : of its rows and columns, or their number.
+    start : a number for the diagonal, an array, or a function of the data that gives one. By default it is on the
+        data's scale.
+    rank : if that is lower than its size, the parameters are the first `rank` columns, which determine the others.
+    fixed : an array with NaN for each entry to estimate. The others are constants, and no parameters.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        labels: Side,
+        start: StartingArray = None,
+        *,
+        rank: int | None = None,
+        fixed: ArrayLike | None = None,
+    ) -> None:
+        labels = labels_of(f"labels of {name}", labels)
+        self.size = len(labels)
+        self.rank = self.size if rank is None else count(f"rank of {name}", rank)
+        if self.rank > self.size:
+            raise InputError(f"rank of {name} is {rank}; expected at most its size, {self.size}")
+        start = partial(_on_scale, self.size, self.rank) if start is None else start
+        super().__init__(name, labels, labels, start, fixed=fixed)
+        self._require_no_derived("fixed", self.constants)
+        if (self.constants.diagonal() < 0).any():
+            raise InputError(f"fixed: {name} has a negative variance; expected a diagonal of zero or more")
+
+    def array(self, params: Mapping[str, float]) -> Floats:
+        S = self._filled([params[name] for name in self.names])
+        if self.rank < self.size:
+            rest = self._factor(S)[self.rank :]
+            S[self.rank :, self.rank :] = rest @ rest.T
+        return S
+
+    def given(self, where: str, value: Any) -> Params:
+        if np.isnan(array := self._checked(where, value)).any():  # A whole matrix may repeat what it implies.
+            self._require_no_derived(where, array)
+        return super().given(where, array)
+
+    def synonyms(self) -> dict[str, str]:
+        return {self.entry_name(j, i): name for name, i, j in zip(self.names, *self.places, strict=True)}
+
+    def reduce(self, values: list[float]) -> list[float]:
+        factor = self._factor(self._filled(values))
+        return list(factor[self.places].tolist())
+
+    def coordinates(self, start: Params, typical: Params, fixed: Mapping[str, float]) -> Coordinates:
+        """The entries of the Cholesky factor L, with each row in units of its standard deviation at the start.
+
+        A fixed covariance determines its entry of L. In a row whose variance is fixed, each entry is a share of
+        what the earlier ones leave of it: a partial correlation.
+        """
+        S, held = self.array(start), self._filled([fixed.get(name, math.nan) for name in self.names])
+        L, usual = self._factor(S), np.sqrt(np.abs(self._filled([typical[name] for name in self.names]).diagonal()))
+        usual = np.where(usual > 0, usual, 1)  # Also in place of NaN, beyond the rank.
+        sd = np.where(S.diagonal() > 0, np.sqrt(S.diagonal()), usual)
+        free = [(name, i, j) for name, i, j in zip(self.names, *self.places, strict=True) if name not in fixed]
+        values, kinds, sizes = [], [], []
+        for _, i, j in free:
+            if i == j:
+                values.append(L[i, i] / sd[i] if L[i, i] > 0 else _OFF_THE_EDGE)
+                kinds.append("root")
+            elif math.isnan(held[i, i]):
+                values.append(L[i, j] / sd[i])
+                kinds.append("line")
+            else:
+                left = held[i, i] - L[i, :j] @ L[i, :j]
+                values.append(L[i, j] / math.sqrt(left) if left > 0 else 0.0)
+                kinds.append("share")
+            sizes.append(usual[i] / sd[i])
+        rows, columns = np.array([cell for _, *cell in free]).T
+        any_held = len(free) < self.size * self.rank - self.rank * (self.rank - 1) // 2
+
+        def expand(x: Floats) -> Floats:
+            factor = np.zeros((len(x), self.size, self.rank))
+            factor[:, rows, columns] = x
+            factor = _with_held(factor, held, sd) if any_held else factor * sd[:, None]
+            return np.asarray((factor @ factor.mT)[:, rows, columns])
+
+        return Coordinates(tuple(name for name, _, _ in free), values, kinds, sizes, expand)
+
+    def _retreats(self, values: Floats) -> list[Floats]:
+        """Weaker covariances, and then larger variances."""
+        variance = self.places[0] == self.places[1]
+        weaker = [np.where(variance, values, share * values) for share in (0.97, 0.9, 0.7, 0.4, 0)]
+        least = np.where(values > 0, values, np.abs(values).max() or 1)
+        return weaker + [np.where(variance, 2.0**power * least, 0) for power in range(1, 80)]
+
+    def _excess(self, values: Floats) -> float:
+        S = self._filled(values.tolist())[: self.rank, : self.rank]
+        sd = np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1))
+        return -float(np.linalg.eigvalsh(S / np.outer(sd, sd))[0])
+
+    def _units(self, start: Params) -> Floats:
+        sd = np.sqrt(np.abs(self._filled([start[name] for name in self.names]).diagonal()))
+        sd = np.where(sd > 0, sd, 1)
+        return np.asarray(sd[self.places[0]] * sd[self.places[1]])
+
+    def _filled(self, values: list[float]) -> Floats:
+        S = self.constants.copy()
+        S[self.places] = S.T[self.places] = values
+        return S
+
+    def _factor(self, S: Floats) -> Floats:
+        """The first `rank` columns of the Cholesky factor. Below a pivot of zero they are zero."""
+        L, sd = np.zeros((self.size, self.rank)), np.sqrt(np.abs(np.nan_to_num(S.diagonal())))
+        for j in range(self.rank):
+            column = S[j:, j] - L[j:, :j] @ L[j, :j]
+            if column[0] > _ROUNDING * S[j, j]:
+                L[j:, j] = column / math.sqrt(column[0])
+                continue
+            # After a tiny pivot, rounding is magnified.
+            spill = np.abs(column[1 : self.rank - j]) > 1e-4 * sd[j] * sd[j + 1 : self.rank]
+            unexplained = S[j, j] == 0 and column.any()
+            if not column[0] >= -1e-8 * S[j, j] or spill.any() or unexplained:
+                raise InputError(
+                    f"{self.name} is not positive semi-definite: the covariances of {self.rows[j]} are too large "
+                    "for the variances; expected a covariance matrix"
+                )
+        return L
+
+    def _free_places(self) -> tuple[Any, ...]:
+        free = np.tril(np.isnan(self.constants))
+        free[:, self.rank :] = False
+        return np.nonzero(free)
+
+    def _lower(self, cell: tuple[int, ...], lower: float) -> float:
+        return 0.0 if cell[0] == cell[1] else lower
+
+    def _from_number(self, value: float) -> Floats:
+        return value * _correlations(self.size, self.rank)
+
+    def _checked(self, where: str, value: Any) -> Floats:
+        """An entry on either side of the diagonal stands for both."""
+        S = super()._checked(where, value)
+        sd = np.sqrt(np.abs(np.nan_to_num(S.diagonal())))
+        if (np.abs(S - S.T) > 1e-8 * (np.abs(S) + np.outer(sd, sd))).any():
+            raise InputError(f"{where}: {self.name} is not symmetric; expected a covariance matrix")
+        S = np.where(np.isnan(S), S.T, S)
+        return np.where(np.tri(self.size, dtype=bool), S, S.T)
+
+    def _require_no_derived(self, where: str, S: Floats) -> None:
+        if not np.isnan(S[self.rank :, self.rank :]).all():
+            raise InputError(
+                f"{where}: {self.name} has rank {self.rank}, so the entries beyond its first {self.rank} rows and "
+                "columns follow from the others; expected NaN there"
+            )
+
+
+def _with_held(x: Floats, held: Floats, sd: Floats) -> Floats:
+    """Cholesky factors from the coordinates x, (points, size, rank), with the entries of L L' that `held` gives.
+
+    A factor has NaN if there is none.
+    """
+    L = np.zeros(x.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for i, j in zip(*np.nonzero(np.tri(*x.shape[1:])), strict=True):
+            left = held[i, i] - (L[:, i, :j] ** 2).sum(axis=1)
+            left[np.abs(left) <= _ROUNDING * held[i, i]] = 0
+            if math.isnan(held[i, j]):
+                L[:, i, j] = x[:, i, j] * (sd[i] if math.isnan(held[i, i]) else np.sqrt(left))
+            elif i == j:
+                L[:, i, j] = np.sqrt(left)
+            else:
+                missing = held[i, j] - (L[:, i, :j] * L[:, j, :j]).sum(axis=1)
+                L[:, i, j] = np.where(missing == 0, 0, missing / L[:, j, j])
+    return L
+
+
+def _correlations(size: int, rank: int) -> Floats:
+    """Those to start from: none, but with a lower rank every later row has a part in each of the first."""
+    L = np.eye(size, rank)
+    L[rank:] = 1 / math.sqrt(rank)
+    return L @ L.T
+
+
+def _on_scale(size: int, rank: int, y: Floats) -> Floats:
+    """As a variance starts. With a row for each series, each has the scale of its own."""
+    if size == y.shape[1]:
+        sd = np.sqrt([step_variance(y[:, i : i + 1]) / 3 for i in range(size)])
+    else:
+        sd = np.full(size, math.sqrt(step_variance(y) / 3))
+    return np.asarray(np.outer(sd, sd) * _correlations(size, rank))
