@@ -10,6 +10,7 @@ from ssm._api.engines import gls, importance_sample, particle_filter, posterior_
 from ssm._api.fit import Fit
 from ssm._api.loading import load
 from ssm._api.model import Model
+from ssm._api.news import News
 from ssm._api.nonlinear import Nonlinear
 from ssm._api.online import Online
 from ssm._api.panel import Panel, fit_panel
@@ -69,7 +70,7 @@ __all__ = [  # noqa: RUF022
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",
     "Estimate", "Fit", "Online", "Posterior", "PosteriorHistory", "PosteriorPaths", "Profile", "Sampled", "Summary",
-    "PooledSmoothing",
+    "News", "PooledSmoothing",
     "Draws", "FilterResult", "Forecast", "GLSResult", "ImportanceResult", "ModeResult", "ParticleResult", "Simulation",
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",

@@ -1,6 +1,6 @@
 """`Fit`: estimates, their uncertainty, and what can be done with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, Generic, Literal, TypeAlias
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm._api.handles import handle_of
+from ssm._api.news import News
 from ssm._api.online import Online
 from ssm._api.profile import Profile
 from ssm._api.statespace import StateSpace
@@ -22,8 +23,10 @@ from ssm._files.saving import save_fit
 from ssm._inference.fitted import FitHandle, Fitted
 from ssm._inference.likelihood.method import Filtering, Smoothing
 from ssm._inference.live import begin
+from ssm._inference.news import Split, require_gaussian
 from ssm._inference.profile import check_name, profile
 from ssm._inference.profile.again import with_data
+from ssm._inference.vintages import Given, vintages
 from ssm_kernels.compile import Floats
 
 OwnSeed: TypeAlias = Seed | Literal["fit"]
@@ -238,6 +241,30 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         labels of y follow no calendar, and `exog` has none.
         """
         return self._fitted.tail.forecast(steps, exog, index, _options(locals(), "steps", "exog", "index"))
+
+    def news(
+        self,
+        updated: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        series: Hashable | Labels | None = None,
+        at: Hashable | Labels | None = None,
+        steps: int | None = None,
+        previous: ArrayLike | None = None,
+        previous_exog: ArrayLike | None = None,
+    ) -> News:
+        """Why forecasts differ between two vintages of the data: revisions, and the impact of each release.
+
+        updated, exog : the whole of the later vintage. `exog` goes on to the last time that is forecast.
+        series : which to forecast, by name or position. By default all.
+        at : the label or labels of the times to forecast, past or future; positions if the data has no labels.
+        steps : in place of `at`, that many times after the last row of `updated`. By default 1.
+        previous, previous_exog : the earlier vintage, by default the fit's own. A loaded fit needs it.
+            Where `previous_exog` ends, the values of `exog` are taken to have been known.
+        """
+        require_gaussian(self._fitted, "news")
+        both = Given(updated, exog), Given(previous, previous_exog)
+        return News(Split(vintages(self._fitted, *both, at, steps, series)))
 
     def online(
         self,

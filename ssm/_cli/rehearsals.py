@@ -50,6 +50,10 @@ def large_smoother() -> None:
     system.smooth(y).state.interval(), system.filter(y)
 
 
+def news() -> None:
+    ssm.Structural(ssm.Level()).fit(_series()[:50], fixed={"var_irregular": 1, "var_level": 1}).news(_series())
+
+
 def particle_filters() -> None:
     for states in 1, 2:
         system, y = _with(ssm.Poisson(), states)
@@ -190,6 +194,7 @@ REHEARSALS = (
     gaussian_approximations,
     switching_models,
     large_smoother,
+    news,
     particles_on_gaussian_systems,
     nonlinear_systems,
     nonlinear_models,
