@@ -36,6 +36,7 @@ class Family(Registered):
     estimable: ClassVar[tuple[Parameter, ...]] = ()  # Fields that a model estimates if they are None.
     support: ClassVar[str] = "a value with a finite log density at its guessed signal"  # Empty for any number.
     concave: ClassVar[bool] = False  # Whether the log density is known to be concave in the signal.
+    discrete: ClassVar[bool] = False  # Whether y is known to be a whole number.
     known: ClassVar[str] = ""  # A field with a value for each time, if there is one.
     response: ClassVar[str] = "signal"  # What `curve` gives.
     dots_label: ClassVar[str] = "{}"  # What `dots` gives, from the name of the series.
@@ -114,6 +115,10 @@ class Family(Registered):
 
     def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float] | None:
         """Their means and variances, if those are known."""
+        return None
+
+    def distribution(self, signal: Floats) -> Any:
+        """Their distribution, frozen from `scipy.stats`; None if it is not known."""
         return None
 
     def allows(self, y: Floats) -> Flags:

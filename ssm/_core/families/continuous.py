@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,11 @@ class Gamma(LogLink):
     def simulate_far(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return np.fmax(super().simulate_far(signal, rng), np.finfo(float).tiny)  # Underflow would leave the support.
 
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        return stats.gamma(self.shape, scale=np.exp(np.clip(signal, -700, 700)) / self.shape)
+
     def coefficients(self, shape: tuple[int, ...]) -> tuple[Floats | float, Floats | float, Floats | float]:
         return 1.0, 0.0, 1 / self.shape
 
@@ -104,6 +110,11 @@ class StudentT(Family):
 
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return signal + self.scale * rng.standard_t(self.nu, signal.shape)
+
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        return stats.t(self.nu, loc=signal, scale=self.scale)
 
     def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         return signal, self.scale**2 * self.nu / (self.nu - 2) if self.nu > 2 else math.inf

@@ -60,7 +60,7 @@ class Binomial(Family):
     trials: ArrayLike = 1
 
     support, response, known = "a whole number from 0 to the number of trials", "probability", "trials"
-    command, concave = "binomial", True
+    command, concave, discrete = "binomial", True, True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", per_time("trials", self.trials, whole=True))
@@ -88,6 +88,11 @@ class Binomial(Family):
 
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return np.array(rng.binomial(np.array(self._each(signal.shape), int), _probability(signal)), float)
+
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        return stats.binom(self._each(signal.shape), _probability(signal))
 
     def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         mean = self._each(signal.shape) * _probability(signal)
@@ -119,7 +124,7 @@ class _Counts(LogLink):
     """Counts with mean exposure * exp(signal). With no exposure the count is surely 0, and says nothing."""
 
     support, response, known = "a whole number, at least 0 and at most 1e10", "intensity", "exposure"
-    concave = True
+    concave = discrete = True
 
     def allows(self, y: Floats) -> Flags:
         return (y >= 0) & (y <= LARGEST) & (y % 1 == 0)
@@ -221,6 +226,11 @@ class Poisson(_Counts):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return _poisson(self._mean(signal, self._exposure(signal.shape)), rng)
 
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        return stats.poisson(self._mean(signal, self._each(signal.shape)))
+
     def coefficients(self, shape: tuple[int, ...]) -> tuple[Floats | float, Floats | float, Floats | float]:
         return self._exposure(shape), self._exposure(shape), 0.0
 
@@ -258,6 +268,11 @@ class NegativeBinomial(_Counts):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         mean = self._mean(signal, self._exposure(signal.shape))
         return _poisson(rng.gamma(self.size, mean / self.size), rng)
+
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        return stats.nbinom(self.size, self.size / (self.size + self._mean(signal, self._each(signal.shape))))
 
     def coefficients(self, shape: tuple[int, ...]) -> tuple[Floats | float, Floats | float, Floats | float]:
         exposure = self._exposure(shape)

@@ -136,6 +136,14 @@ class Volatility(LogLink):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return self.returns(signal, self.errors(signal.shape, rng))
 
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        mean, volatility = self.location(signal.shape), np.exp(np.clip(signal, -1400, 1400) / 2)
+        if self.nu is None:
+            return stats.norm(loc=mean, scale=volatility)
+        return stats.t(self._degrees, loc=mean, scale=volatility * math.sqrt(1 - 2 / self._degrees))
+
     def errors(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
         """Draws of e."""
         if self.nu is None:
