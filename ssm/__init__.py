@@ -17,6 +17,7 @@ from ssm._api.panel import Panel, fit_panel
 from ssm._api.posterior import Posterior
 from ssm._api.profile import Profile
 from ssm._api.replicates import Replicates, replicate
+from ssm._api.responses import Responses
 from ssm._api.smoothing import PanelSignal, smooth_panel
 from ssm._api.statespace import StateSpace
 from ssm._api.switching import Switching
@@ -70,7 +71,7 @@ __all__ = [  # noqa: RUF022
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",
     "Estimate", "Fit", "Online", "Posterior", "PosteriorHistory", "PosteriorPaths", "Profile", "Sampled", "Summary",
-    "News", "PooledSmoothing",
+    "News", "Responses", "PooledSmoothing",
     "Draws", "FilterResult", "Forecast", "GLSResult", "ImportanceResult", "ModeResult", "ParticleResult", "Simulation",
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",

@@ -11,6 +11,7 @@ from ssm._api.handles import handle_of
 from ssm._api.news import News
 from ssm._api.online import Online
 from ssm._api.profile import Profile
+from ssm._api.responses import Responses
 from ssm._api.statespace import StateSpace
 from ssm._core.checks import given
 from ssm._core.errors import warn
@@ -21,6 +22,7 @@ from ssm._core.types import AModel, DataFrame, Executor, Figure, FileName, Label
 from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._files.saving import save_fit
 from ssm._inference.fitted import FitHandle, Fitted
+from ssm._inference.impulses import impulses
 from ssm._inference.likelihood.method import Filtering, Smoothing
 from ssm._inference.live import begin
 from ssm._inference.news import Split, require_gaussian
@@ -265,6 +267,53 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         require_gaussian(self._fitted, "news")
         both = Given(updated, exog), Given(previous, previous_exog)
         return News(Split(vintages(self._fitted, *both, at, steps, series)))
+
+    def impulse_responses(
+        self,
+        steps: int = 20,
+        *,
+        orthogonal: bool = False,
+        cumulative: bool = False,
+        order: Labels | None = None,
+        series: Hashable | Labels | None = None,
+        shocks: Hashable | Labels | None = None,
+        states: bool = False,
+        at: Hashable | None = None,
+        draws: int | None = None,
+        seed: Seed = None,
+    ) -> Responses:
+        """The response of each series to each shock of the state, from the time that it strikes to `steps` later.
+
+        orthogonal : whether a shock is a column of the Cholesky factor of Q, and not a unit of one element of eta.
+        cumulative : whether to sum over the horizons so far, which gives the levels of differenced series.
+        order : the shocks that come first in the Cholesky factor. The others follow in their own order.
+        series, shocks : which to keep, by name or position. By default all.
+        states : whether to follow the states in place of the series.
+        at : the time at which the shock strikes a system that varies. By default it is held as at its last time.
+        draws, seed : of the parameters, for bands by simulation. By default they are by the delta method.
+        """
+        require_gaussian(self._fitted, "impulse_responses")
+        every = impulses(self._fitted, steps, False, orthogonal, cumulative, order, states, at, draws, seed)
+        return Responses(every.chosen(series, shocks))
+
+    def variance_decomposition(
+        self,
+        steps: int = 20,
+        *,
+        cumulative: bool = False,
+        order: Labels | None = None,
+        series: Hashable | Labels | None = None,
+        shocks: Hashable | Labels | None = None,
+        states: bool = False,
+        at: Hashable | None = None,
+        draws: int | None = None,
+        seed: Seed = None,
+    ) -> Responses:
+        """The share of each orthogonal shock, and of any noise, in the variance of each series 1 to `steps` times
+        ahead, given the state. The keywords are those of `impulse_responses`."""
+        require_gaussian(self._fitted, "variance_decomposition")
+        every = impulses(self._fitted, steps, True, True, cumulative, order, states, at, draws, seed)
+        return Responses(every.chosen(series, shocks))
 
     def online(
         self,

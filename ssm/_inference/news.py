@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm._core.errors import InputError, UnidentifiedError, warn
+from ssm._core.labels import positions_in, rows_labelled, time_text
 from ssm._engines.kalman.weights import Cells, Projection
 from ssm._inference.fitted import Fitted
-from ssm._inference.vintages import Vintages, rows_labelled, series_positions, time_text
+from ssm._inference.vintages import Vintages
 from ssm_kernels.compile import Floats
 
 
@@ -97,7 +98,7 @@ class Split:
         """The position of the one target with this series and time. Either may be None if that leaves no doubt."""
         index, fits = self.vintages.index, np.ones(len(self.targets.times), bool)
         if series is not None:
-            fits &= np.isin(self.targets.series, series_positions(series, self.vintages.names))
+            fits &= np.isin(self.targets.series, positions_in("series", series, self.vintages.names))
         if at is not None:
             fits &= np.isin(self.targets.times, [at] if index is None else rows_labelled(at, index))
         if fits.sum() == 1:

@@ -1,6 +1,6 @@
 """Two vintages of a fit's data, checked against each other and laid on the same times."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm._core.checks import count, is_pandas, label_text, plural
 from ssm._core.errors import InputError, warn
+from ssm._core.labels import names_text, one_or_several, positions_in, rows_labelled, time_text
 from ssm._core.matrices import Matrices
 from ssm._core.observations import Observations, label_fault, observations, series_names, time_axis
 from ssm._core.regressors import Regressors, regressors
@@ -58,7 +59,7 @@ def vintages(fitted: Fitted, updated: Given, previous: Given, at: Any, steps: in
     index = _common_index(old, new, inputs.calendar)
     length = max(len(old.values), len(new.values))
     times, index = _target_times(at, steps, len(new.values), length, index, updated.exog, inputs.calendar)
-    columns = np.arange(len(names)) if series is None else series_positions(series, names)
+    columns = np.arange(len(names)) if series is None else positions_in("series", series, names)
     targets = Cells(np.repeat(times, len(columns)), np.tile(columns, len(times)))
 
     n = max(length, int(times.max()) + 1)
@@ -95,11 +96,11 @@ def _in_columns_of(inputs: Inputs, data: Observations, name: str) -> Observation
     if own and given and own != given and len(own) + len(given) > 2:
         if absent := [each for each in own if each not in given]:
             raise InputError(
-                f"{name} lacks the series {_listed(absent)}; expected those of the fit, with NaN for absent values"
+                f"{name} lacks the series {names_text(absent)}; expected those of the fit, with NaN for absent values"
             )
         if extra := [each for each in given if each not in own]:
             raise InputError(
-                f"{name} has the series {_listed(extra)}, which the fit has not; expected those of the fit"
+                f"{name} has the series {names_text(extra)}, which the fit has not; expected those of the fit"
             )
         if len(own) == len(given):
             return replace(data, values=data.values[:, [given.index(each) for each in own]], names=own)
@@ -176,7 +177,7 @@ def _target_times(
             index = index.append(following)
         return np.arange(end, stop), index
     found = []
-    for label in _items("at", at, index):
+    for label in one_or_several("at", at, index):
         if index is None:
             found.append(np.array([count("at (a position, as the data has no labels)", label, least=0)]))
         else:
@@ -197,36 +198,6 @@ def _located(label: Hashable, index: Any, calendar: Any) -> tuple[Ints, Any]:
         span = f"{time_text(index, 0)} to {time_text(index, -1)}"
         raise InputError(f"at has {label!r}; expected a label of updated, from {span}{later}")
     return rows, longer[: max(len(index), rows[-1] + 1)]
-
-
-def rows_labelled(label: Any, index: Any) -> Ints:
-    from pandas.errors import InvalidIndexError
-
-    try:
-        return np.ravel(np.arange(len(index))[index.get_loc(label)])
-    except (KeyError, TypeError, ValueError, InvalidIndexError):
-        return np.zeros(0, int)
-
-
-def series_positions(series: Any, names: Sequence[Any]) -> Ints:
-    """Of one or several series, each given by its name or its position."""
-    found = []
-    for item in _items("series", series, names):
-        if item not in names and item not in range(len(names)):
-            raise InputError(f"series has {item!r}; expected positions, or names from: {_listed(names)}")
-        found.append(names.index(item) if item in names else int(item))
-    return np.array(list(dict.fromkeys(found)))
-
-
-def _items(name: str, given: Any, labels: Any) -> list[Any]:
-    """One label or several, as a list. A tuple may be a label itself."""
-    if not np.iterable(given) or isinstance(given, str):
-        return [given]
-    if isinstance(given, tuple) and labels is not None and any(isinstance(label, tuple) for label in labels[:1]):
-        return [given]
-    if not (items := list(given)):
-        raise InputError(f"{name} is empty; expected one or more labels")
-    return items
 
 
 def _regressors(name: str, exog: Any, inputs: Inputs, needed: Flags) -> Regressors | None:
@@ -269,11 +240,3 @@ def _completed(own: Regressors | None, other: Regressors | None) -> Regressors |
     if own is None or other is None or own.unknown is None or other.unknown is None:
         return own
     return replace(own, values=np.where(own.unknown, other.values, own.values), unknown=own.unknown & other.unknown)
-
-
-def time_text(index: Any, t: int) -> str:
-    return f"row {t}" if index is None else label_text(index[t])
-
-
-def _listed(names: Sequence[Any]) -> str:
-    return ", ".join(map(str, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
