@@ -22,6 +22,11 @@ def family_of(system: LinearSystem) -> Volatility:
     return system.family
 
 
+def without_leverage(system: LinearSystem) -> LinearSystem:
+    """A rough stand-in, for a search to start from."""
+    return LinearSystem(system.matrices, family_of(system).replaced({"rho": None})) if system.leverage else system
+
+
 def shock_loadings(matrices: Matrices) -> Floats:
     """R sqrt(Q), shape (1 or n, m)."""
     return (matrices.R * np.sqrt(matrices.Q))[:, :, 0]
@@ -31,6 +36,20 @@ def given_errors(system: LinearSystem, errors: Floats) -> Matrices:
     """The dynamics of the state given e, shape (n, 1)."""
     matrices, rho = system.matrices, system.rho
     return matrices._replace(c=matrices.c + rho * shock_loadings(matrices) * errors, Q=(1 - rho**2) * matrices.Q)
+
+
+def following(system: LinearSystem, state: Floats, y: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The mean and variance of the next state, from that of the system's one time and its return.
+
+    The error of a missing return is drawn.
+    """
+    matrices, family = system.matrices, family_of(system)
+    if math.isnan(y):
+        error = family.errors((1, 1), rng)
+    else:
+        error = (y - family.location((1, 1))) * np.exp(-(matrices.d + matrices.Z @ state) / 2)
+    given = given_errors(system, error)
+    return given.c[0] + given.T[0] @ state, given.state_noise()[0]
 
 
 def simulate(system: LinearSystem, n: int, rng: np.random.Generator) -> tuple[sampling.Paths, Floats]:

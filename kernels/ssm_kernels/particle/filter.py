@@ -17,7 +17,7 @@ from ssm_kernels.particle.atomics import claim, fetch_add, wait_for
 from ssm_kernels.particle.guide import aim, note_moments, steer
 from ssm_kernels.particle.resample import choose_parents
 from ssm_kernels.particle.schemes import count_children
-from ssm_kernels.particle.step import move, weigh
+from ssm_kernels.particle.step import find_law, move, weigh
 from ssm_kernels.particle.sums import breadth, merge, summarise
 from ssm_kernels.particle.types import (
     ESS,
@@ -108,8 +108,9 @@ def _step(
     if moves:
         ahead = _take_parents(t, block, resample, traced, swarm, course, work)
         _draw_shocks(now, block, swarm, work)
+        find_law(t, model, swarm.streams[block], work)
         if guide is not None:
-            steer(guide, work.given, swarm.streams[block])
+            steer(guide, work.given, work.law[0][: width if model.leverage else 0], swarm.streams[block])
         move(t, model, evidence, swarm.state[now], start, swarm.streams[block], work)
     kept = swarm.log_weight.shape[0] > 0
     log_weight, fresh = swarm.log_weight[block] if kept else work.rows[2], resample or not later
@@ -120,6 +121,8 @@ def _step(
     weigh(t, model, evidence, swarm.state[now], start, swarm.streams[block], work, log_weight, fresh)
     if guide is not None:
         add(log_weight, -1.0, guide.excess, width)
+    if moves and model.leverage and model.tilt.shape[1]:
+        add(log_weight, 1.0, work.law[2], width)
     for k in range(swarm.size - start, width):
         log_weight[k] = -math.inf
     summarise(now, block, log_weight, swarm, work.rows[0], ahead)

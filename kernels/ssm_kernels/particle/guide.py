@@ -106,8 +106,11 @@ def _log_mixture(x: Floats, share: float, spare: Floats) -> None:
 
 
 @inline
-def steer(guide: Guide, given: Floats, stream: Streams) -> None:
-    """Turn the normals of `given`, shape (m + r, B), into guided shocks. Leaves log q(u) / p(u) in `guide.excess`."""
+def steer(guide: Guide, given: Floats, push: Floats, stream: Streams) -> None:
+    """Turn the normals of `given`, shape (m + r, B), into guided shocks. Leaves log q(u) / p(u) in `guide.excess`.
+
+    `push`, shape (B or 0,), is what leverage will add to the one shock. It moves x by b push, and A b = U - 1 / U.
+    """
     p, m, r, width = guide.offsets.size, guide.moments.shape[1], guide.shift.size, given.shape[1]
     excess, rest, uniforms, x = guide.excess, guide.rows[0], guide.rows[1], guide.rows[2:]
     defence = guide.scalars[DEFENCE]
@@ -125,6 +128,7 @@ def steer(guide: Guide, given: Floats, stream: Streams) -> None:
         _combine(rest, row[r:], x)
         _combine(rest, row[j + 1 : r], given[m + j + 1 :])
         pivot, inverse = row[j], 1.0 / row[j]
+        add(rest, pivot - inverse, push, push.size)
         for k in range(0, width, LANES):
             normal, unguided = load(shocks, k), load(uniforms, k) < defence
             u = where(unguided, normal, (normal - load(rest, k)) * inverse)

@@ -12,7 +12,7 @@ import math
 from ssm_kernels.compile import Floats, inline
 from ssm_kernels.families.interface import Evidence, call
 from ssm_kernels.gaussian.rows import entries, sparse_row_dot
-from ssm_kernels.particle.types import CENTRE, CONCAVE, CURVATURE, NODES, SLOPE, Dynamics, Guide
+from ssm_kernels.particle.types import CENTRE, CONCAVE, CURVATURE, LOADINGS, NODES, PULL, SLOPE, Dynamics, Guide
 from ssm_kernels.simd.memory import at
 from ssm_kernels.simd.vector import LANES
 
@@ -110,9 +110,16 @@ def _posterior(
 
 @inline
 def _predict(t: int, model: Dynamics, guide: Guide) -> None:
-    """a = c + T mean and P = T V T' + S S', from the swarm's moments, into `guide.predicted`."""
+    """a = c + T mean and P = T V T' + S S', from the swarm's moments, into `guide.predicted`. With leverage, a
+    gains the shock that the last return implies at the mean."""
     m, a, P = guide.moments.shape[1], guide.predicted[0], guide.predicted[1:]
     row, S = guide.spare, at(model.S.value, t)
+    push = 0.0
+    if model.leverage:
+        terms, x = model.leverage_terms[t], 0.0
+        for j in range(m):
+            x += terms[LOADINGS + j] * guide.moments[0, j]
+        push = terms[PULL] * math.exp(-0.5 * x)
     for i in range(m):
         a[i] = at(model.c, t)[i] + sparse_row_dot(model.T, t, i, guide.moments[0])
         for j in range(m):
@@ -123,6 +130,7 @@ def _predict(t: int, model: Dynamics, guide: Guide) -> None:
             row[shock] = 0.0
         for entry in entries(model.S, i):
             row[model.S.column[entry]] = S[entry]
+            a[i] += S[entry] * push
         for j in range(m):
             P[i, j] += sparse_row_dot(model.S, t, j, row)
 

@@ -30,7 +30,7 @@ from ssm_kernels.particle.ordering import (
     find_cells,
 )
 from ssm_kernels.particle.resample import choose_parents
-from ssm_kernels.particle.step import move, weigh
+from ssm_kernels.particle.step import find_law, move, weigh
 from ssm_kernels.particle.sums import breadth, merge, summarise
 from ssm_kernels.particle.types import (
     AGE,
@@ -122,6 +122,7 @@ def _move(
                 chosen[k] = old[parent[k]]
         for j in range(room.within.shape[0]):
             _fill_shocks(work.given[m + j], work.rows[0], room.within[j], room.firsts[j, block] ^ room.shifts[t, j])
+        find_law(t, model, swarm.streams[block], work)
         move(t, model, evidence, room.moved, start, swarm.streams[block], work)
         for k in range(width):
             words[k] = room.clans[parent[k]]

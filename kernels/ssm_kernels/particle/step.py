@@ -33,11 +33,21 @@ def _affine(
 
 
 @inline
+def find_law(t: int, model: Dynamics, stream: Streams, work: Workspace) -> None:
+    """With leverage, fill `work.law` for the parents in `work.given`."""
+    if model.leverage:
+        call_on_state(model.leverage, model.leverage_terms[t], work.given, work.law, work.law.shape[1], stream)
+
+
+@inline
 def move(
     t: int, model: Dynamics, evidence: Evidence, state: Floats, start: int, stream: Streams, work: Workspace
 ) -> None:
     """Write to state[:, start:] the children of the parents and normals in `work.given`."""
     m, width = work.moved.shape
+    if model.leverage:
+        for k in range(0, width, LANES):
+            store(work.given[m], k, load(work.law[0], k) + load(work.law[1], k) * load(work.given[m], k))
     if model.custom:
         call_on_state(model.custom, evidence.terms[t, 0], work.given, work.moved, width, stream)
     for j in range(m):

@@ -27,6 +27,13 @@ class Dynamics(NamedTuple):
     tilt: Floats
     # If not 0, the address of a function that replaces c, T and S; the density then reads the state itself.
     custom: int
+    # If not 0, the address of `leverage.shock`, which gives the shock its distribution given the return before it.
+    leverage: int
+    leverage_terms: Floats  # (n or 0, any)
+
+
+# Columns of `leverage_terms`: see `leverage`. TANGENT has two.
+STATES, PULL, MOST, DEGREES, SHARE, GAIN, AIM, TANGENT, _, LOADINGS = range(10)
 
 
 class Swarm(NamedTuple):
@@ -97,6 +104,7 @@ class Workspace(NamedTuple):
     given: Floats  # (m + r, B): the parents, then the normals. At least `SPARE` entries follow the first row.
     moved: Floats  # (m, B)
     rows: Floats  # (3, B)
+    law: Floats  # (3, B), with leverage: the shock's mean and sd, and the log of a factor of the weight
     parents: Streams  # (B + SPARE,): their places, unless a lone state is resampled and no history is kept
 
 

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.errors import NumericalError
+from ssm._core.errors import InputError, NumericalError
 from ssm._core.matrices import diagonal, sparse
 from ssm._core.systems import LinearSystem, Start, System
 from ssm._engines.particle import collapse, slow
@@ -135,6 +135,11 @@ class RenewedParticles(Particles):
             self.swarm.wear[LIMIT] *= 4
             self.ledger[_DUE] = math.inf
             return
+        if len(step.leverage):  # Pooled particles are conditional means, which only linear steps keep so.
+            raise InputError(
+                "some states have next to no noise of their own, and with leverage their particles cannot be renewed; "
+                "expected particle_filter(method='twisted'), for its loglik or its smoothed states"
+            )
         if extras is not None and len(extras.states):  # Lines of ancestors cannot pass through a renewal.
             self.swarm.wear[LIMIT], self.worn_out = math.inf, True
             return

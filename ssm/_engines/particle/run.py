@@ -212,7 +212,7 @@ class Particles:
     def workspace(self, shocks: int) -> Workspace:
         m, width = self.swarm.state.shape[1], self.swarm.cumulative.shape[2]
         given, parents = aligned(m + shocks + 1, width)[:-1], aligned(width + SPARE, dtype=np.uint64)
-        return Workspace(given, aligned(m, width), aligned(3, width), parents)
+        return Workspace(given, aligned(m, width), aligned(3, width), aligned(3, width), parents)
 
     def guide(self, stage: Stage, shocks: int) -> Guide | None:
         """One thread's room for the proposal, if the stage is to be guided."""

@@ -17,13 +17,15 @@ from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.forward import independent_errors
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.kalman.undetermined import NOTHING_HIDDEN, Loadings
-from ssm._engines.particle import nonlinear
-from ssm_kernels.compile import Flags, Floats
-from ssm_kernels.families.interface import Evidence
+from ssm._engines.leverage import without_leverage
+from ssm._engines.particle import leverage, nonlinear
+from ssm_kernels.compile import Flags, Floats, address
+from ssm_kernels.families.interface import OF_STATE, Evidence
+from ssm_kernels.particle.leverage import shock
 from ssm_kernels.particle.twist import condition
 from ssm_kernels.particle.types import ANY_SHAPE, CONCAVE, NORMAL, Dynamics
 
-_NO_TILT = np.empty((3, 0, 0))
+_NO_TILT, _NO_LEVERAGE = np.empty((3, 0, 0)), np.empty((0, 0))
 _NEXT_TO_NO_NOISE = 1e-10  # As a share of the variance that one step's shocks give a signal.
 
 
@@ -41,6 +43,7 @@ class Stage(NamedTuple):
     custom: int = 0
     offset: float = 0.0  # The part of `constant` that comes from the tilt.
     shape: int = ANY_SHAPE  # Of the log density.
+    leverage: Floats = _NO_LEVERAGE  # Its terms.
 
     @property
     def length(self) -> int:
@@ -55,11 +58,16 @@ class Stage(NamedTuple):
         c, T, S, d, Z = (x if len(x) == 1 else x[first:stop] for x in (self.c, self.T, self.S, self.d, self.Z))
         density, terms, observed = self.evidence
         evidence = Evidence(density, terms[first:stop], observed[first:stop])
-        return Stage(c, T, S, d, Z, evidence, 0.0, custom=self.custom, shape=self.shape)
+        return Stage(
+            c, T, S, d, Z, evidence, 0.0, custom=self.custom, shape=self.shape, leverage=self.leverage[first:stop]
+        )
 
     def dynamics(self) -> Dynamics:
         c, d = np.array(self.c, order="C"), np.array(self.d, order="C")  # Read-only ones would compile the kernel anew.
-        return Dynamics(c, sparse(self.T), sparse(self.S), d, sparse(self.Z), self.tilt, self.custom)
+        law = address(shock, OF_STATE) if len(self.leverage) else 0
+        return Dynamics(
+            c, sparse(self.T), sparse(self.S), d, sparse(self.Z), self.tilt, self.custom, law, self.leverage
+        )
 
 
 class Past(NamedTuple):
@@ -101,12 +109,16 @@ def plan(system: System, y: Floats, twisted: bool, guided: bool = False) -> Plan
         whole = bootstrap_stage(system, y, 0)
         stages = _from_the_prior(whole, matrices.a1, matrices.P1) if guided else [whole]
         return Plan(matrices.a1, matrices.P1, stages, past=Past(system, y))
-    problem = Problem(system, y if twisted else y[: proper_after(system, y, final=True)])
+    seen = y if twisted else y[: proper_after(system, y, final=True)]
+    problem, terms = leverage.linearised(system, seen) if system.rho else (Problem(system, seen), None)
     found = problem.nais(NODES, 1e-3)
     state, ahead = found.state(), len(problem.y)
-    stages = [_twisted_stage(problem, found, state.mean)]
+    first = _twisted_stage(problem, found, state.mean)
+    if terms is not None:
+        first = first._replace(leverage=leverage.twisted_terms(terms, found.system, first.c, first.T, first.S))
+    stages = [first]
     if ahead < n:
-        stages.append(bootstrap_stage(system, y[ahead:], ahead))
+        stages.append(bootstrap_stage(system, y, ahead))
     if twisted:
         return Plan(state.mean[0], state.cov[0], stages, approximation=(problem, found))
     early = kalman.filter_(found.system, found.y).filtered
@@ -116,7 +128,7 @@ def plan(system: System, y: Floats, twisted: bool, guided: bool = False) -> Plan
 def _from_the_prior(whole: Stage, a1: Floats, P1: Floats) -> list[Stage]:
     """The first time becomes a step from nowhere, whose shocks are those of the prior, so that it is guided too."""
     T, S = np.zeros((1, *P1.shape)), square_root(P1[None])
-    first = whole.rows(0, 1)._replace(c=a1[None], T=T, S=S, constant=whole.constant)
+    first = whole.rows(0, 1)._replace(c=a1[None], T=T, S=S, constant=whole.constant, leverage=_NO_LEVERAGE)
     return [first, whole.rows(1, whole.length)] if whole.length > 1 else [first]
 
 
@@ -126,7 +138,7 @@ def continuation(system: System, y: Floats, first: int, time: int, guided: bool 
     if isinstance(system, NonlinearSystem):
         return Plan(unused, unused, [nonlinear_stage(system, y[first:], first)])
     system, y = with_family(linear(system), y, guided, resumed=True)
-    return Plan(unused, unused, [bootstrap_stage(system, y[first:], first)], past=Past(system, y, time - first))
+    return Plan(unused, unused, [bootstrap_stage(system, y, first)], past=Past(system, y, time - first))
 
 
 def filtered(system: LinearSystem, y: Floats, t: int) -> Moments:
@@ -150,16 +162,21 @@ def nonlinear_stage(system: NonlinearSystem, y: Floats, start: int) -> Stage:
 
 
 def bootstrap_stage(system: LinearSystem, y: Floats, start: int) -> Stage:
-    """The system's own dynamics, for data y that begins at time `start`."""
+    """The system's own dynamics, for the rows of y from `start` on."""
     assert system.family is not None
-    system.refuse_leverage("this filter")
-    stop, matrices = start + len(y), system.matrices
+    stop, matrices, terms = len(y), system.matrices, _NO_LEVERAGE
+    if system.rho:
+        matrices, terms = leverage.steps(system, y)
     now = before = matrices
-    if matrices.lengths():
-        now, before = matrices.window(start, stop), matrices.taken(np.maximum(np.arange(start, stop) - 1, 0))
-    evidence = system.family.between(start, stop).evidence(y)
+    if matrices.lengths() or system.rho:
+        earlier = np.maximum(np.arange(start, stop) - 1, 0)
+        now, before = matrices.window(start, stop), matrices.taken(earlier)
+        terms = terms[earlier] if system.rho else terms
+    evidence = system.family.between(start, stop).evidence(y[start:])
     shape = NORMAL if isinstance(system.family, Normal) else CONCAVE if system.family.concave else ANY_SHAPE
-    return Stage(before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence, shape=shape)
+    return Stage(
+        before.c, before.T, before.R @ square_root(before.Q), now.d, now.Z, *evidence, shape=shape, leverage=terms
+    )
 
 
 def with_family(
@@ -220,7 +237,7 @@ def proper_after(system: LinearSystem, y: Floats, final: bool) -> int | None:
     noisy = system.matrices.window(0, n)._replace(H=np.eye(p)[None])
     ahead = kalman.diffuse_times(noisy, y, final)
     while ahead <= n:
-        problem = Problem(system, y[:ahead])
+        problem = Problem(without_leverage(system), y[:ahead])
         with suppress(UnidentifiedError):  # Too few times to show that only gaps hide a state.
             found, converged = problem.mode(1e-6)
             if converged and not problem.saturated(found):

@@ -35,12 +35,15 @@ from ssm_kernels.status import OK
 
 def stepwise(swarm: Particles, system: System, effects: Effects | None, shape: tuple[int, int]) -> "Stepwise | None":
     """For data of this shape, whose first row the swarm has just been through. `effects` replace Z and d, if there
-    are regressors. None if the stage would depend on the data, as it does with correlated errors or exact values."""
+    are regressors. None if the stage would depend on the data, as it does with correlated errors, exact values or
+    leverage."""
     missing = np.full(shape, np.nan)
     if isinstance(system, NonlinearSystem):
         stage = nonlinear_stage(system, missing, 0)
         return Stepwise(swarm, stage, partial(_write_values, stage.evidence), None)
     system = linear(system)
+    if system.rho:
+        return None
     if system.family is None:
         matrices = system.matrices
         if matrices.G is not None or not is_diagonal(matrices.H):

@@ -96,7 +96,7 @@ class Draws:
             system = linear(future.build(target.params(theta)))
             system.data(data, steps)
             with np.errstate(over="ignore", invalid="ignore"):
-                ahead.append(continued(system, path, steps, rng))
+                ahead.append(continued(system, path, steps, rng, target.y[-1, 0]))
         hidden = kalman.undetermined(system.matrices, target.y, steps).between(len(target.y), len(target.y) + steps)
         return freed(forecast_of(ahead, system, index, data.names), hidden)
 

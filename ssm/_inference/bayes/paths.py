@@ -1,5 +1,6 @@
 """State paths that go with draws of the parameters, and their continuations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from ssm._core.matrices import Matrices, sandwich, times
 from ssm._core.results import Forecast, Result
 from ssm._core.systems import LinearSystem
 from ssm._core.types import Table
-from ssm._engines import predictive
+from ssm._engines import leverage, predictive
 from ssm._engines.kalman import sampling
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.lognormal import Mixture, exponential_moments
@@ -86,17 +87,26 @@ class Continuation(NamedTuple):
     coefficients: Floats | None  # and the family's a, b, c and location.
 
 
-def continued(future: LinearSystem, path: Path, steps: int, rng: np.random.Generator) -> Continuation:
+def continued(
+    future: LinearSystem, path: Path, steps: int, rng: np.random.Generator, y: float = math.nan
+) -> Continuation:
+    """With leverage, `y` is the last return."""
     n, system = len(path.state), future.matrices
     last = system.window(n - 1, n)
     a, P = last.c[0] + last.T[0] @ path.state[-1], sandwich(last.R, last.Q)[0]
     if path.shock is not None:
         a, P = a + last.R[0] @ path.shock, np.zeros_like(P)
     later = future.window(n, n + steps)
-    ahead, family = sampling.simulate(later.matrices._replace(a1=a, P1=P), steps, rng), later.family
+    family, obs = later.family, None
+    if future.rho:
+        a, P = leverage.following(future.window(n - 1, n), path.state[-1], y, rng)
+        ahead, obs = leverage.simulate(LinearSystem(later.matrices._replace(a1=a, P1=P), family), steps, rng)
+    else:
+        ahead = sampling.simulate(later.matrices._replace(a1=a, P1=P), steps, rng)
     if not np.isfinite(ahead.signal).all() or not np.isfinite(ahead.state).all():
         raise NumericalError(f"a forecast overflowed; expected priors that rule out explosion, or steps below {steps}")
-    obs = ahead.signal + ahead.obs_noise if family is None else predictive.observed(family, ahead.signal, rng)
+    if obs is None:
+        obs = ahead.signal + ahead.obs_noise if family is None else predictive.observed(family, ahead.signal, rng)
     if not isinstance(family, LogLink):
         return Continuation(ahead.state, ahead.signal, obs, None, None)
     normal = predictive.unobserved_signal(later.matrices, steps, a, P)
