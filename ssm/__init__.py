@@ -53,9 +53,11 @@ from ssm._models.clark import Clark
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.cycles import Decomposition, beveridge_nelson, simulate_cycle
 from ssm._models.markov_switching import MarkovSwitching
+from ssm._models.nelson_siegel import NelsonSiegel
 from ssm._models.spline import Spline
 from ssm._models.structural import Structural
 from ssm._models.term_structure import CoxIngersollRoss, Vasicek
+from ssm._models.varma import VARMA
 from ssm._models.volatility import StochasticVolatility
 
 __version__ = "0.1.0"
@@ -66,7 +68,7 @@ __all__ = [  # noqa: RUF022
     "StateSpace", "Nonlinear", "Switching", "from_dlm", "from_ssfpack",
     "Family", "Bernoulli", "Binomial", "CustomFamily", "Gamma", "NegativeBinomial", "Poisson", "StudentT", "Volatility",
     "Model", "Parameter", "ARIMA", "CAPM", "Clark", "CoxIngersollRoss", "Spline", "StochasticVolatility", "Vasicek",
-    "CovarianceMatrix", "ParameterMatrix", "StationaryVAR",
+    "CovarianceMatrix", "ParameterMatrix", "StationaryVAR", "NelsonSiegel", "VARMA",
     "MarkovSwitching", "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",

@@ -67,6 +67,10 @@ def gibbs_sampler() -> None:
         model.sample(_series(), draws=20, warmup=20, chains=1, seed=1, method="gibbs").smooth()
 
 
+def varma_fit() -> None:
+    ssm.VARMA().fit(np.diff(_series(61)).reshape(30, 2))
+
+
 def arima_fits() -> None:
     for model in ssm.ARIMA((0, 1, 1), (0, 1, 1, 4)), ssm.ARIMA((1, 0, 1), mean=True):
         for gaps in False, True:

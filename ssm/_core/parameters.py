@@ -165,11 +165,20 @@ class Coordinates(NamedTuple):
     """Numbers in which a search moves the free entries of a matrix. None of them has units."""
 
     names: tuple[str, ...]
-    start: list[float]
+    locate: Callable[[Params], list[float]]  # Gives those of a start.
     # "line": any number. "share": one in (-1, 1). "root": one of either sign, whose zero is the edge of the constraint.
     kinds: list[str]
     typical: list[float]  # How large a root is at the model's own start.
     expand: Callable[[Floats], Floats]  # From rows of coordinates to rows of entries; NaN outside the constraint.
+    pull: Callable[[Floats, Floats], Floats] | None = None  # `pulled`, if it has a closed form.
+
+    def pulled(self, x: Floats, slopes: Floats) -> Floats:
+        """From the slopes of a function in the entries, at each row of x, to its slopes in the coordinates."""
+        if self.pull is not None:
+            return self.pull(x, slopes)
+        k, step = len(self.names), 1e-5
+        ahead, behind = (self.expand((x[:, None] + move * np.eye(k)).reshape(-1, k)) for move in (step, -step))
+        return np.asarray(((ahead - behind).reshape(-1, k, k) @ slopes[:, :, None])[:, :, 0] / (2 * step))
 
 
 class MatrixJoint(ABC):

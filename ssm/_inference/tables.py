@@ -21,6 +21,7 @@ class Table(NamedTuple):
     columns: tuple[Hashable, ...] | None  # None for a vector.
     estimate: Floats
     stderr: Floats | None  # A large fit has none until they are asked for.
+    symmetric: bool = False
 
     def labelled(self, values: Floats | None, name: str) -> Any:
         import pandas as pd
@@ -38,8 +39,9 @@ def table_of(
     delta: Callable[[Callable[[Params], Floats]], Floats],
 ) -> Table:
     """`delta` gives the standard errors of a function of the parameters."""
+    table = Table(matrix.rows, matrix.columns, matrix.array(params), None, isinstance(matrix, CovarianceMatrix))
     if not stderr:
-        return Table(matrix.rows, matrix.columns, matrix.array(params), None)
+        return table
     errors = np.zeros(matrix.shape)
     errors[matrix.places] = [stderr[name] for name in matrix.names]
     if isinstance(matrix, CovarianceMatrix):
@@ -47,7 +49,7 @@ def table_of(
         if (rank := matrix.rank) < matrix.size:
             unknown = np.isnan(errors[matrix.places]).all()
             errors[rank:, rank:] = np.nan if unknown else delta(matrix.array)[rank:, rank:]
-    return Table(matrix.rows, matrix.columns, matrix.array(params), errors)
+    return table._replace(stderr=errors)
 
 
 def as_text(tables: Mapping[str, Table]) -> list[str]:
@@ -76,7 +78,7 @@ def _cells(table: Table, j: int | None = None) -> list[str]:
     if table.stderr is not None:
         for i, error in enumerate(table.stderr[column].tolist()):
             cells[i] += " (fixed)" if error == 0 else " (-)" if math.isnan(error) else f" ({error:.3g})"
-    if j and table.rows == table.columns and np.array_equal(table.estimate, table.estimate.T):
+    if j and table.symmetric:
         cells[:j] = [""] * j
     return cells
 

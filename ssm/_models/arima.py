@@ -31,6 +31,8 @@ from ssm._models.differencing import differenced_away, stand_for_mean, with_flat
 from ssm._models.polynomials import ar_variance, companion, constraint, filtered, lag_polynomial
 from ssm_kernels.compile import Floats
 
+ORDER = Option("--order", "for arima; for varma it is p,q", "p,d,q", ORDERS, required=True)
+MEAN = Option("--mean", "for arima and varma: a mean, or after differencing a drift")
 _NO_REGRESSORS = np.zeros((1, 0))
 _VARIANCE = Parameter("variance", lower=0)
 _AGREEMENT = 1e-3  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.
@@ -139,11 +141,7 @@ class ARIMA(Model):
             "arima",
             "seasonal ARIMA, with --order",
             lambda flags: ARIMA(flags.order, flags.seasonal_order, mean=bool(flags.mean)),
-            (
-                Option("--order", "for arima", "p,d,q", ORDERS, required=True),
-                Option("--seasonal-order", "for arima", "P,D,Q,s", ORDERS),
-                Option("--mean", "for arima: a mean, or after differencing a drift"),
-            ),
+            (ORDER, Option("--seasonal-order", "for arima", "P,D,Q,s", ORDERS), MEAN),
         ),
     )
 

@@ -20,10 +20,12 @@ from ssm._inference.likelihood.kalman import Kalman
 from ssm_kernels.compile import Floats
 from ssm_kernels.gaussian.affine import shock_variances
 
+MATURITIES = Option("--maturities", "for the yield curves, such as 0.25,1,5", "YEARS", NUMBERS, required=True)
+
 
 def _command(name: str, whose: str, make: Callable[..., Model]) -> Command:
     options = (
-        Option("--maturities", "for vasicek and cir, such as 0.25,1,5", "YEARS", NUMBERS, required=True),
+        MATURITIES,
         Option("--dt", "for vasicek and cir: the time between rows (default a month)", "YEARS", NUMBER),
     )
 

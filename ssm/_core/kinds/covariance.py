@@ -73,34 +73,42 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
         A fixed covariance determines its entry of L. In a row whose variance is fixed, each entry is a share of
         what the earlier ones leave of it: a partial correlation.
         """
-        S, held = self.array(start), self._filled([fixed.get(name, math.nan) for name in self.names])
-        L, usual = self._factor(S), np.sqrt(np.abs(self._filled([typical[name] for name in self.names]).diagonal()))
-        usual = np.where(usual > 0, usual, 1)  # Also in place of NaN, beyond the rank.
-        sd = np.where(S.diagonal() > 0, np.sqrt(S.diagonal()), usual)
-        free = [(name, i, j) for name, i, j in zip(self.names, *self.places, strict=True) if name not in fixed]
-        values, kinds, sizes = [], [], []
-        for _, i, j in free:
-            if i == j:
-                values.append(L[i, i] / sd[i] if L[i, i] > 0 else _OFF_THE_EDGE)
-                kinds.append("root")
-            elif math.isnan(held[i, i]):
-                values.append(L[i, j] / sd[i])
-                kinds.append("line")
-            else:
-                left = held[i, i] - L[i, :j] @ L[i, :j]
-                values.append(L[i, j] / math.sqrt(left) if left > 0 else 0.0)
-                kinds.append("share")
-            sizes.append(usual[i] / sd[i])
-        rows, columns = np.array([cell for _, *cell in free]).T
-        any_held = len(free) < self.size * self.rank - self.rank * (self.rank - 1) // 2
+        held = self._filled([fixed.get(name, math.nan) for name in self.names])
+        variances, usual = self.array(start).diagonal(), self._filled([typical[name] for name in self.names]).diagonal()
+        usual = np.sqrt(np.where(usual > 0, usual, 1))  # Also in place of NaN, beyond the rank.
+        sd = np.where(variances > 0, np.sqrt(variances), usual)
+        free = np.array([name not in fixed for name in self.names])
+        rows, columns = (axis[free] for axis in self.places)
+        cells = list(zip(rows.tolist(), columns.tolist(), strict=True))
+        kinds = ["root" if i == j else "line" if math.isnan(held[i, i]) else "share" for i, j in cells]
+        any_held = len(cells) < self.size * self.rank - self.rank * (self.rank - 1) // 2
+
+        def locate(params: Params) -> list[float]:
+            L, x = self._factor(self.array(params)), []
+            for (i, j), kind in zip(cells, kinds, strict=True):
+                if kind == "share":
+                    left = held[i, i] - L[i, :j] @ L[i, :j]
+                    x.append(L[i, j] / math.sqrt(left) if left > 0 else 0.0)
+                else:
+                    x.append(_OFF_THE_EDGE if kind == "root" and L[i, i] == 0 else L[i, j] / sd[i])
+            return [float(value) for value in x]
+
+        def factors(x: Floats) -> Floats:
+            L = np.zeros((len(x), self.size, self.rank))
+            L[:, rows, columns] = x
+            return _with_held(L, held, sd) if any_held else L * sd[:, None]
 
         def expand(x: Floats) -> Floats:
-            factor = np.zeros((len(x), self.size, self.rank))
-            factor[:, rows, columns] = x
-            factor = _with_held(factor, held, sd) if any_held else factor * sd[:, None]
-            return np.asarray((factor @ factor.mT)[:, rows, columns])
+            L = factors(x)
+            return np.asarray((L @ L.mT)[:, rows, columns])
 
-        return Coordinates(tuple(name for name, _, _ in free), values, kinds, sizes, expand)
+        def pull(x: Floats, slopes: Floats) -> Floats:
+            G = np.zeros((len(x), self.size, self.size))
+            G[:, rows, columns] = slopes
+            return np.asarray(((G + G.mT) @ factors(x))[:, rows, columns] * sd[rows])
+
+        names = tuple(name for name in self.names if name not in fixed)
+        return Coordinates(names, locate, kinds, (usual / sd)[rows].tolist(), expand, None if any_held else pull)
 
     def _retreats(self, values: Floats) -> list[Floats]:
         """Weaker covariances, and then larger variances."""

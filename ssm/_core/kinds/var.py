@@ -102,16 +102,19 @@ class StationaryVAR(MatrixJoint):
 
         They cannot hold an entry fixed. The coordinates are then the other entries, and reject what is not stationary.
         """
-        self.reduce([start[name] for name in self.names])
-        lags, units = self.array(start), self._sign * self._ratios(start)
+        units = self._sign * self._ratios(start)
         free = [i for i, name in enumerate(self.names) if name not in fixed]
-        places = tuple(axis[free] for axis in self._places)
-        expand: Callable[[Floats], Floats]
-        if len(free) < lags.size:
-            x, expand = (lags / units)[places], partial(_if_stationary, lags / units, places, units)
-        else:
-            x, expand = _unconstrained_inside(lags / units).ravel(), partial(_constrained, units)
-        return Coordinates(tuple(self.names[i] for i in free), x.tolist(), ["line"] * len(x), [1.0] * len(x), expand)
+        places, any_held = tuple(axis[free] for axis in self._places), len(free) < units.size
+
+        def locate(params: Params) -> list[float]:
+            lags = self._filled(self.reduce([params[name] for name in self.names])) / units
+            return list((lags[places] if any_held else _unconstrained_inside(lags).ravel()).tolist())
+
+        def expand(x: Floats) -> Floats:
+            return _if_stationary(self.array(start) / units, places, units, x) if any_held else _constrained(units, x)
+
+        names = tuple(self.names[i] for i in free)
+        return Coordinates(names, locate, ["line"] * len(free), [1.0] * len(free), expand)
 
     def _ratios(self, start: Params) -> Floats:
         """The unit of each coefficient."""
@@ -163,7 +166,7 @@ def largest_root(lags: Floats) -> float:
 
 def shrunk(lags: Floats, largest: float = 0.98) -> Floats:
     """The lags with all their roots scaled down, if that is needed to bring the largest to `largest`."""
-    root = largest_root(lags)
+    root = largest_root(lags) if len(lags) else 0.0
     return lags if root <= largest else lags * (largest / root) ** np.arange(1, len(lags) + 1)[:, None, None]
 
 

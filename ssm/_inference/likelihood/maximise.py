@@ -183,12 +183,17 @@ def maximise(
     surface, point, peaks = highest(careful=False)
     if point.astray(surface.space) and (again := highest(careful=True))[1].value < point.value - surface.negligible:
         surface, point, peaks = again
+    return optimum_at(surface.space, point, peaks)
+
+
+def optimum_at(space: Space, point: Summit, peaks: list[float]) -> Optimum:
+    """From a point that has been finished."""
     problem = point.problem()
-    if len(walled := point.walled(surface.space)) > 1:  # No step along one axis can follow a slanting wall.
+    if len(walled := point.walled(space)) > 1:  # No step along one axis can follow a slanting wall.
         problem = f"the model rejects further steps in {', '.join(walled)}; a higher point may lie along that edge"
 
-    space, moves = surface.space, point.steps(STEP / 2)
-    neighbours = [(space.params(point.x - move), space.params(point.x + move)) for move in moves]
+    moves = point.steps(STEP / 2)
+    neighbours = list(zip(space.points(point.x - moves), space.points(point.x + moves), strict=True))
     at_bound = tuple(name for i, name in enumerate(space.names) if i not in point.moving)
     inverse, flat = point.covariance()
     shape = neighbours, -point.gradient * STEP, inverse / STEP**2, flat

@@ -9,9 +9,9 @@ from ssm._core.errors import NumericalError
 from ssm._core.parameters import Constraint, Coordinates, Joint, MatrixJoint, Parameter, Params
 from ssm_kernels.compile import Floats
 
-_FAR = 9.5  # tanh is within 1e-8 of its limit here.
+FAR = 9.5  # tanh is within 1e-8 of its limit here.
 _OVERFLOW = 350.0  # Of sinh^2.
-NEAREST = 1 - math.tanh(_FAR)  # To either of two bounds, as a share of half their distance.
+NEAREST = 1 - math.tanh(FAR)  # To either of two bounds, as a share of half their distance.
 
 
 class Axis:
@@ -23,24 +23,31 @@ class Axis:
     def __init__(self, lower: float, upper: float, value: float, typical: float) -> None:
         self.bounds = math.isfinite(lower) + math.isfinite(upper)
         if self.bounds == 2:
-            self._origin, self._scale = (lower + upper) / 2, (upper - lower) / 2
-            share = (value - self._origin) / self._scale
+            self.origin, self.scale = (lower + upper) / 2, (upper - lower) / 2
+            share = (value - self.origin) / self.scale
             # A start on a bound moves to where there is a slope. One that a search left beside it stays there.
             limit = 1 - 1e-6 if abs(share) > 1 - NEAREST / 2 else 1 - NEAREST
             self.start = math.atanh(min(max(share, -limit), limit))
         elif self.bounds == 1:
-            self._origin = lower if math.isfinite(lower) else upper
-            self._scale = value - self._origin or typical - self._origin or (1 if math.isfinite(lower) else -1)
-            self.start = math.asinh(1 if value != self._origin else 0.1)
-            self._typical = (typical - self._origin) / self._scale
+            self.origin = lower if math.isfinite(lower) else upper
+            self.scale = value - self.origin or typical - self.origin or (1 if math.isfinite(lower) else -1)
+            self.start = math.asinh(1 if value != self.origin else 0.1)
+            self._typical = (typical - self.origin) / self.scale
         else:
             self.start = value
         self.size = abs(self.start)  # Of a coordinate without bounds, as far as can be told.
 
     def value(self, x: float) -> float:
         if self.bounds == 2:
-            return self._origin + self._scale * math.tanh(-_FAR if x < -_FAR else _FAR if x > _FAR else x)
-        return self._origin + self._scale * math.sinh(x) ** 2 if self.bounds else x
+            return self.origin + self.scale * math.tanh(-FAR if x < -FAR else FAR if x > FAR else x)
+        return self.origin + self.scale * math.sinh(x) ** 2 if self.bounds else x
+
+    def coordinate(self, value: float) -> float:
+        """The reverse. A value on a bound moves to where there is a slope."""
+        if not self.bounds:
+            return value
+        share = (value - self.origin) / self.scale
+        return math.atanh(min(max(share, -1 + 1e-6), 1 - 1e-6)) if self.bounds == 2 else math.asinh(share**0.5 or 0.1)
 
     def values(self, column: list[float]) -> list[float]:
         """NaN where `value` overflows. The points of a difference share most of their coordinates."""
@@ -49,7 +56,7 @@ class Axis:
 
     def edge(self, x: float) -> float:
         """The coordinate of the bound nearer to x."""
-        return math.copysign(_FAR, x) if self.bounds == 2 else 0.0
+        return math.copysign(FAR, x) if self.bounds == 2 else 0.0
 
     def inside(self, x: float) -> list[float]:
         """Coordinates at growing distances from that bound, which reach the data's scale even if the start did not.
@@ -73,7 +80,10 @@ class Root(Axis):
         super().__init__(0, math.inf, value, typical**2 / value)
 
     def value(self, x: float) -> float:
-        return self._scale * math.sinh(x)
+        return self.scale * math.sinh(x)
+
+    def coordinate(self, value: float) -> float:
+        return math.asinh(value / self.scale)
 
     def inside(self, x: float) -> list[float]:
         return [sign * far for far in super().inside(x) for sign in (-1, 1)]
@@ -125,8 +135,9 @@ class Space:
             for name, value in zip(joint.names, reduced, strict=True):
                 axes[name] = Axis(-joint.limit, joint.limit, value if len(reduced) > 1 else start[name], 0)
         self._joints = [joint for joint in self._joints if len(joint.names) > 1]
-        for names, values, kinds, sizes, _ in self._matrices:
-            axes.update(zip(names, map(_axis, kinds, values, sizes), strict=True))
+        for matrix in self._matrices:
+            own = map(_axis, matrix.kinds, matrix.locate(self._base), matrix.typical)
+            axes.update(zip(matrix.names, own, strict=True))
         self.axes = [axes[name] for name in self.names]
         self.start = np.array([axis.start for axis in self.axes])
         self.params(self.start)
@@ -146,6 +157,19 @@ class Space:
         for joint in self._walls:
             joint.reduce([params[name] for name in joint.names])
         return params
+
+    def points(self, x: Floats) -> list[Params]:
+        """`params` of each row."""
+        return [self.params(row) for row in x]
+
+    def locate(self, params: Params) -> Floats:
+        """The coordinates of another start."""
+        values = dict(params)
+        for joint in self._joints:
+            values.update(zip(joint.names, joint.reduce([params[name] for name in joint.names]), strict=True))
+        for matrix in self._matrices:
+            values.update(zip(matrix.names, matrix.locate(params), strict=True))
+        return np.array([axis.coordinate(values[name]) for name, axis in zip(self.names, self.axes, strict=True)])
 
     def table(self, points: Floats, names: Sequence[str]) -> Floats:
         """`params` of each row, with a column for each of `names`. Constraints that reject steps are not checked."""

@@ -1,0 +1,135 @@
+"""An `Objective` as a surface over the coordinates of a search, with every step taken for many points at once."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ssm._core.parameters import MatrixJoint, Parameter, Params
+from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.space import FAR, Root, Space
+from ssm_kernels.compile import Floats
+
+_SHORT = 1e-3  # A step for a difference of slopes, as a share of one for a second difference of values.
+
+
+class Objective(Protocol):
+    def __call__(self, theta: Floats, wanted: bool) -> tuple[Floats, Floats]:
+        """For each row of all the parameters: the log-likelihood, NaN if there is none, and if `wanted` its slopes."""
+
+
+class VectorSpace(Space):
+    """A `Space` for rows of coordinates. Its only joint constraints are those of matrices.
+
+    sizes : of the parameters that have neither bounds nor a constraint, a change that would matter much.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        joints: Sequence[MatrixJoint],
+        start: Params,
+        fixed: Mapping[str, float],
+        sizes: Mapping[str, float],
+    ) -> None:
+        super().__init__(parameters, joints, start, start, fixed)
+        self.order = [item.name for item in parameters]
+        position, own = ({name: i for i, name in enumerate(names)} for names in (self.order, self.names))
+        self._row = np.array([self._base[name] for name in self.order])
+        self._free = np.array([position[name] for name in self.names], int)
+        self._blocks = [(matrix, np.array([own[name] for name in matrix.names])) for matrix in self._matrices]
+        for name, axis in zip(self.names, self.axes, strict=True):
+            axis.size = 1.0 if axis.bounds else sizes.get(name, axis.size or 1.0)
+        self.sizes = np.array([axis.size for axis in self.axes])
+        self._curves = []
+        for kind in {(axis.bounds, isinstance(axis, Root)) for axis in self.axes if axis.bounds}:
+            which = [i for i, axis in enumerate(self.axes) if (axis.bounds, isinstance(axis, Root)) == kind]
+            origin, scale = np.array([(self.axes[i].origin, self.axes[i].scale) for i in which]).T
+            self._curves.append((_signed if kind[1] else _squared if kind[0] == 1 else _between, which, origin, scale))
+
+    def named(self, theta: Floats) -> Params:
+        return dict(zip(self.order, theta.tolist(), strict=True))
+
+    def points(self, x: Floats) -> list[Params]:
+        return [self.named(row) for row in self.rows(x)]
+
+    def rows(self, x: Floats) -> Floats:
+        """All the parameters at each row of x."""
+        return self._expanded(self._along_axes(x)[0])
+
+    def evaluated(self, objective: Objective, x: Floats) -> tuple[Floats, Floats]:
+        """The objective at each row of x, and its slopes in x by the chain rule."""
+        values, rates = self._along_axes(x)
+        logliks, slopes = objective(self._expanded(values), True)
+        slopes = slopes[:, self._free]
+        for matrix, which in self._blocks:
+            slopes[:, which] = matrix.pulled(values[:, which], slopes[:, which])
+        return logliks, slopes * rates
+
+    def _along_axes(self, x: Floats) -> tuple[Floats, Floats]:
+        """Each `Axis.value`, and its derivative."""
+        values, rates = x.copy(), np.ones(x.shape)
+        for curve, which, origin, scale in self._curves:
+            value, rate = curve(x[:, which])
+            values[:, which], rates[:, which] = origin + scale * value, scale * rate
+        return values, rates
+
+    def _expanded(self, values: Floats) -> Floats:
+        theta = self._row[None].repeat(len(values), axis=0)
+        theta[:, self._free] = values
+        for matrix, which in self._blocks:
+            theta[:, self._free[which]] = matrix.expand(values[:, which])
+        return theta
+
+
+def _signed(x: Floats) -> tuple[Floats, Floats]:
+    return np.sinh(x), np.cosh(x)
+
+
+def _squared(x: Floats) -> tuple[Floats, Floats]:
+    return np.sinh(x) ** 2, np.sinh(2 * x)
+
+
+def _between(x: Floats) -> tuple[Floats, Floats]:
+    value = np.tanh(np.clip(x, -FAR, FAR))
+    return value, (1 - value) * (1 + value)
+
+
+class LaneSurface(Surface):
+    space: VectorSpace
+
+    def __init__(self, space: VectorSpace, objective: Objective) -> None:
+        super().__init__(space, lambda params: math.nan)  # Every use of the likelihood is replaced below.
+        self._objective = objective
+
+    def __call__(self, x: Floats) -> float:
+        return float(self.many(x[None])[0])
+
+    def many(self, points: Floats) -> Floats:
+        logliks = self._objective(self.space.rows(points), False)[0]
+        return np.where(np.isfinite(logliks), -logliks, np.inf)
+
+    def gradients(self, points: Floats) -> tuple[Floats, Floats]:
+        """The value at each row and its gradient, which is zero where the value is inf."""
+        logliks, slopes = self.space.evaluated(self._objective, points)
+        if not (usable := np.isfinite(logliks + slopes.sum(axis=1))).all():
+            logliks[~usable], slopes[~usable] = -np.inf, 0
+        return -logliks, -slopes
+
+    def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
+        values, gradients = self.gradients(x[None])
+        return float(values[0]), steps @ gradients[0]
+
+    def curvature(self, x: Floats, steps: Floats) -> Floats:
+        """The second differences along short `steps`, from the changes in the gradient. Those that meet a wall are
+        taken the other way."""
+        values, gradients = self.gradients(np.concatenate([x[None], x + steps]))
+        changes = gradients[1:] - gradients[0]
+        if (blocked := np.isinf(values[1:])).any():
+            changes[blocked] = gradients[0] - self.gradients(x - steps[blocked])[1]
+        hessian = changes @ steps.T
+        return np.asarray(hessian + hessian.T) / 2
+
+    def second_differences(self, x: Floats, value: float, steps: Floats, bends: Floats) -> Floats:
+        return self.curvature(x, _SHORT * steps) / _SHORT**2

@@ -1,0 +1,151 @@
+"""The search for a VARMA's maximum.
+
+A moving average has the same likelihood as its mirror image in the unit circle. So a climb may cross the circle, and is
+then taken back to the invertible side; and a peak on the circle is as smooth as any other. Fixed entries may rule out
+the image. A barrier then keeps the climbs inside, and is lowered by stages.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol, cast
+
+import numpy as np
+
+from ssm._core.kinds.var import shrunk
+from ssm._core.parameters import Params
+from ssm._inference.blueprint import Inputs
+from ssm._inference.likelihood.lanes.method import LaneKalman
+from ssm._inference.likelihood.lanes.surface import Objective
+from ssm._inference.likelihood.maximise import Optimum, Search
+from ssm._models.placed import Placed, positions
+from ssm._models.varma_layout import Layout
+from ssm._models.varma_starts import invertible, ma_root
+from ssm_kernels.compile import Floats, Ints
+from ssm_kernels.gaussian.stationary_score import Arrays
+
+_ON_THE_CIRCLE = 1e-4  # How near an eigenvalue of the moving average must be to count as on it.
+_INSIDE = 1 - 1e-9
+_BARRIERS = 1e-1, 1e-2, 1e-3, 1e-4  # The last is about what it costs in log-likelihood.
+
+
+class _HasLayout(Protocol):
+    def layout(self, inputs: Inputs) -> Layout: ...
+
+
+class _Likelihood(Placed):
+    def __init__(self, layout: Layout, where: Mapping[str, Ints], y: Floats) -> None:
+        k, m, x = layout.k, layout.m, layout.design(len(y))
+        self._k, self._driven, self._first = k, layout.driven, int(layout.mean is not None)
+        columns = x.shape[1] if layout.driven else 0
+        owners = Arrays(*(np.full(shape, -1) for shape in ((k, m), (m, m), (m, m), k, (k, x.shape[1]), (m, columns))))
+        for kind, order, first in ("ar", layout.p, 0), ("ma", layout.q, layout.first_shock):
+            for lag in range(order):
+                owners.T[:k, first + lag * k : first + (lag + 1) * k] = where[f"{kind}_{lag + 1}"]
+        shocked, shock = np.nonzero(layout.R)
+        owners.V[np.ix_(shocked, shocked)] = where["cov"][np.ix_(shock, shock)]
+        if x.size:
+            owners.D[:] = np.column_stack([where[name] for name in ("mean", "beta") if name in where])
+        constants = np.eye(k, m), layout.T, 0, 0, 0, 0
+        pattern = Arrays(*(np.where(owner < 0, value, np.nan) for owner, value in zip(owners, constants, strict=True)))
+        super().__init__(pattern, owners, y, x)
+
+    def fill(self, theta: Floats, entries: Floats) -> None:
+        if self._driven:
+            system, betas = self.score.arrays(entries), np.s_[:, :, self._first :]
+            system.C[betas] = system.T[:, :, : self._k] @ system.D[betas]
+
+    def pull(self, theta: Floats, entries: Floats, in_entries: Floats, slopes: Floats) -> None:
+        if self._driven:
+            system, slope, betas = self.score.arrays(entries), self.score.arrays(in_entries), np.s_[:, :, self._first :]
+            slope.T[:, :, : self._k] += slope.C[betas] @ system.D[betas].mT
+            slope.D[betas] += system.T[:, :, : self._k].mT @ slope.C[betas]
+
+
+class _Barrier:
+    """An objective less `weight` log trace(S), where S = M S M' + I for the moving average's companion matrix M.
+
+    where, units : the position and the unit of each entry of M's first rows.
+    """
+
+    def __init__(self, objective: Objective, where: Ints, units: Floats, weight: float) -> None:
+        self._objective, self._where, self._units, self._weight = objective, where, units, weight
+
+    def __call__(self, theta: Floats, wanted: bool) -> tuple[Floats, Floats]:
+        logliks, slopes = self._objective(theta, wanted)
+        k, size = self._where.shape
+        M = np.eye(size, k=-k)[None].repeat(len(theta), axis=0)
+        M[:, :k] = -theta[:, self._where] / self._units
+        S, dual, power = np.eye(size), np.eye(size), M
+        for _ in range(40):
+            S, dual, power = S + power @ S @ power.mT, dual + power.mT @ dual @ power, power @ power
+            if not ((left := np.abs(power).max(axis=(1, 2))) > 1e-12).any():
+                break
+        trace = np.where(left <= 1e-12, np.trace(S, axis1=1, axis2=2), np.nan)
+        if wanted:
+            slopes[:, self._where] += 2 * self._weight * (dual @ M @ S)[:, :k] / self._units / trace[:, None, None]
+        return logliks - self._weight * np.log(trace), slopes
+
+
+class VARMAKalman(LaneKalman):
+    @cached_property
+    def _layout(self) -> Layout:
+        return cast(_HasLayout, self.model).layout(self.inputs)
+
+    def objective(self) -> Objective:
+        return _Likelihood(self._layout, positions(self.blueprint), self.data.values)
+
+    def sizes(self, start: Params) -> dict[str, float]:
+        layout = self._layout
+        sd, sizes = np.sqrt(layout.cov.array(start).diagonal()), {}
+        for block in layout.ar, layout.ma:
+            sizes |= block.named(np.tile(sd[:, None] / sd, (block.order, 1, 1))) if block else {}
+        sizes |= layout.mean.named(sd) if layout.mean else {}
+        if layout.beta and layout.X is not None:
+            spread = np.sqrt((layout.X**2).mean(axis=0))
+            sizes |= layout.beta.named(sd[:, None] / np.where(spread > 0, spread, 1))
+        return sizes
+
+    def equivalent(self, params: Params, fixed: Params) -> Params | None:
+        ma, cov = self._layout.ma, self._layout.cov
+        if ma is None or not ma_root(lags := ma.array(params)) > 1 + _ON_THE_CIRCLE:
+            return None
+        with suppress(np.linalg.LinAlgError):
+            lags, S = invertible(lags, cov.array(params))
+            sd = np.sqrt(S.diagonal())
+            image, units = ma.named(lags) | cov.named(S), self.sizes(params) | cov.named(np.outer(sd, sd))
+            if all(abs(image[name] - fixed[name]) < 1e-9 * units[name] for name in image.keys() & fixed.keys()):
+                return params | image | fixed
+        return None
+
+    def search(self, search: Search, objective: Objective) -> Optimum | None:
+        found, ma = super().search(search, objective), self._layout.ma
+        if found is None or ma is None or set(ma.names) <= search.fixed.keys():
+            return found
+        lags = ma.array(found.params)
+        if ma_root(lags) < 1 + _ON_THE_CIRCLE:
+            params = found.params | ma.named(-shrunk(-lags, _INSIDE)) | search.fixed
+            if ma_root(ma.array(params)) < 1:
+                return replace(found, params=params)
+        return self._within_barrier(search, objective)
+
+    def _within_barrier(self, search: Search, objective: Objective) -> Optimum | None:
+        starts, where = [*search.starts, *search.screened], positions(self.blueprint)
+        entries = np.hstack([where[f"ma_{lag + 1}"] for lag in range(self._layout.q)])
+        sizes = self.sizes(starts[0])
+        units = np.array([sizes.get(item.name, 1.0) for item in self.blueprint.parameters])[entries]
+        for weight in _BARRIERS:
+            climbs, surface = self.climbed(starts, search.fixed, _Barrier(objective, entries, units, weight))
+            if not np.isfinite(climbs.values).any():
+                return None
+            starts = surface.space.points(climbs.x[[climbs.values.argmin()]])
+        return self.finished(climbs, surface)
+
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        if self._layout.ma and abs(ma_root(self._layout.ma.array(params)) - 1) < 10 * _ON_THE_CIRCLE:
+            self.notes.append(
+                "The moving average has a root on the unit circle, where its standard errors do not hold. The order "
+                "may be too high, or a series may have been differenced once too often."
+            )
+        return super().assess(params)
