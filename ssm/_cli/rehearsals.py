@@ -195,6 +195,7 @@ REHEARSALS = (
     simulation_smoothers,
     importance_samplers,
     other_fits,
+    varma_fit,
     gaussian_approximations,
     switching_models,
     large_smoother,
