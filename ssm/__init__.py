@@ -52,6 +52,7 @@ from ssm._models.capm import CAPM
 from ssm._models.clark import Clark
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.cycles import Decomposition, beveridge_nelson, simulate_cycle
+from ssm._models.factors.model import DynamicFactor
 from ssm._models.markov_switching import MarkovSwitching
 from ssm._models.nelson_siegel import NelsonSiegel
 from ssm._models.spline import Spline
@@ -68,7 +69,7 @@ __all__ = [  # noqa: RUF022
     "StateSpace", "Nonlinear", "Switching", "from_dlm", "from_ssfpack",
     "Family", "Bernoulli", "Binomial", "CustomFamily", "Gamma", "NegativeBinomial", "Poisson", "StudentT", "Volatility",
     "Model", "Parameter", "ARIMA", "CAPM", "Clark", "CoxIngersollRoss", "Spline", "StochasticVolatility", "Vasicek",
-    "CovarianceMatrix", "ParameterMatrix", "StationaryVAR", "NelsonSiegel", "VARMA",
+    "DynamicFactor", "CovarianceMatrix", "ParameterMatrix", "StationaryVAR", "NelsonSiegel", "VARMA",
     "MarkovSwitching", "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",

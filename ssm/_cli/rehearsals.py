@@ -54,6 +54,12 @@ def news() -> None:
     ssm.Structural(ssm.Level()).fit(_series()[:50], fixed={"var_irregular": 1, "var_level": 1}).news(_series())
 
 
+def factor_models() -> None:
+    y = np.random.default_rng(1).standard_normal((60, 4)) + np.diff(_series(61))[:, None]
+    y[7, 0] = np.nan
+    ssm.DynamicFactor.common(ssm.DynamicFactor(1, 1, 1).fit(y)).interval()
+
+
 def particle_filters() -> None:
     for states in 1, 2:
         system, y = _with(ssm.Poisson(), states)
@@ -200,6 +206,7 @@ REHEARSALS = (
     switching_models,
     large_smoother,
     news,
+    factor_models,
     particles_on_gaussian_systems,
     nonlinear_systems,
     nonlinear_models,

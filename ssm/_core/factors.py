@@ -1,8 +1,8 @@
 """A dynamic factor model's numbers, and the state space form that they stand for.
 
-    y_it = mean_i + sum_l weights_il (loadings_i' f_{t-l} + e_{i,t-l})
-    f_t = A_1 f_{t-1} + ... + N(0, I)
-    e_it = ar_i1 e_{i,t-1} + ... + N(0, variance_i)
+y_it = mean_i + sum_l weights_il (loadings_i' f_{t-l} + e_{i,t-l})
+f_t = A_1 f_{t-1} + ... + N(0, I)
+e_it = ar_i1 e_{i,t-1} + ... + N(0, variance_i)
 """
 
 from functools import cached_property

@@ -70,8 +70,9 @@ class LargeEstimate(Estimate):
 
 
 class LargeSmoothResult(SmoothResult):
-    """A `SmoothResult` whose `N` is made when it is first read."""
+    """A `SmoothResult` whose `N`, and perhaps `r`, is made when it is first read."""
 
+    r: Any = _OnDemand()
     N: Any = _OnDemand()
 
     def __repr__(self) -> str:

@@ -27,15 +27,13 @@ class Moments(NamedTuple):
 
 
 class Posterior:
-    """With u the unknowns, log p(y, u) is quadratic in u. At its peak, log p(y) = log p(y, u) - log p(u | y).
-
-    The data of `unknowns` must have had `factors.mean` taken off.
-    """
+    """With u the unknowns, log p(y, u) is quadratic in u. At its peak, log p(y) = log p(y, u) - log p(u | y)."""
 
     def __init__(self, unknowns: Unknowns, factors: Factors) -> None:
         self.unknowns, self.factors = unknowns, factors
         self.dynamics = Autoregressions(factors.A[None], np.eye(len(factors.A))[None])
         self.noise = Autoregressions(factors.ar[:, None], factors.variance[:, None, None])
+        self._known = unknowns.known - unknowns.share * factors.mean if factors.mean.any() else unknowns.known
         self.moves = np.array([len(unknowns.moves.unknowns)])
         logdet = float(self.dynamics.logdet(self.moves)[0] + self.noise.logdet(unknowns.counts).sum())
         if not math.isfinite(logdet):
@@ -48,7 +46,7 @@ class Posterior:
         if not math.isfinite(self.loglik):
             raise NumericalError("the likelihood is lost to rounding; expected variances of the size of the data's")
 
-    def _differenced(self, errors: Floats) -> Floats:
+    def differenced(self, errors: Floats) -> Floats:
         """e_t - ar_1 e_{t-1} - ..., from time q on."""
         ar = self.factors.ar
         q, n = ar.shape[1], len(errors)
@@ -67,32 +65,32 @@ class Posterior:
         moves = self.dynamics.precision.reshape(1, -1).repeat(self.moves[0], axis=0)
         blocks = np.concatenate([self.dynamics.first_precision.ravel(), moves.ravel(), collapsed.ravel()])
         precision = np.bincount(u.all_entries, blocks, len(u.once)) * u.once
-        pulls = (self._differenced(u.known) * u.plain) @ scaled
+        pulls = (self.differenced(self._known) * u.plain) @ scaled
         x = np.bincount(u.loaded.unknowns.ravel(), pulls.ravel(), u.size).astype(float)
         for windows, K in (u.first, self.noise.first_precision), (u.others, self.noise.precision):
             if len(windows):
-                add_densities(windows, u.places, loadings, K, u.known, u.terms, u.pattern, precision, x)
+                add_densities(windows, u.places, loadings, K, self._known, u.terms, u.pattern, precision, x)
         return precision, x
 
     def _error_means(self) -> Floats:
         """(n, p), with zero where the error is neither told nor an unknown."""
         u = self.unknowns
         common = self.mean[u.factors] @ self.factors.loadings.T
-        errors = (u.known - common) * u.told
+        errors = (self._known - common) * u.told
         if u.size > u.factors.size:
             errors[u.hidden] = self.mean[u.places.errors[u.hidden]]
         for i in u.summed:  # What is told is then the rest of a weighted sum, whose weights are symmetric.
             w, told = self.factors.weights[i, : u.places.lags[i]], u.told[:, i]
             middle, rest = len(w) // 2, common[:, i] + np.where(told, 0.0, errors[:, i])
             sums = np.convolve(rest, w)[middle : middle + len(rest)]
-            errors[told, i] = (u.known[:, i] - sums / w[middle])[told]
+            errors[told, i] = (self._known[:, i] - sums / w[middle])[told]
         return errors
 
     def _squares(self) -> float:
         """Minus twice the exponent of p(y, u), at the mean of u."""
         u, q = self.unknowns, self.factors.ar.shape[1]
         start, moves = self.mean[u.start.unknowns[0]], self.mean[u.moves.unknowns] @ self.dynamics.whitening[0].T
-        shocks = self._differenced(self.errors) * u.later[q:]
+        shocks = self.differenced(self.errors) * u.later[q:]
         total = start @ self.dynamics.first_precision[0] @ start + dot(moves, moves)
         total += np.einsum("ti,ti->i", shocks, shocks) @ (1 / self.factors.variance)
         if q:

@@ -18,7 +18,9 @@ class Lagged:
     """Where the factors of `lags` successive times stand, the latest first, for each of some `times`."""
 
     def __init__(self, first: Ints, r: int, times: Ints, lags: int) -> None:
-        self.unknowns = (first[times[:, None] - np.arange(lags)][:, :, None] + np.arange(r)).reshape(len(times), -1)
+        self.unknowns = (first[times[:, None] - np.arange(lags)][:, :, None] + np.arange(r)).reshape(
+            len(times), r * lags
+        )
 
     def locate(self, keys: Ints, size: int) -> None:
         """Find the `entries` of their covariance matrices on a pattern, whose `keys` are column x size + row."""
@@ -39,18 +41,18 @@ class Unknowns:
         (p, r), q, order = factors.loadings.shape, factors.ar.shape[1], factors.order
         self.lead = max(factors.factor_lags, q) - 1
         lags = np.count_nonzero(factors.weights, axis=1)
-        self.y = np.concatenate([np.full((self.lead, p), np.nan), y])
-        n, seen, self.summed = len(self.y), ~np.isnan(self.y), np.flatnonzero(lags > 1)
+        y = np.concatenate([np.full((self.lead, p), np.nan), y])
+        n, seen, self.summed = len(y), ~np.isnan(y), np.flatnonzero(lags > 1)
         self.observed = int(np.count_nonzero(seen))
 
         # Each value tells the error at its middle lag. `known` is that error if every unknown were zero.
-        told, self.known, self.log_jacobian = seen.copy(), np.where(seen, self.y, 0.0), 0.0
+        told, self.known, self.log_jacobian = seen.copy(), np.where(seen, y, 0.0), 0.0
         for i in self.summed:
             middle = lags[i] // 2
             told[:, i] = np.roll(seen[:, i], -middle)
             self.known[:, i] = np.roll(self.known[:, i], -middle) / factors.weights[i, middle]
             self.log_jacobian -= seen[:, i].sum() * np.log(factors.weights[i, middle])
-        self.told = told
+        self.told, self._middles = told, factors.weights[np.arange(p), lags // 2]
 
         time = np.arange(n)[:, None]
         begin, end = np.zeros(p, int), np.full(p, n - 1)
@@ -77,11 +79,19 @@ class Unknowns:
         self.start = Lagged(first, r, np.array([order - 1]), order)
         self.moves = Lagged(first, r, np.arange(order, n), order + 1)
         self.loaded = Lagged(first, r, np.arange(q, n), q + 1)
-        self._lay_out(factors.loadings, (self.start, self.moves, self.loaded))
+        if whole:
+            self.states = Lagged(first, r, np.arange(self.lead, n), factors.factor_lags)
+        self._lay_out(factors.loadings, (self.start, self.moves, self.loaded), (self.states,) if whole else ())
 
-    def _lay_out(self, loadings: Floats, parts: tuple[Lagged, ...]) -> None:
-        sizes = [np.full(len(part.unknowns), part.unknowns.shape[1]) for part in parts]
-        members = [part.unknowns.ravel() for part in parts]
+    @property
+    def share(self) -> Floats:
+        """Of a value, in `known`."""
+        return self.told / self._middles
+
+    def _lay_out(self, loadings: Floats, parts: tuple[Lagged, ...], also: tuple[Lagged, ...]) -> None:
+        """`parts` enter the precision matrix, and the covariances of those that are `also` given will be read."""
+        sizes = [np.full(len(part.unknowns), part.unknowns.shape[1]) for part in parts + also]
+        members = [part.unknowns.ravel() for part in parts + also]
         for some in self.first, self.others:
             if len(some):
                 room = int((some[:, 2] * self.places.lags[some[:, 0]]).sum()) * (loadings.shape[1] + 1)
@@ -91,7 +101,7 @@ class Unknowns:
                 members.append(listed[: edges[-1]])
         self.pattern = start, row = _filled(np.concatenate(sizes), np.concatenate(members), self.size)
         keys = np.repeat(np.arange(self.size) * self.size, np.diff(start)) + row
-        for part in parts:
+        for part in parts + also:
             part.locate(keys, self.size)
         self.all_entries = np.concatenate([part.entries.ravel() for part in parts])
         self.once = np.full(len(row), 0.5)  # Whole symmetric blocks count each entry off the diagonal twice.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssm._core.errors import InputError, held_warnings
+from ssm._core.factors import FactorBelief, FactorSystem
 from ssm._core.parameters import checked_values
 from ssm._core.switching import Belief, SwitchingSystem, switching
 from ssm._core.systems import System
@@ -41,6 +42,11 @@ def check_rows(tail: Tail) -> None:
         )
         _require(np.isfinite(mean).all() and np.isfinite(cov).all() and n == 1, "start")
         _require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-9, "start")
+    elif isinstance(tail.start, FactorBelief):
+        k, lags = tail.start.core_mean.size, tail.start.offset.shape[-1]
+        shapes = [(k,), (k, k), (p, lags), (p, lags, k), (p, lags, lags)]
+        _require([each.shape for each in tail.start] == shapes, "start")
+        _require(all(np.isfinite(each).all() for each in tail.start), "start")
     elif tail.start is not None:
         mean, cov, diffuse = tail.start
         _require(mean.ndim == 1 and diffuse.shape == mean.shape and cov.shape == 2 * mean.shape, "start")
@@ -74,7 +80,12 @@ def _difference(tail: Tail, record: dict[str, Any], saved: Fingerprint | None) -
         params = {name: value for name, value in tail.params.items() if name in own or name != "var_noise"}
         checked_values("the file", params, blueprint.parameters, complete=True)  # `var_noise` is of one fit alone.
     system = blueprint.build(tail.params)
-    states = tail.start.mean.T if tail.start is not None else record.get("swarm", {}).get("state")
+    if isinstance(tail.start, FactorBelief):
+        if not (isinstance(system, FactorSystem) and tail.start.suits(system.factors)):
+            return "it has other states than the file"
+        states = None
+    else:
+        states = tail.start.mean.T if tail.start is not None else record.get("swarm", {}).get("state")
     if states is not None and len(states) != len(system.state_names):
         return f"it has {len(system.state_names)} states, and the file {len(states)}"
     if isinstance(tail.start, Belief) or isinstance(system, SwitchingSystem):

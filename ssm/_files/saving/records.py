@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssm._core.errors import InputError
+from ssm._core.factors import FactorBelief
 from ssm._core.observations import Observations, time_axis
 from ssm._core.regressors import Regressors
 from ssm._core.switching import Belief
@@ -162,13 +163,15 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
     if not hasattr(model, "blueprint"):
         raise InputError(f"{record['description']} needs code that a file cannot hold; expected it as model=")
     rows, exog = record["tail"], None
-    start: Start | Belief | None = None
+    start: Start | Belief | FactorBelief | None = None
     index, y = decode_index(rows["index"]), np.array(rows["y"], float, order="C")
     if rows["exog"] is not None:
         levels = decode(rows.get("exog_levels", {}))
         exog = Regressors(np.array(rows["exog"], float), index, decode(rows["exog_names"]), levels)
     if (state := rows["start"]) and "probabilities" in state:
         start = Belief(*(np.array(state[name], float) for name in Belief._fields))
+    elif state and "core_mean" in state:
+        start = FactorBelief(*(np.array(state[name], float) for name in FactorBelief._fields))
     elif state:
         start = Start(np.array(state["mean"], float), np.array(state["cov"], float), np.array(state["diffuse"], bool))
     inputs = Inputs(len(y), index, exog, y.shape[1], decode(rows["names"]), rows["first"], rows["anchors"])

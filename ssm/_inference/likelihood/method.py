@@ -7,6 +7,7 @@ import numpy as np
 
 from ssm._core.checks import choice
 from ssm._core.errors import InputError, NumericalError
+from ssm._core.factors import FactorBelief
 from ssm._core.matrices import Matrices
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
@@ -151,7 +152,7 @@ class Method(ABC):
         state = self.smooth(params).state
         return state.values[-1], state.cov[-1]
 
-    def restart(self, params: Params) -> tuple[Start | Belief, float] | None:
+    def restart(self, params: Params) -> tuple[Start | Belief | FactorBelief, float] | None:
         """If they can stand for all but the last row: its state given the earlier ones, and their log-likelihood."""
         return None
 

@@ -5,6 +5,7 @@ from typing import Any
 from ssm._core.checks import choice
 from ssm._core.errors import InputError
 from ssm._inference.live.approximate import LiveExtended, LiveUnscented
+from ssm._inference.live.factors import LiveFactors
 from ssm._inference.live.filter import Live
 from ssm._inference.live.kalman import LiveKalman
 from ssm._inference.live.particles import LiveGuided, LiveParticles
@@ -15,6 +16,7 @@ _BY_METHOD: dict[str, type[Live]] = {each.method: each for each in (LiveParticle
 _BY_METHOD |= {each.kind: each for each in (LiveUnscented, LiveExtended)}
 FILTERS: dict[str, type[Live]] = {LiveKalman.kind: LiveKalman} | {each.kind: each for each in _BY_METHOD.values()}
 FILTERS[LiveRegimes.kind] = LiveRegimes
+FILTERS[LiveFactors.kind] = LiveFactors
 
 
 def begin(tail: Tail, loglik: float, options: dict[str, Any]) -> Live:

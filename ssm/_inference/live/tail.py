@@ -9,6 +9,7 @@ import numpy as np
 from ssm._core.buffers import require_memory
 from ssm._core.checks import as_floats, count, is_pandas
 from ssm._core.errors import InputError, warn
+from ssm._core.factors import FactorBelief
 from ssm._core.families.base import Family
 from ssm._core.families.counts import per_time
 from ssm._core.matrices import Matrices, diagonal
@@ -45,7 +46,7 @@ class Tail:
     y: Floats
     inputs: Inputs  # Of the same rows.
     axis: "TimeAxis | None" = None  # The latest labels and their calendar, from which the next are worked out.
-    start: Start | Belief | None = None  # None while the rows go back to the first time.
+    start: Start | Belief | FactorBelief | None = None  # None while the rows go back to the first time.
     loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
     family: Family | None = None  # The fit's own, whose density keeps the globals that it was fitted with.

@@ -36,6 +36,10 @@ class EM(Kalman):
         """One EM step with these parameters held. The maxima of the likelihood must be its fixed points."""
         raise InputError(f"{self.model!r} has no EM step; expected method='kalman'")
 
+    def region(self, fixed: Params) -> Region:
+        """Where the theta of `stepper` lives. A subclass of `Region` can give it other coordinates."""
+        return Region(self.blueprint.parameters, self.blueprint.joints, fixed)
+
     def maximise(self, search: Search) -> Optimum:
         if search.rough:
             search = Search.of(self.blueprint, self.data.values, search.fixed)._replace(effort=search.effort)
@@ -43,7 +47,7 @@ class EM(Kalman):
         small = len(free) <= self.most_finished
         if not free or (small and exact_fit(search, self.linear) is not None):  # There is nothing to climb.
             return self._direct().maximise(search)
-        region = Region(self.blueprint.parameters, self.blueprint.joints, search.fixed)
+        region = self.region(search.fixed)
         with serial_blas():
             ascents, finish = self._ascents(search, region, small)
         found = [self._reached(ascent, region, free) for ascent in ascents]
