@@ -80,15 +80,27 @@ class Layout:
         zeros = np.zeros((1, 1, 1)), np.zeros((1, p, p)), R, np.zeros((1, p)), np.zeros((1, m)), np.zeros(m)
         self.template = Matrices(Z, T, *zeros, np.zeros((m, m)), diffuse, tuple(states))
 
+    def own_variances(self) -> list[str]:
+        """Those that each series has, without its tag."""
+        shocks = dict.fromkeys(name for block in self.blocks for name in block.shocks.values())
+        return ["var_irregular", *shocks] if self.noise else list(shocks)
+
     def build(self, params: Params) -> LinearSystem:
-        base = self.template
-        Z, T, Q, H, R, d, c, a1, P1 = base[:9]
+        return self.system(params, *self.disturbances(params))
+
+    def disturbances(self, params: Params) -> tuple[Floats, Floats]:
+        Q, H = self.template.Q, self.template.H
         if self.shocks:
             Q = _diagonal([params[name] for name in self.shocks.values()])
         if self.correlated:
             Q[0, 0, 1] = Q[0, 1, 0] = params["rho"] * math.sqrt(Q[0, 0, 0] * Q[0, 1, 1])
         if self.noise:
             H = _diagonal([params[name] for name in self.noise])
+        return Q, H
+
+    def system(self, params: Params, Q: Floats, H: Floats) -> LinearSystem:
+        base = self.template
+        Z, T, _, _, R, d, c, a1, P1 = base[:9]
         if self.fills or self.prior is not None:
             T, c, a1, P1 = T.copy(), c.copy(), a1.copy(), P1.copy()
         for fill, where, names in self.fills:
@@ -105,11 +117,15 @@ class Layout:
     def reduced(self) -> Reduced:
         return reduced_form(self.blocks, bool(self.noise or self.family))
 
+    def rough_signal(self, y: Floats) -> Floats:
+        """y itself, unless there is a family."""
+        return y if self.family is None else np.where(np.isnan(y), np.nan, self.family.rough_signal(y))
+
     def starts(self, y: Floats, fixed: Params) -> list[Params]:
         extra: Params = {}
         if self.family is not None:
             self.family.check(y)
-            y, extra = np.where(np.isnan(y), np.nan, self.family.rough_signal(y)), self.family.starts(y)
+            y, extra = self.rough_signal(y), self.family.starts(y)
             extra = {item.name: extra[item.name] for item in self.family.free_parameters() if item.name in extra}
         each = [
             series_starts(self.blocks, self.reduced, y[:, i], bool(self.noise), self.family is not None)
