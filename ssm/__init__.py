@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from ssm import datasets
 from ssm._api.backtesting import Backtest, backtest
 from ssm._api.conversions import from_dlm, from_ssfpack
-from ssm._api.engines import gls, importance_sample, particle_filter, posterior_mode
+from ssm._api.engines import gls, grid_filter, importance_sample, particle_filter, posterior_mode
 from ssm._api.fit import Fit
 from ssm._api.loading import load
 from ssm._api.model import Model
@@ -40,6 +40,7 @@ from ssm._diagnostics.descriptive import describe
 from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._diagnostics.statistics import Test
 from ssm._diagnostics.trend import trend_test
+from ssm._engines.grid.results import GridResult
 from ssm._engines.importance.engine import ImportanceResult, ModeResult
 from ssm._engines.kalman.gls import GLSResult
 from ssm._engines.particle.engine import ParticleResult
@@ -78,6 +79,7 @@ __all__ = [  # noqa: RUF022
     "Draws", "FilterResult", "Forecast", "GLSResult", "ImportanceResult", "ModeResult", "ParticleResult", "Simulation",
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",
+    "grid_filter", "GridResult",
     "datasets", "load", "plots", "read", "read_series",
     "InputError", "NumericalError", "SSMWarning", "UnidentifiedError",
 ]  # fmt: skip

@@ -6,8 +6,9 @@ from ssm._api.nonlinear import Nonlinear
 from ssm._api.statespace import StateSpace
 from ssm._core.errors import InputError
 from ssm._core.regressors import regressors
-from ssm._core.systems import linear, system_of
+from ssm._core.systems import linear, one_state, system_of
 from ssm._core.types import Labels, PathFunction, Seed
+from ssm._engines.grid.results import GridResult
 from ssm._engines.importance import engine as importance
 from ssm._engines.importance.engine import NODES, ImportanceResult, ModeResult
 from ssm._engines.kalman.gls import GLSResult, least_squares
@@ -85,6 +86,17 @@ def particle_filter(
     """
     settings = particles, method, resampling, ess_threshold, seed, threads
     return particle.particle_filter(system_of(system), y, *settings, quantiles, paths, smooth, progress)
+
+
+def grid_filter(system: StateSpace, y: ArrayLike) -> GridResult:
+    """The likelihood, and the predicted, filtered and smoothed state of any system with one state, by integration.
+
+    It chooses its own grid. The error is below 1e-6, in the log-likelihood and in standard deviations of the state,
+    or there is a warning. The estimates have the quantiles of their own densities, and are made when first read.
+    """
+    from ssm._engines.grid import engine
+
+    return engine.grid_filter(one_state(system_of(system)), y)
 
 
 def gls(system: StateSpace, y: ArrayLike, exog: ArrayLike) -> GLSResult:

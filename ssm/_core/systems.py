@@ -29,6 +29,17 @@ class Start(NamedTuple):
     diffuse: Flags
 
 
+class Tabulated(NamedTuple):
+    """A `Start` of one state that is not normal. Only the grid reads more of it than its moments."""
+
+    mean: Floats
+    cov: Floats
+    diffuse: Flags
+    origin: float
+    ends: Floats  # (k, 2), of panels, from the origin.
+    logs: Floats  # (k, 8), the log density at the nodes of each.
+
+
 class System(ABC):
     """All that is asked of a system by code that does not know its kind."""
 
@@ -73,6 +84,8 @@ class System(ABC):
 
 class LinearSystem(System, Registered, saved_as="StateSpace"):
     """Matrices, and a family in place of H if there is one. They are trusted: a fit builds hundreds."""
+
+    tabulated: Tabulated | None = None  # The start, if a1 and P1 are only its moments.
 
     def __init__(self, matrices: Matrices, family: Family | None = None) -> None:
         self.matrices, self.family, self.gaussian, self.series = matrices, family, family is None, matrices.Z.shape[1]
@@ -187,13 +200,16 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
         family = None if self.family is None else self.family.between(start, stop)
         return LinearSystem(self.matrices.window(start, stop), family)
 
-    def resumed(self, start: Start | None, first: int, stop: int, known: Mapping[str, Floats]) -> Self:
+    def resumed(self, start: Start | Tabulated | None, first: int, stop: int, known: Mapping[str, Floats]) -> Self:
         matrices, family = self.matrices, self.family
         if start is not None:
             matrices = matrices._replace(a1=start.mean, P1=start.cov, diffuse=start.diffuse)
         if family is not None and stop > first:
             family = family.replaced(known) if known else family.resumed(first, stop)
-        return type(self)(matrices, family)
+        system = type(self)(matrices, family)
+        if isinstance(start, Tabulated):
+            system.tabulated = start
+        return system
 
 
 def _some_log_densities(family: Family, p: int) -> list[float]:
@@ -223,6 +239,20 @@ def system_of(handle: object) -> System:
             f"system is a {type(handle).__name__}; expected a StateSpace, such as model.system(params) or fit.system"
         )
     return handle._system
+
+
+def has_one_state(system: System) -> bool:
+    return isinstance(system, LinearSystem) and len(system.state_names) == 1
+
+
+def one_state(system: System) -> LinearSystem:
+    """For the grid."""
+    if not isinstance(system, LinearSystem):
+        raise InputError(f"system is a {system!r}; expected a StateSpace with one state, as the grid takes no other")
+    if not has_one_state(system):
+        others = "its own filter() and smooth()" if system.gaussian else "ssm.particle_filter"
+        raise InputError(f"system has {len(system.state_names)} states; expected one for the grid, or else {others}")
+    return system
 
 
 def linear(system: System) -> LinearSystem:

@@ -21,6 +21,7 @@ from ssm._core.types import Distribution, Offset, Seed, Values
 from ssm._core.volatility_design import Columns, Design, checked_columns
 from ssm._inference.bayes.volatility import VolatilitySampler
 from ssm._inference.blueprint import Blueprint, Inputs
+from ssm._inference.likelihood.grid import Grid
 from ssm._inference.likelihood.quasi import NORMAL_MEAN, NORMAL_VARIANCE, Quasi
 from ssm._inference.likelihood.simulated import Nais, Spdk
 from ssm_kernels.compile import Floats
@@ -45,7 +46,7 @@ class StochasticVolatility(Model):
     `errors` implies, unless `noise_variance="free"`, which estimates it as `var_noise`.
     """
 
-    fit_methods = (Nais, Spdk, Quasi)
+    fit_methods = (Nais, Spdk, Grid, Quasi)
     own_samplers = (VolatilitySampler,)
     commands = (
         Command("sv", "stochastic volatility, with normal errors", lambda flags: StochasticVolatility(), returns=True),

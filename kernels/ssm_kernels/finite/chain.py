@@ -11,10 +11,12 @@ each pass carries one vector from a call to the next. A kernel that makes its de
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ssm_kernels.compile import Floats, Ints, inline, kernel
 from ssm_kernels.simd.elementary import exp
 from ssm_kernels.simd.memory import at, load, opaque, store
-from ssm_kernels.simd.vector import LANES, largest, splat, total, where
+from ssm_kernels.simd.vector import LANES, any_lane, largest, splat, total, where
 
 NEGLIGIBLE = 1e-290  # A smaller probability counts as zero, so that no ratio overflows and nothing is subnormal.
 
@@ -24,7 +26,8 @@ class Band(NamedTuple):
 
         P_t(i, first[t, i] + w) = weights[t, row[i], w]
 
-    What would fall outside the K states is lost. Wide rows are fastest if W and `first` are multiples of 8.
+    What would fall outside the K states is lost. Wide rows are fastest if W is a multiple of 8, and
+    each eight states have the same `first`.
     """
 
     first: Ints  # (1 or n, L)
@@ -51,21 +54,46 @@ def _reach(first: int, width: int, size: int) -> tuple[int, int]:
 
 
 @inline
+def _together(first: Ints, i: int, width: int, size: int) -> bool:
+    """Whether the eight states from i on all reach the same whole vectors of states."""
+    if width % LANES or i + LANES > len(first) or not 0 <= first[i] <= size - width:
+        return False
+    return not any_lane((load(first, i) ^ splat(first[i])) > 0)
+
+
+@inline
+def _spread_one(mass: float, row: Floats, j: int, predicted: Floats) -> None:
+    w, stop = _reach(j, len(row), len(predicted))
+    while w + LANES <= stop:
+        store(predicted, j + w, load(predicted, j + w) + mass * load(row, w))
+        w += LANES
+    while w < stop:
+        predicted[j + w] += mass * row[w]
+        w = opaque(w + 1)  # So short a loop is slower for being unrolled.
+
+
+@inline
+def _spread_eight(masses: Floats, rows: Ints, weights: Floats, j: int, predicted: Floats) -> None:
+    """Their rows are added up before they go to memory, which is several times quicker."""
+    for w in range(0, weights.shape[1], LANES):
+        sums = splat(0.0)
+        for k in range(LANES):
+            sums = sums + masses[k] * load(weights[np.uintp(rows[k])], w)
+        store(predicted, j + w, load(predicted, j + w) + sums)
+
+
+@inline
 def predict(filtered: Floats, band: Band, t: int, predicted: Floats) -> None:
     """Move the probabilities on, into time t."""
     first, weights = at(band.first, t), at(band.weights, t)
     fill(predicted, 0.0)
-    for i in range(len(first)):
-        mass = filtered[i]
-        if mass > 0.0:
-            row, j = weights[band.row[i]], first[i]
-            w, stop = _reach(j, len(row), len(predicted))
-            while w + LANES <= stop:
-                store(predicted, j + w, load(predicted, j + w) + mass * load(row, w))
-                w += LANES
-            while w < stop:
-                predicted[j + w] += mass * row[w]
-                w = opaque(w + 1)  # So short a loop is slower for being unrolled.
+    for eight in range(0, len(first), LANES):
+        if not _together(first, eight, weights.shape[1], len(predicted)):
+            for i in range(eight, min(eight + LANES, len(first))):
+                if filtered[i] > 0.0:
+                    _spread_one(filtered[i], weights[band.row[i]], first[i], predicted)
+        elif any_lane(load(filtered, eight) > 0.0):
+            _spread_eight(filtered[eight:], band.row[eight:], weights, first[eight], predicted)
 
 
 @inline
@@ -135,6 +163,30 @@ def pick(weight: Floats, left: float) -> int:
     return chosen
 
 
+@inline
+def smoothing_ratio(smoothed: Floats, predicted: Floats, ratio: Floats) -> None:
+    for j in range(0, len(ratio), LANES):
+        prior = load(predicted, j)
+        store(ratio, j, where(prior > NEGLIGIBLE, load(smoothed, j) / prior, 0.0))
+
+
+@inline
+def weigh_origins(band: Band, t: int, j: int, weight: Floats) -> None:
+    """Multiply the weight of each state i by P_t(i, j)."""
+    first, weights = at(band.first, t), at(band.weights, t)
+    for i in range(len(first)):
+        w = j - first[i]
+        weight[i] *= weights[band.row[i], w] if 0 <= w < weights.shape[1] else 0.0
+
+
+@inline
+def draw_state(weight: Floats, uniform: float) -> int:
+    mass = 0.0
+    for i in range(len(weight)):
+        mass += weight[i]
+    return pick(weight, uniform * mass)
+
+
 @kernel
 def forward(
     log_density: Floats, band: Band, begins: bool, carried: Floats, predicted: Floats, filtered: Floats, logliks: Floats
@@ -170,9 +222,7 @@ def backward(predicted: Floats, filtered: Floats, band: Band, smoothed: Floats, 
     `moves` is empty, or (1 or n, rows, W) to have the expected transitions added to it. `ratio`, (K,), is scratch.
     """
     for t in range(len(filtered) - 1, 0, -1):
-        for j in range(0, len(ratio), LANES):
-            prior = load(predicted[t], j)
-            store(ratio, j, where(prior > NEGLIGIBLE, load(smoothed[t], j) / prior, 0.0))
+        smoothing_ratio(smoothed[t], predicted[t], ratio)
         pull_back(filtered[t - 1], band, t, ratio, smoothed[t - 1], moves)
 
 
@@ -210,15 +260,9 @@ def draw_path(filtered: Floats, band: Band, uniforms: Floats, weight: Floats, pa
 
     `filtered` is (n, K), and `uniforms` and `path` are (n,). `weight`, (K,), is scratch.
     """
-    n, size = filtered.shape
+    n = len(filtered)
     for t in range(n - 1, -1, -1):
         copy(filtered[t], weight)
         if t < n - 1:
-            first, weights = at(band.first, t + 1), at(band.weights, t + 1)
-            for i in range(len(first)):
-                w = path[t + 1] - first[i]
-                weight[i] *= weights[band.row[i], w] if 0 <= w < weights.shape[1] else 0.0
-        mass = 0.0
-        for i in range(size):
-            mass += weight[i]
-        path[t] = pick(weight, uniforms[t] * mass)
+            weigh_origins(band, t + 1, path[t + 1], weight)
+        path[t] = draw_state(weight, uniforms[t])

@@ -10,7 +10,7 @@ from ssm._core.errors import InputError, held_warnings
 from ssm._core.factors import FactorBelief, FactorSystem
 from ssm._core.parameters import checked_values
 from ssm._core.switching import Belief, SwitchingSystem, switching
-from ssm._core.systems import System
+from ssm._core.systems import System, Tabulated
 from ssm._inference.live.fixed import Fixed
 from ssm._inference.live.tail import Tail
 
@@ -48,9 +48,14 @@ def check_rows(tail: Tail) -> None:
         _require([each.shape for each in tail.start] == shapes, "start")
         _require(all(np.isfinite(each).all() for each in tail.start), "start")
     elif tail.start is not None:
-        mean, cov, diffuse = tail.start
+        mean, cov, diffuse = tail.start[:3]
         _require(mean.ndim == 1 and diffuse.shape == mean.shape and cov.shape == 2 * mean.shape, "start")
         _require(np.isfinite(mean).all() and np.isfinite(cov).all() and (cov.diagonal() >= 0).all(), "start")
+    if isinstance(start := tail.start, Tabulated):
+        panels = len(start.ends)
+        _require(start.ends.shape == (panels, 2) and start.logs.shape == (panels, 8) and 3 <= panels <= 1500, "start")
+        _require(np.isfinite([start.origin, *start.ends.flat]).all() and (np.diff(start.ends) >= 0).all(), "start")
+        _require(np.isfinite(start.logs.max()) and start.mean.shape == (1,) and not start.diffuse.any(), "start")
 
 
 def check_report(report: dict[str, Any], tail: Tail) -> None:

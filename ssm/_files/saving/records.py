@@ -13,7 +13,7 @@ from ssm._core.factors import FactorBelief
 from ssm._core.observations import Observations, time_axis
 from ssm._core.regressors import Regressors
 from ssm._core.switching import Belief
-from ssm._core.systems import LinearSystem, Start, System
+from ssm._core.systems import LinearSystem, Start, System, Tabulated
 from ssm._files.saving import container
 from ssm._files.saving.checking import Fingerprint, check_model, check_report, check_rows, fingerprint
 from ssm._files.saving.labels import decode_axis, decode_index, encode_axis, encode_index, encode_names
@@ -163,7 +163,7 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
     if not hasattr(model, "blueprint"):
         raise InputError(f"{record['description']} needs code that a file cannot hold; expected it as model=")
     rows, exog = record["tail"], None
-    start: Start | Belief | FactorBelief | None = None
+    start: Start | Tabulated | Belief | FactorBelief | None = None
     index, y = decode_index(rows["index"]), np.array(rows["y"], float, order="C")
     if rows["exog"] is not None:
         levels = decode(rows.get("exog_levels", {}))
@@ -172,6 +172,9 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
         start = Belief(*(np.array(state[name], float) for name in Belief._fields))
     elif state and "core_mean" in state:
         start = FactorBelief(*(np.array(state[name], float) for name in FactorBelief._fields))
+    elif state and "logs" in state:
+        mean, cov, ends, logs = (np.array(state[name], float) for name in ("mean", "cov", "ends", "logs"))
+        start = Tabulated(mean, cov, np.array(state["diffuse"], bool), float(state["origin"]), ends, logs)
     elif state:
         start = Start(np.array(state["mean"], float), np.array(state["cov"], float), np.array(state["diffuse"], bool))
     inputs = Inputs(len(y), index, exog, y.shape[1], decode(rows["names"]), rows["first"], rows["anchors"])

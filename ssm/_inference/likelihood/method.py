@@ -13,8 +13,9 @@ from ssm._core.observations import Observations
 from ssm._core.parameters import Params
 from ssm._core.results import FilterResult, Forecast, SmoothResult
 from ssm._core.switching import Belief
-from ssm._core.systems import Start, System
+from ssm._core.systems import Start, System, Tabulated, one_state
 from ssm._core.types import Seed
+from ssm._engines.grid.results import GridResult
 from ssm._engines.importance.engine import ImportanceResult
 from ssm._engines.particle.engine import ParticleResult
 from ssm._engines.particle.pooled import PooledSmoothing
@@ -25,8 +26,8 @@ from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
 from ssm_kernels.compile import Flags, Floats
 
-Smoothing: TypeAlias = SmoothResult | ImportanceResult | PooledSmoothing | RegimeSmooth
-Filtering: TypeAlias = FilterResult | ParticleResult | RegimeFilter
+Smoothing: TypeAlias = SmoothResult | ImportanceResult | PooledSmoothing | RegimeSmooth | GridResult
+Filtering: TypeAlias = FilterResult | ParticleResult | RegimeFilter | GridResult
 
 
 class Recipe(Protocol):
@@ -73,6 +74,7 @@ class Method(ABC):
     takes_starts = False  # Whether it has the last of those alone,
     takes_iterations = False  # or the second alone.
     known_diffuse: int | None = None  # How many states are diffuse, if a Gaussian fit need not build its system to see.
+    kept_rows = 1  # Of the data, after a `restart`.
     live = "particles"  # The kind of filter that carries on from the end of the data.
 
     def __init__(self, case: Case, asked: Asked) -> None:
@@ -152,8 +154,8 @@ class Method(ABC):
         state = self.smooth(params).state
         return state.values[-1], state.cov[-1]
 
-    def restart(self, params: Params) -> tuple[Start | Belief | FactorBelief, float] | None:
-        """If they can stand for all but the last row: its state given the earlier ones, and their log-likelihood."""
+    def restart(self, params: Params) -> tuple[Start | Tabulated | Belief | FactorBelief, float] | None:
+        """If they can stand for all but the `kept_rows`: the state at the first of those, and the earlier loglik."""
         return None
 
     def compression(self, params: Params) -> tuple[Matrices, Floats, int] | None:
@@ -174,5 +176,7 @@ def choose_method(case: Case, start: Params, asked: Asked) -> Method:
         if not kinds:
             raise InputError(f"no method can fit {system!r}; expected a StateSpace")
     names = [kind.name for kind in kinds]
+    if asked.name == "grid" and "grid" not in names and "grid" in [kind.name for kind in case.model.fit_methods]:
+        one_state(case.blueprint.build(start))  # It says why not.
     argument = "method (for a Gaussian model)" if "kalman" in names else "method"
     return kinds[names.index(choice(argument, asked.name or names[0], names))](case, asked)

@@ -7,13 +7,14 @@ from ssm._core.errors import InputError
 from ssm._inference.live.approximate import LiveExtended, LiveUnscented
 from ssm._inference.live.factors import LiveFactors
 from ssm._inference.live.filter import Live
+from ssm._inference.live.grid import LiveGrid
 from ssm._inference.live.kalman import LiveKalman
 from ssm._inference.live.particles import LiveGuided, LiveParticles
 from ssm._inference.live.regimes import LiveRegimes
 from ssm._inference.live.tail import Tail
 
 _BY_METHOD: dict[str, type[Live]] = {each.method: each for each in (LiveParticles, LiveGuided)}
-_BY_METHOD |= {each.kind: each for each in (LiveUnscented, LiveExtended)}
+_BY_METHOD |= {each.kind: each for each in (LiveUnscented, LiveExtended, LiveGrid)}
 FILTERS: dict[str, type[Live]] = {LiveKalman.kind: LiveKalman} | {each.kind: each for each in _BY_METHOD.values()}
 FILTERS[LiveRegimes.kind] = LiveRegimes
 FILTERS[LiveFactors.kind] = LiveFactors

@@ -18,7 +18,7 @@ from ssm._core.observations import Observations, future_labels, label_fault, obs
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
 from ssm._core.switching import Belief
-from ssm._core.systems import LinearSystem, Start, System, linear
+from ssm._core.systems import LinearSystem, Start, System, Tabulated, linear
 from ssm._engines.kalman import engine
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.gaps import require_harmless_gaps
@@ -37,7 +37,7 @@ class Tail:
 
     For a Kalman filter one row is enough, and nothing is lost. With a family the normal distribution is
     that of NAIS, and many rows are kept so that its error has faded by the last. A switching system has one
-    row, and a `Belief` that already takes it in.
+    row, and a `Belief` that already takes it in. The grid has the whole density, as a `Tabulated`.
     """
 
     model: Recipe
@@ -46,7 +46,7 @@ class Tail:
     y: Floats
     inputs: Inputs  # Of the same rows.
     axis: "TimeAxis | None" = None  # The latest labels and their calendar, from which the next are worked out.
-    start: Start | Belief | FactorBelief | None = None  # None while the rows go back to the first time.
+    start: Start | Tabulated | Belief | FactorBelief | None = None  # None while the rows go back to the first time.
     loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
     family: Family | None = None  # The fit's own, whose density keeps the globals that it was fitted with.
@@ -59,7 +59,7 @@ class Tail:
         if method.noisy and hasattr(family := method.system(params).family, "log_density"):
             tail = replace(tail, family=family)
         if (restart := method.restart(params)) is not None:
-            return replace(tail.last(1), start=restart[0], loglik=restart[1])
+            return replace(tail.last(method.kept_rows), start=restart[0], loglik=restart[1])
         compression = method.compression(params)
         return tail if compression is None else tail.shortened(*compression)
 
@@ -78,10 +78,10 @@ class Tail:
         place = self.start, first, first + len(self.y), self.known
 
         def build(params: Params) -> System:
-            system = whole.build(params).resumed(*place)
-            if self.family is None or system.family is None:
-                return system
-            return LinearSystem(linear(system).matrices, system.family.reading_as(self.family))
+            system = whole.build(params)
+            if self.family is not None and system.family is not None:
+                system = LinearSystem(linear(system).matrices, system.family.reading_as(self.family))
+            return system.resumed(*place)
 
         return replace(whole, build=build)
 

@@ -1,0 +1,230 @@
+"""The state on K evenly spaced points, where it is a finite Markov chain (Kitagawa 1987).
+
+With points x_i a step h apart, the trapezoid rule turns the integrals of the filter into the sums of `finite.chain`:
+
+    P(i, j) = h N(x_j; c + T x_i + lever exp(-Z x_i / 2), sd^2)
+
+The last term of the mean is leverage. The first time has points of its own, as the start may be narrower than a shock.
+"""
+
+import math
+from typing import NamedTuple
+
+from ssm_kernels.compile import Flags, Floats, Ints, inline, kernel, on_demand
+from ssm_kernels.families.interface import Evidence
+from ssm_kernels.finite.chain import Band, copy, draw_state, predict, pull_back, smoothing_ratio, update, weigh_origins
+from ssm_kernels.grid.observation import log_densities
+from ssm_kernels.simd.elementary import quick_exp
+from ssm_kernels.simd.memory import at, load, store
+from ssm_kernels.simd.vector import LANES, any_lane, largest, splat, total, where
+
+
+class Moves(NamedTuple):
+    """Entry t leads from time t to t + 1. Each array has length 1 or n."""
+
+    c: Floats
+    T: Floats
+    sd: Floats
+    lever: Floats
+    heavy: Flags  # Where the shock is not normal, but the mixture of `Room.heavy`.
+
+
+class Lattice(NamedTuple):
+    points: Floats  # (2, K): of the first time, and of all others.
+    steps: Floats  # (2,)
+    index: Floats  # 0, 1, ..., K - 1
+    reach: float  # A shock of more standard deviations than this is left out,
+    least: float  # and so is a point whose filtered probability is below this.
+
+
+class Heavy(NamedTuple):
+    """A mixture of normal shocks, which may reach any point."""
+
+    scales: Floats  # Of each one's standard deviation.
+    shares: Floats
+    band: Band  # (1, K, K), or empty if it is never used.
+    time: Ints  # (1,): that from which the band now leads, or -1.
+
+
+class Room(NamedTuple):
+    band: Band  # (1, K, W), with W at most K.
+    heavy: Heavy
+    scratch: Floats  # (4, K)
+
+
+@inline
+def _line(moves: Moves, t: int, lattice: Lattice) -> tuple[float, float]:
+    """c + T x_i is at index shift + slope i. Counting in steps, a state far from zero loses no digits."""
+    source, step, T = min(t, 1), lattice.steps[1], at(moves.T, t)
+    shift = (at(moves.c, t) + T * lattice.points[source, 0] - lattice.points[1, 0]) / step
+    return shift, T * lattice.steps[source] / step
+
+
+@on_demand
+def _lay(moves: Moves, Z: float, t: int, lattice: Lattice, masses: Floats, room: Room) -> None:
+    """Lay out the band from time t, for each eight points of which any has mass."""
+    first, weights, centres = room.band.first[0], room.band.weights[0], room.scratch[0]
+    points, step, (size, width) = lattice.points[min(t, 1)], lattice.steps[1], weights.shape
+    (shift, slope), lever, scale = _line(moves, t, lattice), at(moves.lever, t) / step, step / at(moves.sd, t)
+    height, edge = scale / math.sqrt(2 * math.pi), lattice.reach**2
+    for i in range(0, size, LANES):
+        if not any_lane(load(masses, i) > 0.0):
+            continue
+        centre = shift + slope * load(lattice.index, i)
+        if lever != 0.0:
+            centre = centre + lever * quick_exp(-0.5 * Z * load(points, i))
+        store(centres, i, centre)
+        lowest = 0.5 * (centres[i] + centres[i + LANES - 1] - width) + 1.0
+        begin = int(min(lowest, size - width)) if lowest > 0.0 else 0
+        for k in range(i, i + LANES):
+            first[k] = begin
+            row, offset = weights[k], begin - centres[k]
+            for w in range(0, width, LANES):
+                shock = (load(lattice.index, w) + offset) * scale
+                square = shock * shock
+                store(row, w, where(square < edge, height * quick_exp(-0.5 * square), 0.0))
+
+
+@on_demand
+def _lay_heavy(moves: Moves, t: int, lattice: Lattice, heavy: Heavy) -> None:
+    """Lay out the mixture's band from time t, unless it is the same as before."""
+    laid, heavy.time[0] = heavy.time[0], t
+    if laid >= 0 and _line(moves, t, lattice) == _line(moves, laid, lattice) and at(moves.sd, t) == at(moves.sd, laid):
+        return
+    (shift, slope), weights = _line(moves, t, lattice), heavy.band.weights[0]
+    for i in range(len(weights)):
+        for j in range(0, len(weights), LANES):
+            distance, sums = load(lattice.index, j) - (shift + slope * i), splat(0.0)
+            for k in range(len(heavy.scales)):
+                scale = lattice.steps[1] / (at(moves.sd, t) * heavy.scales[k])
+                shock = distance * scale
+                sums = sums + heavy.shares[k] * scale * quick_exp(-0.5 * shock * shock)
+            store(weights[i], j, sums / math.sqrt(2 * math.pi))
+
+
+@inline
+def _prepare(moves: Moves, Z: Floats, t: int, laid: int, lattice: Lattice, masses: Floats, room: Room) -> None:
+    """See that a band leads from time t. The last led from time `laid`, or from nowhere if that is negative."""
+    if at(moves.heavy, t):
+        _lay_heavy(moves, t, lattice, room.heavy)
+    elif max(len(moves.c), len(moves.T), len(moves.sd), len(moves.lever)) > 1:
+        _lay(moves, at(Z, t)[0], t, lattice, masses, room)
+    elif laid < 1 or t == 0:
+        _lay(moves, at(Z, t)[0], t, lattice, lattice.index, room)  # That is positive in every eight.
+
+
+@inline
+def _highest(values: Floats) -> float:
+    highest = splat(-math.inf)
+    for j in range(0, len(values), LANES):
+        value = load(values, j)
+        highest = where(value > highest, value, highest)
+    return float(largest(highest))
+
+
+@kernel
+def forward(
+    evidence: Evidence,
+    d: Floats,
+    Z: Floats,
+    moves: Moves,
+    lattice: Lattice,
+    room: Room,
+    first: int,
+    carried: Floats,
+    predicted: Floats,
+    filtered: Floats,
+    logliks: Floats,
+    peaks: Floats,
+) -> bool:
+    """Filter the n times from `first`. Returns False if no point allows some observation.
+
+    `carried`, (K,), comes with the filtered probabilities of the time before, or the predicted ones of time 0, and
+    leaves with the last filtered ones. `predicted` and `filtered` are (1 or n, K), and `logliks` is (n,).
+    Unless `peaks` is empty it is (n, 2), and gets the highest log density of y_t, and the log of the highest product
+    of that density and a predicted probability, over the highest predicted probability.
+    """
+    log_density, scratch = room.scratch[1], room.scratch[2:]
+    for row in range(len(logliks)):
+        t, prior, posterior = first + row, at(predicted, row), at(filtered, row)
+        if t == 0:
+            copy(carried, prior)
+        else:
+            _prepare(moves, Z, t - 1, t - 2 if row else -1, lattice, carried, room)
+            predict(carried, room.heavy.band if at(moves.heavy, t - 1) else room.band, 0, prior)
+        terms, observed, points = evidence.terms[t], evidence.observed[t], lattice.points[min(t, 1)]
+        log_densities(evidence.density, terms, observed, at(d, t), at(Z, t), points, scratch, log_density)
+        logliks[row] = update(prior, log_density, posterior)
+        if not math.isfinite(logliks[row]):
+            return False
+        for j in range(0, len(carried), LANES):
+            mass = load(posterior, j)
+            mass = where(mass > lattice.least, mass, 0.0)
+            store(posterior, j, mass)
+            store(carried, j, mass)
+        if len(peaks):
+            peaks[row, 0] = _highest(log_density)
+            peaks[row, 1] = logliks[row] + math.log(_highest(posterior) / _highest(prior))
+    return True
+
+
+@kernel
+def backward(
+    Z: Floats, moves: Moves, lattice: Lattice, room: Room, first: int, ratio: Floats, predicted: Floats, masses: Floats
+) -> None:
+    """Turn the filtered `masses` of the n times from `first` into smoothed ones. They and `predicted` are (n, K).
+
+    `ratio`, (K,), comes with smoothed / predicted of the time after these, and leaves with that of the first.
+    At the end of the data it comes with NaN.
+    """
+    n, no_moves, laid = len(masses), room.band.weights[:0], -1
+    for row in range(n - 1, -1, -1):
+        t, mass = first + row, masses[row]
+        if not math.isnan(ratio[0]):
+            _prepare(moves, Z, t, laid, lattice, mass, room)
+            laid = t
+            pull_back(mass, room.heavy.band if at(moves.heavy, t) else room.band, 0, ratio, mass, no_moves)
+        smoothing_ratio(mass, predicted[row], ratio)
+
+
+@kernel
+def draw_back(
+    Z: Floats, moves: Moves, lattice: Lattice, room: Room, first: int, filtered: Floats, uniforms: Floats, path: Ints
+) -> None:
+    """Draw the points of the n times from `first`, backwards. `filtered` is (n, K), and `uniforms` is (n,).
+
+    `path`, (n + 1,), comes with the point of the time after these in its last place, or -1 at the end of the data.
+    """
+    weight, laid = room.scratch[1], -1
+    for row in range(len(filtered) - 1, -1, -1):
+        t = first + row
+        copy(filtered[row], weight)
+        if path[row + 1] >= 0:
+            _prepare(moves, Z, t, laid, lattice, weight, room)
+            laid = t
+            weigh_origins(room.heavy.band if at(moves.heavy, t) else room.band, 0, path[row + 1], weight)
+        path[row] = draw_state(weight, uniforms[row])
+
+
+@kernel
+def index_moments(masses: Floats, index: Floats, out: Floats) -> None:
+    """The mean and standard deviation of the index under each row of `masses`, (n, K), into `out`, (n, 2)."""
+    for t in range(len(masses)):
+        zeroth, first, second = splat(0.0), splat(0.0), splat(0.0)
+        for j in range(0, len(index), LANES):
+            zeroth, first = zeroth + load(masses[t], j), first + load(masses[t], j) * load(index, j)
+        mean = total(first) / total(zeroth)
+        for j in range(0, len(index), LANES):
+            distance = load(index, j) - mean
+            second = second + load(masses[t], j) * distance * distance
+        out[t, 0], out[t, 1] = mean, math.sqrt(total(second) / total(zeroth))
+
+
+@kernel
+def prior_span(c: Floats, T: Floats, Q: Floats, mean: float, variance: float, n: int) -> tuple[float, float, float]:
+    """Over n times without data: the lowest and the highest mean of the state, and its largest variance."""
+    lowest, highest, widest = mean, mean, variance
+    for t in range(n - 1):
+        mean, variance = at(c, t) + at(T, t) * mean, at(T, t) ** 2 * variance + at(Q, t)
+        lowest, highest, widest = min(lowest, mean), max(highest, mean), max(widest, variance)
+    return lowest, highest, widest

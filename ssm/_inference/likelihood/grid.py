@@ -1,0 +1,117 @@
+"""The likelihood of a one-state system, by integration on a grid."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ssm._core.checks import generator
+from ssm._core.errors import InputError, NumericalError, held_warnings
+from ssm._core.parameters import Params
+from ssm._core.results import Forecast
+from ssm._core.systems import LinearSystem, System, Tabulated, has_one_state, linear
+from ssm._engines.grid.results import GridResult
+from ssm._inference.likelihood.maximise import Optimum, Search
+from ssm._inference.likelihood.method import Asked, Case, Method
+from ssm._inference.likelihood.zeros import ZeroReturns
+from ssm_kernels.compile import Floats
+
+_TRIAL_DEPTH = 1500.0  # A trial that needs a deeper grid is far from the data, and is not worth its time.
+_ROUGH_TRIAL = 0.01  # An error that makes a trial useless.
+_DIFFUSE_TIMES = 24
+
+
+class Grid(Method):
+    """Every trial chooses its own grid and checks it, so the surface is smooth to about 1e-8."""
+
+    name, label, live = "grid", "maximum likelihood by integration on a grid", "grid"
+    noisy = True
+    kept_rows = 500  # A particle filter can take over from so many, as it starts from the moments alone.
+
+    def __init__(self, case: Case, asked: Asked) -> None:
+        super().__init__(case, asked)
+        if asked.draws is not None:
+            raise InputError("draws was given for a fit on the grid, which draws nothing; expected a simulated method")
+        self._zeros, self._watched = ZeroReturns(None, self.data), math.inf
+        self._deepest = _TRIAL_DEPTH
+
+    @staticmethod
+    def suits(system: System) -> bool:
+        return has_one_state(system)
+
+    def system(self, params: Params) -> LinearSystem:
+        return linear(super().system(params))
+
+    def _trial(self, params: Params) -> Floats:
+        from ssm._engines.grid import engine
+
+        found = engine.likelihood(self.system(params), self.data.values, self._deepest)
+        if found.error > _ROUGH_TRIAL:
+            raise NumericalError(found.doubt)
+        return found.terms
+
+    def loglik(self, params: Params) -> float:
+        value = float(self._trial(params).sum())
+        if value > self._watched + 1:  # The signal is dear, and a search that runs away gains by leaps.
+            self._watched = value
+            with held_warnings():
+                self._zeros.watch(value, self.smooth(params).signal.values)
+        return value
+
+    def maximise(self, search: Search) -> Optimum:
+        from ssm._engines.grid import engine
+
+        system = self.system(search.starts[0])
+        self._zeros = ZeroReturns(system.family, self.data)
+        self._watched = -math.inf if system.family is not None and (self.data.values == 0).any() else math.inf
+        with self._zeros.guard():
+            try:  # If the data needs a deep grid at the start, it may need one at the maximum.
+                self._deepest = max(_TRIAL_DEPTH, 10 * engine.likelihood(system, self.data.values).depth)
+            except (ValueError, ArithmeticError):  # The search knows what to do about a bad start.
+                self._deepest = _TRIAL_DEPTH
+            try:
+                return super().maximise(search)
+            finally:
+                self._watched = math.inf
+
+    def assess(self, params: Params) -> tuple[float, float, str]:
+        from ssm._engines.grid import engine
+
+        system, y = self.system(params), self.data.values
+        found = engine.likelihood(system, y)
+        degenerate = "" if system.family is None else system.family.between(0, len(y)).degeneracy(y, False)
+        return float(found.terms.sum()), 0.0, self._zeros.doubt() or degenerate or found.doubt
+
+    def contributions(self, params: Params) -> Floats:
+        """After a diffuse start the first few count as one, as they may mean nothing apart."""
+        terms = self._trial(params)
+        if not self.system(params).diffuse.any():
+            return terms
+        together = int(self.data.gaps.argmin()) + min(_DIFFUSE_TIMES, len(terms) // 10)
+        return np.append(terms[:together].sum(), terms[together:])
+
+    def checked(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The quantiles are always there, and a forecast of y draws with the seed."""
+        if unused := ", ".join(sorted(options.keys() - {"seed", "quantiles", "progress"})):
+            raise InputError(f"{unused} was given for a fit by {self.label}; expected a simulated fit")
+        return options
+
+    def smooth(self, params: Params, **options: Any) -> GridResult:
+        from ssm._engines.grid import engine
+
+        return engine.grid_filter(self.system(params), self.data)
+
+    filter = smooth
+
+    def forecast(self, params: Params, future: System, steps: int, index: Any, **options: Any) -> Forecast:
+        from ssm._engines.grid.forecast import forecast
+
+        data, rng = future.data(self.data, steps), generator(options.get("seed", 0))
+        return forecast(linear(future), data, steps, index, rng)
+
+    def restart(self, params: Params) -> tuple[Tabulated, float] | None:
+        from ssm._engines.grid import engine
+
+        earlier = self.data.values[: -self.kept_rows]
+        start = engine.restart(self.system(params), earlier) if len(earlier) else None
+        return None if start is None else (start, 0.0)
