@@ -10,6 +10,7 @@ import ssm
 from ssm._cli import data, many, output, setup, work
 from ssm._core.errors import InputError
 from ssm._inference.fitted import fitted_of
+from ssm._inference.likelihood.method import Filtering
 
 
 def _fitted(options: Namespace) -> tuple[ssm.Fit, Any, str]:
@@ -111,7 +112,7 @@ def smooth(options: Namespace) -> None:
 def filter(options: Namespace) -> None:
     method = _particle_method(options)
     result, _, story = _fitted(options)
-    run: ssm.FilterResult | ssm.ParticleResult
+    run: Filtering
     if options.particles:
         labelled = fitted_of(result).method.data
         run = ssm.particle_filter(result.system, labelled, options.particles, method, seed=options.seed)
@@ -120,6 +121,8 @@ def filter(options: Namespace) -> None:
         run, how = result.filter(), "particles" if fitted_of(result).method.noisy else "the Kalman filter"
     if isinstance(run, ssm.RegimeFilter):
         how = "Hamilton's filter"
+    elif isinstance(run, ssm.GridResult):
+        how = "integration on a grid"
     parts = fitted_of(result).parts_of(run.filtered)
     more = {"filter_loglik": run.loglik}
     if isinstance(run, ssm.ParticleResult) and math.isfinite(run.loglik_se):

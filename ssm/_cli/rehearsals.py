@@ -6,6 +6,8 @@ A new kernel needs a line here. Each rehearsal stands alone, and those that come
 import numpy as np
 
 import ssm
+from ssm._core.systems import linear, system_of
+from ssm._engines.grid import engine as grid
 from ssm_kernels.compile import Floats
 from ssm_kernels.widening.twins import TWINS
 
@@ -172,6 +174,18 @@ def switching_models() -> None:
     model.sample(y, draws=20, warmup=20, chains=1, seed=1, paths=2).forecast(2)
 
 
+def grid_filters() -> None:
+    for Q in 0.05, 0.0:  # Without shocks the grid must move with the state.
+        model = ssm.Model(
+            lambda p, Q=Q: ssm.StateSpace(Z=1, T=1, Q=Q, diffuse=True, family=ssm.StudentT(5, p["scale"])),
+            [ssm.Parameter("scale", 3, lower=0)],
+        )
+        fit = model.fit(_series(), fixed={"scale": 3}, method="grid")
+        fit.smooth().state.interval(), fit.forecast(2)
+        model.sample(_series(10), draws=4, warmup=0, chains=1, seed=1, method="grid").smooth()
+    grid.last_nodes(linear(system_of(fit.system)), _series()[:, None])
+
+
 def other_fits() -> None:
     y = _series()
     ssm.Spline(np.sqrt(np.arange(60.0))).fit(y).smooth()
@@ -201,6 +215,7 @@ REHEARSALS = (
     simulation_smoothers,
     importance_samplers,
     other_fits,
+    grid_filters,
     varma_fit,
     gaussian_approximations,
     switching_models,

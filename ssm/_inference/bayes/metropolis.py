@@ -35,8 +35,7 @@ class Metropolis(Sampler):
     aim = 0.3  # The random walk's acceptance rate.
 
     def __init__(self, target: Target, theta: Floats) -> None:
-        if (target.gaussian or target.switching) != (self.name == "metropolis"):
-            raise UnsuitableError("the model is Gaussian" if target.gaussian else "the model is not Gaussian")
+        self._require_suitable(target)
         super().__init__(target, theta)
         if target.switching:
             self.label = "adaptive Metropolis-Hastings, with the regimes summed out"
@@ -44,6 +43,10 @@ class Metropolis(Sampler):
             self.notes.append("The Kalman likelihood is only a quasi-likelihood for this model.")
         self._finer: bool | None = None  # Which of the model's batches the chains use, if any.
         self._locate(theta)
+
+    def _require_suitable(self, target: Target) -> None:
+        if (target.gaussian or target.switching) != (self.name == "metropolis"):
+            raise UnsuitableError("the model is Gaussian" if target.gaussian else "the model is not Gaussian")
 
     def _locate(self, theta: Floats) -> None:
         """Set `centre` and `root` to a normal approximation of the posterior."""

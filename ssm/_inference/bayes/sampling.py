@@ -13,6 +13,7 @@ from ssm._inference.bayes import sequential
 from ssm._inference.bayes.chain import Sampler, Task, UnsuitableError
 from ssm._inference.bayes.draws import Draws, spaced
 from ssm._inference.bayes.gibbs import Gibbs
+from ssm._inference.bayes.grid import OnGrid
 from ssm._inference.bayes.marginal import Importance, Particle, simulated
 from ssm._inference.bayes.metropolis import Metropolis
 from ssm._inference.bayes.nonlinear import NonlinearParticle
@@ -28,7 +29,7 @@ from ssm_kernels.compile import Floats
 
 Samplers = tuple[type[Sampler], ...]
 
-_EXACT: Samplers = (Gibbs, Metropolis)
+_EXACT: Samplers = (Gibbs, Metropolis, OnGrid)
 _SIMULATED = Importance.name, Particle.name
 _NONLINEAR = {each.name: each for each in (NonlinearParticle, ParticleGibbs, Sequential)}
 _MOST_STATES = 8  # Backward sampling costs m^3 a step, and the sparse Kalman likelihood m^2.
@@ -58,6 +59,7 @@ def sample(case: Case, own: Samplers, priors: Any, start: Any, fixed: Any, seed:
     with np.errstate(all="ignore"):
         asked = start if isinstance(start, list | tuple) else [start]
         target = Target(case.model, case.data, case.inputs, priors, fixed, asked[0])
+        target.on_grid = request.method == OnGrid.name
         _check_zeros(target, own_priors=bool(priors))
         points = [target.start(values) for values in asked]
         centre = _centre(target, points[0]) if any(asked) else points[0]
@@ -151,6 +153,11 @@ def _sampler(target: Target, theta: Floats, own: Samplers, request: Request, see
             return kind(target, theta)
         except UnsuitableError as reason:
             notes.append(f"The {kind.name!r} sampler does not apply: {reason}.")
-    sampler = Metropolis(target, theta) if target.gaussian else simulated(target, theta, None, size, seed)
+    if target.gaussian:
+        sampler = Metropolis(target, theta)
+    elif target.method.name == OnGrid.name and size is None:  # It is the model's default, as with leverage.
+        sampler = OnGrid(target, theta)
+    else:
+        sampler = simulated(target, theta, None, size, seed)
     sampler.notes += notes
     return sampler

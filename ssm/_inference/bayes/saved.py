@@ -11,6 +11,7 @@ from ssm._core.parameters import Parameter, Params
 from ssm._inference.bayes.chain import Output, Sampler, Task
 from ssm._inference.bayes.draws import Draws
 from ssm._inference.bayes.gibbs import Gibbs
+from ssm._inference.bayes.grid import OnGrid
 from ssm._inference.bayes.marginal import Importance, Particle
 from ssm._inference.bayes.metropolis import Metropolis
 from ssm._inference.bayes.nonlinear import NonlinearParticle
@@ -26,7 +27,7 @@ from ssm._inference.likelihood.method import Method, Recipe
 from ssm_kernels.bayes import priors as row
 from ssm_kernels.compile import Ints
 
-_LINEAR: tuple[type[Sampler], ...] = (Gibbs, Metropolis, VolatilitySampler, Importance, Particle)
+_LINEAR: tuple[type[Sampler], ...] = (Gibbs, Metropolis, OnGrid, VolatilitySampler, Importance, Particle)
 _NONLINEAR: tuple[type[Sampler], ...] = (NonlinearParticle, ParticleGibbs, Sequential)
 _SETTINGS = "size", "kind", "noise", "unit", "threaded"  # What any of them settled on, and needs again.
 

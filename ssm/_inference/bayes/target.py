@@ -20,6 +20,7 @@ from ssm._inference.bayes.defaults import default_prior
 from ssm._inference.bayes.priors import Prior
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.filters import filtered_loglik
+from ssm._inference.likelihood.grid import Grid
 from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
 from ssm._inference.likelihood.switching import Kim
 from ssm_kernels.bayes.priors import all_to_line, from_line
@@ -30,6 +31,8 @@ _ROUGH_PARTICLES = 512
 
 class Target:
     """It pickles if the model does. `guesses` are the model's own starting points, the best first."""
+
+    on_grid = False  # Whether the grid's likelihood was asked for. Set it before any is evaluated.
 
     def __init__(self, model: Recipe, data: Observations, inputs: Inputs, priors: Any, fixed: Any, start: Any) -> None:
         self.model, self.data, self.inputs, self.y = model, data, inputs, data.values
@@ -74,7 +77,8 @@ class Target:
 
     @cached_property
     def method(self) -> Method:
-        method = choose_method(Case(self.model, self.blueprint, self.data, self.inputs), self._typical, Asked(seed=0))
+        asked = Asked(Grid.name if self.on_grid else None, seed=0)
+        method = choose_method(Case(self.model, self.blueprint, self.data, self.inputs), self._typical, asked)
         method.system(self._typical)  # The first system settles which states are diffuse.
         return method
 
@@ -88,10 +92,10 @@ class Target:
         return linear(self.built(theta))
 
     def loglik(self, theta: Floats) -> float:
-        """Exact for a Gaussian or switching model; Laplace's with a family; and otherwise by one small filter."""
+        """Exact if Gaussian, switching or on the grid; Laplace's with a family; and otherwise by one small filter."""
         if self.switching and isinstance(self.method, Kim):
             self.method.require_order(self.params(theta), self.fixed)
-        if self.gaussian or self.switching:
+        if self.gaussian or self.switching or isinstance(self.method, Grid):
             return self.method.loglik(self._admissible(theta))
         if self.nonlinear:
             return filtered_loglik(self.built(theta), self.data, _ROUGH_PARTICLES, 0)

@@ -7,16 +7,19 @@ import numpy as np
 
 from ssm._core.checks import generator
 from ssm._core.errors import InputError, NumericalError, held_warnings
+from ssm._core.families.volatility import Volatility
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem, System, Tabulated, has_one_state, linear
 from ssm._engines.grid.results import GridResult
 from ssm._inference.likelihood.maximise import Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Method
+from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.space import Space
 from ssm._inference.likelihood.zeros import ZeroReturns
 from ssm_kernels.compile import Floats
 
-_TRIAL_DEPTH = 1500.0  # A trial that needs a deeper grid is far from the data, and is not worth its time.
+_TRIAL_DEPTH = 40_000.0  # A trial that needs a deeper grid is far from the data, and is not worth its time.
 _ROUGH_TRIAL = 0.01  # An error that makes a trial useless.
 _DIFFUSE_TIMES = 24
 
@@ -25,7 +28,6 @@ class Grid(Method):
     """Every trial chooses its own grid and checks it, so the surface is smooth to about 1e-8."""
 
     name, label, live = "grid", "maximum likelihood by integration on a grid", "grid"
-    noisy = True
     kept_rows = 500  # A particle filter can take over from so many, as it starts from the moments alone.
 
     def __init__(self, case: Case, asked: Asked) -> None:
@@ -33,7 +35,6 @@ class Grid(Method):
         if asked.draws is not None:
             raise InputError("draws was given for a fit on the grid, which draws nothing; expected a simulated method")
         self._zeros, self._watched = ZeroReturns(None, self.data), math.inf
-        self._deepest = _TRIAL_DEPTH
 
     @staticmethod
     def suits(system: System) -> bool:
@@ -45,7 +46,7 @@ class Grid(Method):
     def _trial(self, params: Params) -> Floats:
         from ssm._engines.grid import engine
 
-        found = engine.likelihood(self.system(params), self.data.values, self._deepest)
+        found = engine.likelihood(self.system(params), self.data.values, _TRIAL_DEPTH)
         if found.error > _ROUGH_TRIAL:
             raise NumericalError(found.doubt)
         return found.terms
@@ -59,20 +60,20 @@ class Grid(Method):
         return value
 
     def maximise(self, search: Search) -> Optimum:
-        from ssm._engines.grid import engine
-
-        system = self.system(search.starts[0])
-        self._zeros = ZeroReturns(system.family, self.data)
-        self._watched = -math.inf if system.family is not None and (self.data.values == 0).any() else math.inf
-        with self._zeros.guard():
-            try:  # If the data needs a deep grid at the start, it may need one at the maximum.
-                self._deepest = max(_TRIAL_DEPTH, 10 * engine.likelihood(system, self.data.values).depth)
-            except (ValueError, ArithmeticError):  # The search knows what to do about a bad start.
-                self._deepest = _TRIAL_DEPTH
-            try:
+        family = self.blueprint.build(search.starts[0]).family
+        self._zeros = ZeroReturns(family, self.data)
+        if isinstance(family, Volatility) and (self.data.values == 0).any():
+            self._watched = -math.inf
+        try:
+            with self._zeros.guard():
                 return super().maximise(search)
-            finally:
-                self._watched = math.inf
+        finally:
+            self._watched = math.inf
+
+    def surface(self, space: Space, start: Params) -> Surface:
+        surface = super().surface(space, start)
+        surface.near = 2e-5  # Two grids differ by more than rounding.
+        return surface
 
     def assess(self, params: Params) -> tuple[float, float, str]:
         from ssm._engines.grid import engine

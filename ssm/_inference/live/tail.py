@@ -56,7 +56,7 @@ class Tail:
         inputs = replace(method.inputs, anchors=method.blueprint.anchors)
         axis = _latest(time_axis(inputs.index, inputs.calendar))
         tail = Tail(method.model, params, method.settings, method.data.values, inputs, axis)
-        if method.noisy and hasattr(family := method.system(params).family, "log_density"):
+        if (method.noisy or method.name == "grid") and hasattr(family := method.system(params).family, "log_density"):
             tail = replace(tail, family=family)
         if (restart := method.restart(params)) is not None:
             return replace(tail.last(method.kept_rows), start=restart[0], loglik=restart[1])
