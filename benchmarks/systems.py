@@ -3,6 +3,7 @@
 import numpy as np
 
 import ssm
+from ssm._core.kinds.var import shrunk
 
 SV = {"mu": -0.2, "phi": 0.985, "sigma_eta": 0.17}
 VOLATILITY = ssm.StochasticVolatility().system(SV)
@@ -22,3 +23,19 @@ def dense(p, m, n, gaps=0.0):
     )
     y = system.simulate(n, rng).y
     return system, np.where(rng.random(y.shape) < gaps, np.nan, y)
+
+
+def varma_series(order, series, n, gaps=False, seed=0):
+    """From a VARMA drawn at random, with correlated shocks. Gaps are a twentieth of the values and a ragged edge."""
+    rng, values = np.random.default_rng(seed), {}
+    for name, lags, diagonal in ("ar", order[0], 0.5), ("ma", order[1], 0.3):
+        if lags:
+            drawn = rng.normal(size=(lags, series, series)) * 0.25 / np.sqrt(series)
+            drawn[0] += diagonal * np.eye(series)
+            sign = 1 if name == "ar" else -1
+            values |= {f"{name}_{lag + 1}": sign * each for lag, each in enumerate(shrunk(sign * drawn, 0.9))}
+    values |= {"cov": 0.6 * np.eye(series) + 0.4, "mean": rng.normal(size=series)}
+    y = ssm.VARMA(order, mean=True).system(values, series=range(series)).simulate(n, seed).y
+    if gaps:
+        y[rng.random(y.shape) < 0.05] = y[-2:, 0] = np.nan
+    return y

@@ -1,10 +1,11 @@
 """Named parameters, and the constraints on them."""
 
 import contextlib
+import itertools
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -197,7 +198,7 @@ class MatrixJoint(ABC):
         """For a search from `start`, in which some entry is free."""
 
     @abstractmethod
-    def _retreats(self, values: Floats) -> list[Floats]:
+    def _retreats(self, values: Floats) -> Iterator[Floats]:
         """Points that are ever more likely to obey the constraint, and further from `values`."""
 
     @abstractmethod
@@ -214,7 +215,7 @@ class MatrixJoint(ABC):
         if not free.any() or not start.keys() >= set(self.names):
             return start
         values = np.array([start[name] for name in self.names])
-        for trial in values, *self._retreats(values):
+        for trial in itertools.chain([values], self._retreats(values)):
             point = np.where(free, trial, values).tolist()
             with contextlib.suppress(InputError):
                 self.reduce(point)

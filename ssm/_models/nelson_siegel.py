@@ -1,7 +1,6 @@
 """The dynamic Nelson-Siegel yield curve (Diebold, Rudebusch and Aruoba 2006)."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -65,12 +64,8 @@ class _Likelihood(Placed):
 
 
 class _Search(LaneKalman):
-    @cached_property
-    def _model(self) -> "NelsonSiegel":
-        return cast(NelsonSiegel, self.model)
-
     def objective(self) -> Objective:
-        return _Likelihood(self._model.maturities, positions(self.blueprint), self.data.values)
+        return _Likelihood(cast(NelsonSiegel, self.model).maturities, positions(self.blueprint), self.data.values)
 
     def sizes(self, start: Params) -> dict[str, float]:
         return {f"mean[{name}]": start[f"cov[{name},{name}]"] ** 0.5 or 1.0 for name in FACTORS} | {

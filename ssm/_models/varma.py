@@ -8,7 +8,7 @@ from ssm._core.errors import InputError
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.em.method import EM
 from ssm._models.arima import MEAN, ORDER
-from ssm._models.varma_fitting import VARMAKalman
+from ssm._models.varma_fitting import VARMABlueprint, VARMAKalman
 from ssm._models.varma_layout import Layout
 
 
@@ -50,18 +50,16 @@ class VARMA(Model):
         shown = {name: value for name, value in self.saved_arguments().items() if value and value != "errors"}
         return f"VARMA({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
-    def layout(self, inputs: Inputs) -> Layout:
-        require_memory(200 * inputs.series**2 * (sum(self._order) + 1) ** 2, f"{self!r} of {inputs.series} series")
-        return Layout(*self._order, self._mean, self._regression == "equation", inputs)
-
     def blueprint(self, inputs: Inputs) -> Blueprint:
-        layout = self.layout(inputs)
+        require_memory(200 * inputs.series**2 * (sum(self._order) + 1) ** 2, f"{self!r} of {inputs.series} series")
+        layout = Layout(*self._order, self._mean, self._regression == "equation", inputs)
         declared = layout.declared
-        return Blueprint(
+        return VARMABlueprint(
             declared.parameters,
             layout.build,
             layout.starts,
             joints=declared.joints,
             matrices=declared.matrices,
             components={name: Part((i,)) for i, name in enumerate(layout.states[: layout.k])},
+            layout=layout,
         )

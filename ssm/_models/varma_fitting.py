@@ -5,17 +5,16 @@ then taken back to the invertible side; and a peak on the circle is as smooth as
 the image. A barrier then keeps the climbs inside, and is lowered by stages.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property
-from typing import Protocol, cast
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
-from ssm._core.kinds.var import shrunk
+from ssm._core.kinds.var import companion, shrunk
 from ssm._core.parameters import Params
-from ssm._inference.blueprint import Inputs
+from ssm._inference.blueprint import Blueprint
 from ssm._inference.likelihood.lanes.method import LaneKalman
 from ssm._inference.likelihood.lanes.surface import Objective
 from ssm._inference.likelihood.maximise import Optimum, Search
@@ -30,8 +29,9 @@ _INSIDE = 1 - 1e-9
 _BARRIERS = 1e-1, 1e-2, 1e-3, 1e-4  # The last is about what it costs in log-likelihood.
 
 
-class _HasLayout(Protocol):
-    def layout(self, inputs: Inputs) -> Layout: ...
+@dataclass(frozen=True)
+class VARMABlueprint(Blueprint):
+    layout: Layout = field(kw_only=True)
 
 
 class _Likelihood(Placed):
@@ -89,9 +89,9 @@ class _Barrier:
 
 
 class VARMAKalman(LaneKalman):
-    @cached_property
+    @property
     def _layout(self) -> Layout:
-        return cast(_HasLayout, self.model).layout(self.inputs)
+        return cast(VARMABlueprint, self.blueprint).layout
 
     def objective(self) -> Objective:
         return _Likelihood(self._layout, positions(self.blueprint), self.data.values)
@@ -107,22 +107,28 @@ class VARMAKalman(LaneKalman):
             sizes |= layout.beta.named(sd[:, None] / np.where(spread > 0, spread, 1))
         return sizes
 
-    def equivalent(self, params: Params, fixed: Params) -> Params | None:
-        ma, cov = self._layout.ma, self._layout.cov
-        if ma is None or not ma_root(lags := ma.array(params)) > 1 + _ON_THE_CIRCLE:
-            return None
-        with suppress(np.linalg.LinAlgError):
-            lags, S = invertible(lags, cov.array(params))
-            sd = np.sqrt(S.diagonal())
-            image, units = ma.named(lags) | cov.named(S), self.sizes(params) | cov.named(np.outer(sd, sd))
-            if all(abs(image[name] - fixed[name]) < 1e-9 * units[name] for name in image.keys() & fixed.keys()):
-                return params | image | fixed
-        return None
+    def equivalents(self, points: Sequence[Params], fixed: Params) -> dict[int, Params]:
+        ma, cov, found = self._layout.ma, self._layout.cov, dict[int, Params]()
+        if ma is None:
+            return found
+        stacks = np.array([ma.array(params) for params in points])
+        roots = np.abs(np.linalg.eigvals(companion(-stacks))).max(axis=1)
+        for i in np.flatnonzero(roots > 1 + _ON_THE_CIRCLE).tolist():
+            with suppress(np.linalg.LinAlgError):
+                lags, S = invertible(stacks[i], cov.array(points[i]))
+                sd = np.sqrt(S.diagonal())
+                image, units = ma.named(lags) | cov.named(S), self.sizes(points[i]) | cov.named(np.outer(sd, sd))
+                if all(abs(image[name] - fixed[name]) < 1e-9 * units[name] for name in image.keys() & fixed.keys()):
+                    found[i] = points[i] | image | fixed
+        return found
 
     def search(self, search: Search, objective: Objective) -> Optimum | None:
         found, ma = super().search(search, objective), self._layout.ma
         if found is None or ma is None or set(ma.names) <= search.fixed.keys():
             return found
+        if images := self.equivalents([found.params], search.fixed):  # The last steps crossed the circle.
+            again = super().search(search._replace(starts=[images[0]], screened=()), objective)
+            found = replace(again, peaks=found.peaks) if again else found
         lags = ma.array(found.params)
         if ma_root(lags) < 1 + _ON_THE_CIRCLE:
             params = found.params | ma.named(-shrunk(-lags, _INSIDE)) | search.fixed

@@ -1,7 +1,7 @@
 """A covariance matrix as parameters, kept positive semi-definite by a search over its Cholesky factor."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -110,12 +110,14 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
         names = tuple(name for name in self.names if name not in fixed)
         return Coordinates(names, locate, kinds, (usual / sd)[rows].tolist(), expand, None if any_held else pull)
 
-    def _retreats(self, values: Floats) -> list[Floats]:
+    def _retreats(self, values: Floats) -> Iterator[Floats]:
         """Weaker covariances, and then larger variances."""
         variance = self.places[0] == self.places[1]
-        weaker = [np.where(variance, values, share * values) for share in (0.97, 0.9, 0.7, 0.4, 0)]
+        for share in 0.97, 0.9, 0.7, 0.4, 0:
+            yield np.where(variance, values, share * values)
         least = np.where(values > 0, values, np.abs(values).max() or 1)
-        return weaker + [np.where(variance, 2.0**power * least, 0) for power in range(1, 80)]
+        for power in range(1, 80):
+            yield np.where(variance, 2.0**power * least, 0)
 
     def _excess(self, values: Floats) -> float:
         S = self._filled(values.tolist())[: self.rank, : self.rank]
@@ -134,14 +136,14 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
 
     def _factor(self, S: Floats) -> Floats:
         """The first `rank` columns of the Cholesky factor. Below a pivot of zero they are zero."""
-        L, sd = np.zeros((self.size, self.rank)), np.sqrt(np.abs(np.nan_to_num(S.diagonal())))
+        L = np.zeros((self.size, self.rank))
         for j in range(self.rank):
             column = S[j:, j] - L[j:, :j] @ L[j, :j]
             if column[0] > _ROUNDING * S[j, j]:
                 L[j:, j] = column / math.sqrt(column[0])
                 continue
             # After a tiny pivot, rounding is magnified.
-            spill = np.abs(column[1 : self.rank - j]) > 1e-4 * sd[j] * sd[j + 1 : self.rank]
+            spill = column[1 : self.rank - j] ** 2 > 1e-8 * S[j, j] * S.diagonal()[j + 1 : self.rank]
             unexplained = S[j, j] == 0 and column.any()
             if not column[0] >= -1e-8 * S[j, j] or spill.any() or unexplained:
                 raise InputError(

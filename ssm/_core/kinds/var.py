@@ -6,7 +6,7 @@ once.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -125,8 +125,8 @@ class StationaryVAR(MatrixJoint):
     def _units(self, start: Params) -> Floats:
         return np.asarray(self._ratios(start)[self._places])
 
-    def _retreats(self, values: Floats) -> list[Floats]:
-        return [values * share ** (self._places[0] + 1) for share in (0.995, 0.98, 0.9, 0.7, 0.4, 0)]
+    def _retreats(self, values: Floats) -> Iterator[Floats]:
+        return (values * share ** (self._places[0] + 1) for share in (0.995, 0.98, 0.9, 0.7, 0.4, 0))
 
     def _excess(self, values: Floats) -> float:
         return largest_root(self._sign * self._filled(values.tolist())) - 1
@@ -152,10 +152,11 @@ class StationaryVAR(MatrixJoint):
 
 
 def companion(lags: Floats) -> Floats:
-    """The transition matrix of (x_t, ..., x_{t-p+1}), from lags of shape (p, k, k)."""
-    order, k, _ = lags.shape
-    T = np.eye(order * k, k=-k)
-    T[:k] = lags.transpose(1, 0, 2).reshape(k, -1)
+    """The transition matrix of (x_t, ..., x_{t-p+1}), from lags of shape (..., p, k, k)."""
+    *many, order, k, _ = lags.shape
+    T = np.empty((*many, order * k, order * k))
+    T[...] = np.eye(order * k, k=-k)
+    T[..., :k, :] = lags.swapaxes(-3, -2).reshape(*many, k, -1)
     return T
 
 

@@ -107,7 +107,7 @@ class Search(NamedTuple):
         starts = []
         for values in given if any(given) else defaults:
             start, held = first | values | fixed, (values | fixed if any(given) else fixed)
-            for joint in blueprint.joints:
+            for joint in blueprint.joints if held else ():
                 if isinstance(joint, MatrixJoint):
                     start = joint.completed(start, held)
             starts.append(start)

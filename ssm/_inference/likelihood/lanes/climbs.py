@@ -6,9 +6,9 @@ from ssm._core.threads import serial_blas
 from ssm._inference.likelihood.lanes.surface import LaneSurface
 from ssm_kernels.compile import Floats
 
-_LEFT = 1e-9  # A climb has ended when it promises no more log-likelihood than this.
+# The highest climb, and any other, has ended when it promises no more log-likelihood than this.
+_LEFT, _ROUGHLY = 5e-9, 1e-4
 _REVIEW, _PATIENCE = 10, 8  # Every so many steps a climb is given up, if so many times its last gain would not do.
-_LEAST_CURVATURE = 0.02  # In the first guess at the Hessian, once that is scaled to a unit diagonal.
 
 
 class Climbs:
@@ -19,34 +19,36 @@ class Climbs:
         self.values, self._gradients = surface.gradients(x)
         self.units, self._guess = _first_inverse(surface, x[np.argmax(np.isfinite(self.values))])
         self._inverses, self._lengths = self._guess[None].repeat(len(x), axis=0), np.ones(len(x))
-        self.going = np.isfinite(self.values)
+        self._hopeful = np.isfinite(self.values)
 
     def move(self, lane: int, x: Floats) -> None:
         """Have one climb begin again elsewhere."""
         values, gradients = self._surface.gradients(x[None])
         if np.isfinite(values[0]):
             self.x[lane], self.values[lane], self._gradients[lane] = x, values[0], gradients[0]
-            self._inverses[lane], self._lengths[lane], self.going[lane] = self._guess, 1.0, True
+            self._inverses[lane], self._lengths[lane], self._hopeful[lane] = self._guess, 1.0, True
 
     def stage(self) -> bool:
-        """Take some steps, and say whether any climb is still going."""
+        """Take some steps, and say whether there may be more to take."""
         before = self.values.copy()
         for _ in range(_REVIEW):
             if not self._step():
                 return False
-        self.going &= self.values - _PATIENCE * (before - self.values) <= self.values.min() + 0.01
-        return bool(self.going.any())
+        self._hopeful &= self.values - _PATIENCE * (before - self.values) <= self.values.min() + 0.01
+        return True
 
     def _step(self) -> bool:
         directions = (self._inverses @ self._gradients[:, :, None])[:, :, 0]
         promised = (directions * self._gradients).sum(axis=1)
-        self.going &= promised * self._lengths > 2 * _LEFT
-        if not self.going.any():
+        enough = np.full(len(promised), _ROUGHLY)
+        enough[self.values.argmin()] = _LEFT
+        moving = self._hopeful & (promised > 2 * enough) & (promised * self._lengths > 2 * _LEFT)
+        if not moving.any():
             return False
-        lengths = self._lengths * self.going
+        lengths = self._lengths * moving
         steps = -lengths[:, None] * directions
         values, gradients = self._surface.gradients(self.x + steps)
-        taken = self.going & (values <= self.values - 1e-4 * lengths * promised)
+        taken = moving & (values <= self.values - 1e-4 * lengths * promised)
         self._learn(steps, gradients - self._gradients, taken)
         self.x[taken] += steps[taken]
         self.values[taken], self._gradients[taken] = values[taken], gradients[taken]
@@ -73,6 +75,6 @@ def _first_inverse(surface: LaneSurface, x: Floats) -> tuple[Floats, Floats]:
     with serial_blas():
         curvatures, axes = np.linalg.eigh(hessian * np.outer(shares, shares))
     # Negative curvature shows how far the start is from the top, and so how little the small ones can be trusted.
-    least = min(max(-curvatures[0], 1e-7), _LEAST_CURVATURE * 10)
+    least = min(max(-curvatures[0], 1e-7), 0.2)
     axes *= (sizes * shares)[:, None]
     return sizes * shares, axes / np.maximum(np.abs(curvatures), least) @ axes.T

@@ -14,7 +14,7 @@ from ssm._inference.likelihood.lanes.surface import LaneSurface, Objective, Vect
 from ssm._inference.likelihood.maximise import Optimum, Search, optimum_at
 from ssm._inference.likelihood.search import Summit, finish
 
-_STAGES = 40
+_STAGES = 100
 
 
 class LaneKalman(Kalman):
@@ -28,9 +28,9 @@ class LaneKalman(Kalman):
     def sizes(self, start: Params) -> Mapping[str, float]:
         """For each parameter without bounds, in its own units, a change that would matter much."""
 
-    def equivalent(self, params: Params, fixed: Params) -> Params | None:
-        """Parameters with the same likelihood that are to be preferred, if there are any."""
-        return None
+    def equivalents(self, points: Sequence[Params], fixed: Params) -> dict[int, Params]:
+        """For those of the points that have them, parameters with the same likelihood that are to be preferred."""
+        return {}
 
     def maximise(self, search: Search) -> Optimum:
         if len(search.fixed) == len(search.typical):
@@ -54,11 +54,11 @@ class LaneKalman(Kalman):
         surface = LaneSurface(space, objective)
         climbs = Climbs(surface, np.array([space.start, *map(space.locate, starts[1:])]))
         for _ in range(_STAGES):
-            climbs.stage()
-            for lane, params in enumerate(space.points(climbs.x)):
-                if np.isfinite(climbs.values[lane]) and (better := self.equivalent(params, fixed)):
-                    climbs.move(lane, space.locate(better))
-            if not climbs.going.any():
+            going = climbs.stage()
+            better = self.equivalents(space.points(climbs.x), fixed)
+            for lane, params in better.items():
+                climbs.move(lane, space.locate(params))
+            if not going and not better:
                 break
         return climbs, surface
 
