@@ -206,7 +206,7 @@ class MatrixJoint(ABC):
         """How far outside the constraint the values are; negative inside."""
 
     @abstractmethod
-    def _units(self, start: Params) -> Floats:
+    def units(self, start: Params) -> Floats:
         """Of each entry."""
 
     def completed(self, start: Params, fixed: Params) -> Params:
@@ -222,7 +222,7 @@ class MatrixJoint(ABC):
                 return start | dict(zip(self.names, point, strict=True))
         from scipy.optimize import minimize
 
-        units = self._units(start)
+        units = self.units(start)
 
         def moved(x: Floats) -> Floats:
             point = values.copy()

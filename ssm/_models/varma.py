@@ -60,6 +60,6 @@ class VARMA(Model):
             layout.starts,
             joints=declared.joints,
             matrices=declared.matrices,
-            components={name: Part((i,)) for i, name in enumerate(layout.states[: layout.k])},
+            components={f"varma[{label}]": Part((i,)) for i, label in enumerate(layout.labels)},
             layout=layout,
         )

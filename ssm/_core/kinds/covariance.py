@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -124,9 +125,11 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
         sd = np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1))
         return -float(np.linalg.eigvalsh(S / np.outer(sd, sd))[0])
 
-    def _units(self, start: Params) -> Floats:
-        sd = np.sqrt(np.abs(self._filled([start[name] for name in self.names]).diagonal()))
-        sd = np.where(sd > 0, sd, 1)
+    def units(self, start: Params) -> Floats:
+        S = self._filled([start[name] for name in self.names])
+        with suppress(InputError):
+            S = self.array(start)
+        sd = np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1))
         return np.asarray(sd[self.places[0]] * sd[self.places[1]])
 
     def _filled(self, values: list[float]) -> Floats:

@@ -122,7 +122,7 @@ class StationaryVAR(MatrixJoint):
         sd = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         return np.tile(sd[:, None] / sd, (self.order, 1, 1))
 
-    def _units(self, start: Params) -> Floats:
+    def units(self, start: Params) -> Floats:
         return np.asarray(self._ratios(start)[self._places])
 
     def _retreats(self, values: Floats) -> Iterator[Floats]:

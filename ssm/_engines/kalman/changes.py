@@ -32,8 +32,8 @@ class Changes:
         self.system, self._implied = system.without_G(), implied
         self._names = [name for name in ARRAYS if name not in implied]
         self._shapes = [getattr(self.system, name).shape for name in self._names]
-        self._entries = _flat(getattr(self.system, name) for name in self._names)
-        self._moved = np.zeros(len(self._entries), bool)
+        self.entries = _flat(getattr(self.system, name) for name in self._names)
+        self._moved = np.zeros(len(self.entries), bool)
 
     def to(self, other: Matrices) -> tuple[Ints, Floats]:
         """The places of the entries that differ, and by how much. From now on `slopes` covers them."""
@@ -41,10 +41,14 @@ class Changes:
         arrays = [getattr(other, name) for name in self._names]
         if [array.shape for array in arrays] != self._shapes:
             raise NoScoreError("the systems differ in shape")
-        change = _flat(arrays) - self._entries
+        change = _flat(arrays) - self.entries
         places = (change != 0).nonzero()[0]
         self._moved[places] = True
         return places, change[places]
+
+    def cover(self, places: Ints) -> None:
+        """Have `slopes` cover these entries too."""
+        self._moved[places] = True
 
     def slopes(self, y: Floats, system: Matrices | None = None) -> tuple[float, Floats]:
         """The log-likelihood and its slopes by place, at the first system or at another of its shape."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.matrices import Matrices, diagonal, sandwich
-from ssm._core.parameters import Parameter, Params, step_variance
+from ssm._core.parameters import MatrixJoint, Parameter, Params, step_variance
 from ssm._core.systems import LinearSystem, linear
 from ssm._inference.blueprint import Blueprint
 from ssm_kernels.compile import Floats
@@ -25,6 +26,9 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
             return stats.expon(lower, 10)
         y = np.where(np.isnan(y), np.nan, system.family.between(0, len(y)).rough_signal(y))
     for joint in blueprint.joints:
+        if isinstance(joint, MatrixJoint) and name in joint.names and lower == -math.inf:  # Not a variance.
+            unit = float(joint.units(typical)[joint.names.index(name)])
+            return stats.cauchy(0, unit) if isinstance(joint, CovarianceMatrix) else stats.norm(0, 2 * unit)
         if name in joint.names and joint.limit == 1:  # No coefficient of a stable polynomial exceeds the binomial one.
             largest = math.comb(len(joint.names), joint.names.index(name) + 1)
             return stats.uniform(-largest, 2 * largest)

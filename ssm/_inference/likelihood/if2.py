@@ -7,7 +7,7 @@ import numpy as np
 from ssm._core.checks import count, generator
 from ssm._core.errors import InputError
 from ssm._core.nonlinear import NonlinearSystem
-from ssm._core.parameters import Params
+from ssm._core.parameters import MatrixJoint, Params
 from ssm._core.results import Forecast
 from ssm._core.systems import System
 from ssm._core.threads import progress_bar, thread_count
@@ -68,6 +68,13 @@ class Iterated(Method):
         return Filters(self.system, self.data, self._particles, np.random.default_rng([self.seed, 1]))
 
     def maximise(self, search: Search) -> Optimum:
+        for joint in self.blueprint.joints:
+            if isinstance(joint, MatrixJoint) and not set(joint.names) <= search.fixed.keys():
+                raise InputError(
+                    f"iterated filtering moves each parameter by itself, and cannot keep {joint!r} within its "
+                    "constraint; expected method='ukf' or 'ekf', or that matrix fixed, or a factor of it as a "
+                    "ParameterMatrix"
+                )
         with progress_bar(search.effort.progress, None, "iterated filtering", " filters") as report:
             run = NoisySearch(self, search, np.random.default_rng(self.seed), report)
             try:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -126,6 +127,45 @@ def maximise(
     surface_of : makes `loglik` a function of the free coordinates, for a climb from some start.
     likelihood : the same with its sum of squares, if a common scale of the variances can be concentrated out.
     """
+    found = _from_starts(search, loglik, surface_of, likelihood)
+    if (name := _far_and_vague(search, found)) is None:
+        return found
+
+    def again(start: Params, fixed: Params) -> tuple[float, Optimum]:
+        with suppress(InputError):
+            request = search._replace(starts=[start | fixed], fixed=fixed, screened=(), climbed=False)
+            other = _from_starts(request, loglik, surface_of, likelihood)
+            return loglik(other.params), other
+        return -math.inf, found
+
+    # A ridge that rises all the way to infinity often goes on from minus infinity, to the true peak.
+    start, end, height = search.starts[0], found.params[name], loglik(found.params)
+    other_height, other = again(start | {name: -math.copysign(start[name] or 1, end)}, search.fixed)
+    if other_height > height + 0.01:
+        return replace(other, peaks=[*found.peaks, *other.peaks])
+    if again(found.params, search.fixed | {name: 2 * end})[0] > height + 1e-6:
+        ridge = f"{name} ran from {start[name]:.3g} to {end:.3g} along a ridge that still rises; try another start"
+        return replace(found, problem=ridge)
+    return found
+
+
+def _far_and_vague(search: Search, found: Optimum) -> str | None:
+    """A parameter without bounds that has grown a hundredfold, and yet cannot be told from zero."""
+    start, joined = search.starts[0], {name for joint in search.blueprint.joints for name in joint.names}
+    unbounded = [item.name for item in search.blueprint.parameters if item.upper == -item.lower == math.inf]
+    far = [name for name in unbounded if abs(found.params[name]) > 100 * (abs(start[name]) or 1) and name not in joined]
+    if not far:
+        return None
+    errors = dict(zip(found.params, found.errors(found.jacobian(found.vector), found.inverse), strict=True))
+    return next((name for name in far if errors[name] > abs(found.params[name])), None)
+
+
+def _from_starts(
+    search: Search,
+    loglik: Callable[[Params], float],
+    surface_of: Callable[[Space, Params], Surface],
+    likelihood: Callable[[Params], Likelihood] | None,
+) -> Optimum:
     blueprint, starts, climbs, typical, fixed, screened, climbed, *_ = search
     scalable = not any(fixed.get(name) for name in blueprint.scale)
     scale = [name for name in blueprint.scale if likelihood and scalable and name not in fixed]

@@ -18,6 +18,7 @@ from ssm._core.parameters import Params
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.changes import Changes, changes, stationary_parts
 from ssm._engines.kalman.score import MOST_KEPT
+from ssm._inference.likelihood.copies import Copies
 from ssm._inference.likelihood.pattern import Pattern
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
@@ -39,6 +40,7 @@ class ScoredSurface(Surface):
         super().__init__(space, lambda params: engine.likelihood(built(*params.items()), y).value)
         self._build, self._built, self._y = build, built, y
         self._pattern: Pattern | None = None
+        self._copies: Copies  # Each survey finds them with the pattern.
 
     def _system(self, x: Floats) -> Matrices:
         return self._build(self.space.params(x))
@@ -62,8 +64,9 @@ class ScoredSurface(Surface):
             pattern = self._survey(x, wide)
         centre, filtered = Changes(system, pattern.implied), self._better_filtered(system.without_G(), pattern)
         columns: list[tuple[Ints, Floats, Ints]] = [(np.zeros(0, int), np.zeros(0), np.zeros(0, int))]
+        copies, apart = self._copies, {*filtered, *self._copies.rows}
         for group in pattern.groups:
-            if not (rows := [row for row in group.rows if row not in filtered]):
+            if not (rows := [row for row in group.rows if row not in apart]):
                 continue
             places, change = centre.to(self._system(x + steps[rows].sum(axis=0)))
             owners = group.owners_of(places) if len(rows) > 1 else np.full(len(places), rows[0])
@@ -72,8 +75,13 @@ class ScoredSurface(Surface):
                 return changes(system, map(self._system, x + steps), self._y)
             columns.append((places, change, owners))
         places, change, owners = map(np.concatenate, zip(*columns, strict=True))
+        copied = [row for row in copies.rows if row not in filtered]
+        for row in copied:
+            centre.cover(pattern.moved[row])
         value, slopes = centre.slopes(self._y)
         rises = np.bincount(owners, slopes[places] * change, len(steps)).astype(float)
+        if copied:
+            rises[copied] = copies.changes(x, centre.entries, x + steps[copied]) @ slopes[copies.places]
         rises[filtered] = -self.many(x + steps[filtered]) - value
         return value, rises
 
@@ -115,6 +123,8 @@ class ScoredSurface(Surface):
         k, pattern = len(steps), self._survey(x, steps)
         centre = Changes(self._system(x), pattern.implied)
         pairs = np.argwhere(np.triu(pattern.overlap, 1)).tolist()  # s bends along no others.
+        copies, copied = self._copies, np.array([pair for pair in pairs if pair[0] in self._copies.rows], int)
+        pairs = [pair for pair in pairs if pair[0] not in copies.rows]
         columns = [centre.to(self._probed(point)) for point in (*(x + steps), *(x - steps))]
         joint = [[centre.to(self._system(x + sign * (steps[i] + steps[j]))) for sign in (1, -1)] for i, j in pairs]
 
@@ -131,6 +141,12 @@ class ScoredSurface(Surface):
         for (i, j), sides in zip(pairs, joint, strict=True):
             bend = sum(slopes[where].dot(by) for where, by in sides)
             hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+        if len(copied):
+            first, second = copied.T
+            sums = steps[first] + steps[second]
+            moves = sum(copies.changes(x, centre.entries, x + sign * sums) for sign in (1, -1))
+            bent = moves @ slopes[copies.places]
+            hessian[first, second] = hessian[second, first] = (bent - bends[first] - bends[second]) / 2
         for j, step in enumerate(steps):
             ahead, behind = (centre.slopes(self._y, self._probed(point))[1] for point in (x + step, x - step))
             both = along(ahead - behind)
@@ -150,4 +166,5 @@ class ScoredSurface(Surface):
         if known is not None and known.is_for(steps) and known.implied == implied:
             moved = [np.union1d(new, old) for new, old in zip(moved, known.moved, strict=True)]
         self._pattern = Pattern(steps, moved, implied)
+        self._copies = Copies(self.space, aside, centre.entries, steps, moved)
         return self._pattern

@@ -124,7 +124,7 @@ class Space:
         plain = [joint for joint in moving if isinstance(joint, Joint)]
         self._joints = [joint for joint in plain if not any(name in fixed for name in joint.names)]
         self._walls = [joint for joint in plain if any(name in fixed for name in joint.names)]
-        self._matrices: list[Coordinates] = [
+        self.matrices: list[Coordinates] = [
             joint.coordinates(self._base, typical, fixed) for joint in moving if isinstance(joint, MatrixJoint)
         ]
         axes = {
@@ -135,7 +135,7 @@ class Space:
             for name, value in zip(joint.names, reduced, strict=True):
                 axes[name] = Axis(-joint.limit, joint.limit, value if len(reduced) > 1 else start[name], 0)
         self._joints = [joint for joint in self._joints if len(joint.names) > 1]
-        for matrix in self._matrices:
+        for matrix in self.matrices:
             own = map(_axis, matrix.kinds, matrix.locate(self._base), matrix.typical)
             axes.update(zip(matrix.names, own, strict=True))
         self.axes = [axes[name] for name in self.names]
@@ -149,7 +149,7 @@ class Space:
         for names, expand, _, _ in self._joints:
             for i, value in enumerate(expand([params[name] for name in names])):
                 params[names[i]] = value
-        for matrix in self._matrices:
+        for matrix in self.matrices:
             entries = matrix.expand(np.array([[params[name] for name in matrix.names]]))[0].tolist()
             if not math.isfinite(sum(entries)):
                 raise NumericalError(f"{matrix.names[0]} to {matrix.names[-1]} are outside their constraint")
@@ -167,7 +167,7 @@ class Space:
         values = dict(params)
         for joint in self._joints:
             values.update(zip(joint.names, joint.reduce([params[name] for name in joint.names]), strict=True))
-        for matrix in self._matrices:
+        for matrix in self.matrices:
             values.update(zip(matrix.names, matrix.locate(params), strict=True))
         return np.array([axis.coordinate(values[name]) for name, axis in zip(self.names, self.axes, strict=True)])
 
@@ -179,7 +179,7 @@ class Space:
         for joint in self._joints:
             rows = [joint.expand(list(row)) for row in zip(*(columns[name] for name in joint.names), strict=True)]
             columns.update(zip(joint.names, map(list, zip(*rows, strict=True)), strict=True))
-        for matrix in self._matrices:
+        for matrix in self.matrices:
             entries = matrix.expand(np.array([columns[name] for name in matrix.names]).T)
             columns.update(zip(matrix.names, entries.T.tolist(), strict=True))
         return np.array([columns[name] for name in names]).T

@@ -38,7 +38,7 @@ class VectorSpace(Space):
         position, own = ({name: i for i, name in enumerate(names)} for names in (self.order, self.names))
         self._row = np.array([self._base[name] for name in self.order])
         self._free = np.array([position[name] for name in self.names], int)
-        self._blocks = [(matrix, np.array([own[name] for name in matrix.names])) for matrix in self._matrices]
+        self._blocks = [(matrix, np.array([own[name] for name in matrix.names])) for matrix in self.matrices]
         for name, axis in zip(self.names, self.axes, strict=True):
             axis.size = 1.0 if axis.bounds else sizes.get(name, axis.size or 1.0)
         self.sizes = np.array([axis.size for axis in self.axes])
