@@ -83,7 +83,7 @@ class Model(Registered):
         X = None if exog is None else regressors(exog, n, labels, owner="index")
         if X is not None:
             n, labels = len(X.values), X.index if labels is None else labels
-        names = tuple(series) if series else None
+        names = tuple((self._series_in(params) if series is None else series) or ()) or None
         blueprint = self.blueprint(Inputs(n, labels, X, len(names) if names else 1, names))
         return handle_of(blueprint.build(checked_values("params", params, blueprint.parameters, complete=True)))
 
@@ -214,6 +214,10 @@ class Model(Registered):
             matrices=declared.matrices,
             plain=type(self) is Model,
         )
+
+    def _series_in(self, params: Values) -> Sequence[str] | None:
+        """The names of the series, if those of the parameters tell them."""
+        return None
 
     def _case(self, y: ArrayLike, exog: object, calendar: Offset | None = None) -> Case:
         data, inputs = checked_data(y, exog, calendar)

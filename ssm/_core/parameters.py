@@ -187,6 +187,7 @@ class MatrixJoint(ABC):
 
     name: str
     names: tuple[str, ...]
+    aim: str  # What the constraint makes it.
     limit = math.inf  # As on `Joint`: the constraint gives no entry bounds of its own.
 
     @abstractmethod
@@ -229,16 +230,14 @@ class MatrixJoint(ABC):
             point[free] = x * units[free]
             return point
 
-        # The floor ends the search once it is well inside, and the uneven nudge breaks any symmetry.
-        x = (values / units)[free] + 0.1 * np.cos(np.arange(free.sum()))
-        x = minimize(lambda x: max(self._excess(moved(x)), -0.05), x, method="Powell").x
-        if not self._excess(moved(x)) < 0:
-            held = ", ".join(f"{name} = {fixed[name]:g}" for name in self.names if name in fixed) or "its constants"
-            try:
-                self.reduce(values.tolist())
-            except InputError as error:
-                raise InputError(f"with {held}, no values were found for the other entries. {error}") from None
-        return start | dict(zip(self.names, moved(x).tolist(), strict=True))
+        rng = np.random.default_rng(0)
+        for spread in 0.1, 0.3, 1, 1, 3, 3:  # The floor ends a search once it is well inside.
+            x = (values / units)[free] + spread * rng.standard_normal(free.sum())
+            x = minimize(lambda x: max(self._excess(moved(x)), -0.05), x, method="BFGS").x
+            if self._excess(moved(x)) < 0:
+                return start | dict(zip(self.names, moved(x).tolist(), strict=True))
+        held = ", ".join(f"{name} = {fixed[name]:g}" for name in self.names if name in fixed) or "its constants"
+        raise InputError(f"with {held}, no values of the other entries were found that make {self.name} {self.aim}")
 
 
 Constraint: TypeAlias = Joint | MatrixJoint

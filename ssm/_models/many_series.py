@@ -1,9 +1,12 @@
 """Checks on several series, before a model takes its starting values from them."""
 
+import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
+from ssm._core.checks import is_pandas
 from ssm._core.errors import InputError
 from ssm._inference.blueprint import Inputs
 from ssm_kernels.compile import Floats
@@ -13,6 +16,17 @@ _COLLINEAR = 1e-7  # What is left of a column once others are taken out, as a sh
 
 def series_labels(inputs: Inputs) -> tuple[Hashable, ...]:
     return tuple(inputs.names or range(inputs.series))
+
+
+def labels_in(params: Any, matrix: str, square: bool = False) -> list[Any] | None:
+    """The series, as far as the values given for a matrix with a row for each can tell them."""
+    if not hasattr(params, "keys"):
+        return None
+    params = dict(params)
+    if matrix in params and np.ndim(whole := params[matrix]):
+        return list(whole.index if is_pandas(whole) else range(len(whole)))
+    pattern = re.escape(matrix) + (r"\[(.*),\1\]" if square else r"\[(.*)\]")
+    return [found[1] for name in params if (found := re.fullmatch(pattern, str(name)))]
 
 
 def require_variation(y: Floats, labels: Sequence[Hashable], advice: str = "leave it out") -> None:

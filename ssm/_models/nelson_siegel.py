@@ -1,6 +1,6 @@
 """The dynamic Nelson-Siegel yield curve (Diebold, Rudebusch and Aruoba 2006)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import numpy as np
@@ -15,15 +15,16 @@ from ssm._core.kinds.declared import Declared
 from ssm._core.kinds.matrix import ParameterMatrix
 from ssm._core.kinds.var import StationaryVAR
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Parameter, Params, admissible
+from ssm._core.parameters import Coordinates, Parameter, Params, admissible
 from ssm._core.stationary import stationary_variance
 from ssm._core.systems import LinearSystem
+from ssm._core.types import Values
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.em.method import EM
 from ssm._inference.likelihood.lanes.method import LaneKalman
-from ssm._inference.likelihood.lanes.surface import Objective
-from ssm._models.many_series import dependent, require_variation, series_labels
-from ssm._models.placed import Placed, positions
+from ssm._inference.likelihood.lanes.surface import Objective, whitened
+from ssm._models.many_series import dependent, labels_in, require_variation, series_labels
+from ssm._models.placed import Placed, by_column, positions
 from ssm._models.term_structure import MATURITIES
 from ssm._models.varma_starts import interpolated, starts
 from ssm_kernels.compile import Floats, Ints
@@ -67,10 +68,12 @@ class _Search(LaneKalman):
     def objective(self) -> Objective:
         return _Likelihood(cast(NelsonSiegel, self.model).maturities, positions(self.blueprint), self.data.values)
 
-    def sizes(self, start: Params) -> dict[str, float]:
-        return {f"mean[{name}]": start[f"cov[{name},{name}]"] ** 0.5 or 1.0 for name in FACTORS} | {
-            f"ar_1[{row},{column}]": 1.0 for row in FACTORS for column in FACTORS
-        }
+    def coefficients(self, start: Params, fixed: Params) -> list[Coordinates]:
+        ar, mean, cov = self.blueprint.matrices[:3]
+        variances = cov.array(start).diagonal()
+        sd = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
+        roots = (ar, np.diag(np.kron(sd, 1 / sd))), (mean, np.diag(0.1 / sd))
+        return [whitened(by_column([matrix]), root, start, fixed) for matrix, root in roots]
 
 
 class NelsonSiegel(Model):
@@ -107,6 +110,9 @@ class NelsonSiegel(Model):
 
     def saved_arguments(self) -> dict[str, object]:
         return {"maturities": self.maturities}
+
+    def _series_in(self, params: Values) -> Sequence[str] | None:
+        return labels_in(params, "var_noise")
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
         tau, p = self.maturities, len(self.maturities)
@@ -146,6 +152,11 @@ class NelsonSiegel(Model):
                 raise InputError(f"y has {y.shape[1]} series; expected {p}, one for each maturity")
             if len(fixed) == len(declared.parameters):
                 return [dict(fixed)]
+            if len(set(tau.tolist())) == 3 and not fixed:
+                raise InputError(
+                    "three factors fit three maturities whatever the decay is; expected a fourth maturity, "
+                    "or fixed={'decay': ...}"
+                )
             _require_enough(y, labels, fixed)
             humps = np.geomspace(tau.min(), tau.max(), 9)[[5, 6, 4, 7, 3, 8, 2, 1]]
             decays = [fixed["decay"]] if fixed.get("decay") else (_HUMP / humps).tolist()

@@ -1,5 +1,7 @@
 """The objective of a stationary model, most of whose parameters stand in its arrays as they are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ssm._core.kinds.covariance import CovarianceMatrix
@@ -20,6 +22,16 @@ def positions(blueprint: Blueprint) -> dict[str, Ints]:
         return np.maximum(found, found.T) if isinstance(matrix, CovarianceMatrix) else found
 
     return {matrix.name: of(matrix) for matrix in blueprint.matrices}
+
+
+def by_column(matrices: Sequence[ParameterMatrix]) -> list[str]:
+    """The names in some matrices side by side, down each column in turn: the order of a Kronecker product."""
+    return [
+        matrix.entry_name(i, j)
+        for matrix in matrices
+        for j in range(len(matrix.columns or [0]))
+        for i in range(len(matrix.rows))
+    ]
 
 
 class Placed:

@@ -1,13 +1,17 @@
 """Vector autoregressions, with or without a moving average."""
 
+from collections.abc import Sequence
+
 from ssm._api.model import Model
 from ssm._core.buffers import require_memory
 from ssm._core.checks import choice, count
 from ssm._core.commands import Command
 from ssm._core.errors import InputError
+from ssm._core.types import Values
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.em.method import EM
 from ssm._models.arima import MEAN, ORDER
+from ssm._models.many_series import labels_in
 from ssm._models.varma_fitting import VARMABlueprint, VARMAKalman
 from ssm._models.varma_layout import Layout
 
@@ -49,6 +53,9 @@ class VARMA(Model):
     def __repr__(self) -> str:
         shown = {name: value for name, value in self.saved_arguments().items() if value and value != "errors"}
         return f"VARMA({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    def _series_in(self, params: Values) -> Sequence[str] | None:
+        return labels_in(params, "cov", square=True)
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
         require_memory(200 * inputs.series**2 * (sum(self._order) + 1) ** 2, f"{self!r} of {inputs.series} series")

@@ -5,6 +5,7 @@ then taken back to the invertible side; and a peak on the circle is as smooth as
 the image. A barrier then keeps the climbs inside, and is lowered by stages.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,14 +14,14 @@ from typing import cast
 import numpy as np
 
 from ssm._core.kinds.var import companion, shrunk
-from ssm._core.parameters import Params
+from ssm._core.parameters import Coordinates, Params
 from ssm._inference.blueprint import Blueprint
 from ssm._inference.likelihood.lanes.method import LaneKalman
-from ssm._inference.likelihood.lanes.surface import Objective
+from ssm._inference.likelihood.lanes.surface import Objective, whitened
 from ssm._inference.likelihood.maximise import Optimum, Search
-from ssm._models.placed import Placed, positions
+from ssm._models.placed import Placed, by_column, positions
 from ssm._models.varma_layout import Layout
-from ssm._models.varma_starts import invertible, ma_root
+from ssm._models.varma_starts import interpolated, invertible, lagged, ma_root
 from ssm_kernels.compile import Floats, Ints
 from ssm_kernels.gaussian.stationary_score import Arrays
 
@@ -88,6 +89,16 @@ class _Barrier:
         return logliks - self._weight * np.log(trace), slopes
 
 
+def _root(columns: Floats) -> Floats:
+    """R such that R' R is the mean of the rows' outer products."""
+    return np.asarray(np.linalg.qr(columns, mode="r")) / math.sqrt(len(columns))
+
+
+def _kron(A: Floats, B: Floats) -> Floats:
+    """As np.kron, which takes ten times as long on small matrices."""
+    return np.asarray(A[:, None, :, None] * B[:, None]).reshape(len(A) * len(B), -1)
+
+
 class VARMAKalman(LaneKalman):
     @property
     def _layout(self) -> Layout:
@@ -96,16 +107,34 @@ class VARMAKalman(LaneKalman):
     def objective(self) -> Objective:
         return _Likelihood(self._layout, positions(self.blueprint), self.data.values)
 
-    def sizes(self, start: Params) -> dict[str, float]:
-        layout = self._layout
-        sd, sizes = np.sqrt(layout.cov.array(start).diagonal()), {}
-        for block in layout.ar, layout.ma:
-            sizes |= block.named(np.tile(sd[:, None] / sd, (block.order, 1, 1))) if block else {}
-        sizes |= layout.mean.named(sd) if layout.mean else {}
-        if layout.beta and layout.X is not None:
-            spread = np.sqrt((layout.X**2).mean(axis=0))
-            sizes |= layout.beta.named(sd[:, None] / np.where(spread > 0, spread, 1))
-        return sizes
+    def coefficients(self, start: Params, fixed: Params) -> list[Coordinates]:
+        """Each group is as in a regression of all the series on the same columns, whose information is known."""
+        layout, y = self._layout, self.data.values
+        (n, k), p, x = y.shape, layout.p, layout.design(len(y))
+        L = np.linalg.cholesky(layout.cov.array(start))
+        precision = np.linalg.inv(L)  # The root of it.
+        linear = [matrix for matrix in (layout.mean, layout.beta) if matrix]
+        B = np.column_stack([np.zeros((k, 0)), *(matrix.array(start) for matrix in linear)])
+        if layout.driven:
+            x, B = x[:, : len(linear) - 1], B[:, : len(linear) - 1]
+        w = y - x @ B.T
+        sd = np.sqrt(np.nanmean(w * w, axis=0))
+        w = interpolated(w / sd) * sd
+        groups = []
+        if layout.ar:
+            matrices, columns = list(layout.ar.lags), lagged(w, p)
+            if layout.driven and layout.X is not None:
+                matrices, columns = [*matrices, linear.pop()], np.hstack([columns, layout.X])
+            groups.append((matrices, _kron(_root(columns[min(p, n // 4) :]), precision)))
+        if layout.ma:
+            groups.append((list(layout.ma.lags), _kron(_kron(np.eye(layout.q), L.T), precision)))
+        if linear:  # The autoregression filters these columns, but for their first row.
+            R = np.hsplit(_root(np.hstack([x, lagged(x, p)])[min(p, n - 1) :]), p + 1)
+            weights = precision @ np.concatenate([np.eye(k)[None], -layout.lags(layout.ar, start)])
+            first = _kron(_root(x), np.diag(1 / sd) / np.sqrt(n))
+            groups.append((linear, np.vstack([sum(map(_kron, R, weights)), first])))
+        bounded = {item.name: 0.0 for item in self.blueprint.parameters if item.upper < math.inf}
+        return [whitened(by_column(matrices), root, start, fixed | bounded) for matrices, root in groups]
 
     def equivalents(self, points: Sequence[Params], fixed: Params) -> dict[int, Params]:
         ma, cov, found = self._layout.ma, self._layout.cov, dict[int, Params]()
@@ -117,12 +146,19 @@ class VARMAKalman(LaneKalman):
             with suppress(np.linalg.LinAlgError):
                 lags, S = invertible(stacks[i], cov.array(points[i]))
                 sd = np.sqrt(S.diagonal())
-                image, units = ma.named(lags) | cov.named(S), self.sizes(points[i]) | cov.named(np.outer(sd, sd))
+                image, units = ma.named(lags) | cov.named(S), ma.named(self._units(S)) | cov.named(np.outer(sd, sd))
                 if all(abs(image[name] - fixed[name]) < 1e-9 * units[name] for name in image.keys() & fixed.keys()):
                     found[i] = points[i] | image | fixed
         return found
 
+    def _units(self, cov: Floats) -> Floats:
+        """Of the coefficients of the moving average, (q, k, k)."""
+        sd = np.sqrt(cov.diagonal())
+        return np.tile(sd[:, None] / sd, (self._layout.q, 1, 1))
+
     def search(self, search: Search, objective: Objective) -> Optimum | None:
+        for start in search.starts:
+            self._layout.require_shocks(start)
         found, ma = super().search(search, objective), self._layout.ma
         if found is None or ma is None or set(ma.names) <= search.fixed.keys():
             return found
@@ -139,8 +175,7 @@ class VARMAKalman(LaneKalman):
     def _within_barrier(self, search: Search, objective: Objective) -> Optimum | None:
         starts, where = [*search.starts, *search.screened], positions(self.blueprint)
         entries = np.hstack([where[f"ma_{lag + 1}"] for lag in range(self._layout.q)])
-        sizes = self.sizes(starts[0])
-        units = np.array([sizes.get(item.name, 1.0) for item in self.blueprint.parameters])[entries]
+        units = np.hstack(list(self._units(self._layout.cov.array(starts[0]))))
         for weight in _BARRIERS:
             climbs, surface = self.climbed(starts, search.fixed, _Barrier(objective, entries, units, weight))
             if not np.isfinite(climbs.values).any():

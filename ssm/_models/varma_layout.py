@@ -9,7 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ssm._core.errors import InputError, NumericalError
-from ssm._core.kinds.covariance import CovarianceMatrix
+from ssm._core.kinds.covariance import ShockCovariance
 from ssm._core.kinds.declared import Declared
 from ssm._core.kinds.matrix import ParameterMatrix
 from ssm._core.kinds.var import StationaryVAR
@@ -33,7 +33,7 @@ class Layout:
         self.X = None if inputs.exog is None else inputs.exog.values
         self.titles, self.driven = inputs.exog_names, in_equation and self.X is not None and p > 0
 
-        self.cov = CovarianceMatrix("cov", labels)
+        self.cov = ShockCovariance("cov", labels)
         self.ar = StationaryVAR("ar", labels, p, shocks=self.cov) if p else None
         self.ma = StationaryVAR("ma", labels, q, shocks=self.cov, moving_average=True) if q else None
         self.mean = ParameterMatrix("mean", labels) if mean else None
@@ -112,7 +112,6 @@ class Layout:
 
     def _require_enough(self, y: Floats, design: Floats, fixed: Params) -> None:
         """Refuse data on which the likelihood has no maximum, or on which the coefficients cannot be told apart."""
-        require_variation(y, self.labels)
         seen, k = ~np.isnan(y), self.k
         coefficients = [matrix for matrix in self.declared.matrices if matrix is not self.cov]
         counts = np.zeros(k, int)
@@ -121,33 +120,43 @@ class Layout:
         correlated = any(
             name not in fixed for name, i, j in zip(self.cov.names, *self.cov.places, strict=True) if i != j
         )
-        for label, has, needs in zip(self.labels, seen.sum(axis=0), counts + (k if correlated else 1), strict=True):
-            if has < needs:
+        least = counts + self.p + (k if correlated else 1)
+        for label, has, needs in zip(self.labels, seen.sum(axis=0), least, strict=True):
+            if 0 < has < needs:
                 raise InputError(
                     f"y[{label!r}] has {has} observed values; expected at least {needs} for the coefficients and the "
                     "covariances of its equation. Use a lower order or fewer series, or fix some coefficients"
                 )
+        require_variation(y, self.labels)
 
         names = ["the mean"] * (self.mean is not None) + [f"exog[{title!r}]" for title in self.titles]
         free = [j for j in range(design.shape[1]) if any(name not in fixed for name in self._column(j))]
         if found := dependent(design[seen.any(axis=1)][:, free]):
             others = f"collinear with {', '.join(names[free[j]] for j in found[1])}" if found[1] else "zero throughout"
             raise InputError(f"{names[free[found[0]]]} is {others}; expected independent regressors, so leave it out")
-        if not correlated and k > 1:
-            return
+        self._require_own_shocks(y, design[:, free], [names[j] for j in free], 0, correlated)
+        if self.ar and not fixed.keys() & set(self.ar.names):
+            self._require_own_shocks(y, design[:, free], [names[j] for j in free], self.p, correlated)
 
-        # A series that others determine, at once or with a lag, would have a shock of variance zero.
-        past = lagged(y, self.p)[self.p :]
-        columns = np.hstack([design[self.p :, free], past, y[self.p :]])
+    def _require_own_shocks(self, y: Floats, design: Floats, titles: list[str], lags: int, correlated: bool) -> None:
+        """Refuse a series that is determined by the design, by some lags, and by any whose shocks may be its own."""
         series = [f"y[{label!r}]" for label in self.labels]
-        titles = [names[j] for j in free] + [f"{name} at lag {lag + 1}" for lag in range(self.p) for name in series]
-        for table, words in (np.hstack([design[:, free], y]), titles[: len(free)] + series), (columns, titles + series):
+        known = np.hstack([design, lagged(y, lags)])[lags:]
+        titles = titles + [f"{name} at lag {lag + 1}" for lag in range(lags) for name in series]
+        for group in [list(range(self.k))] if correlated else [[i] for i in range(self.k)]:
+            table, words = np.hstack([known, y[lags:, group]]), titles + [series[i] for i in group]
             table = table[~np.isnan(table).any(axis=1)]
             if len(table) > table.shape[1] and (found := dependent(table)) and found[1]:
                 raise InputError(
-                    f"{words[found[0]]} is collinear with {', '.join(words[j] for j in found[1])}, so the likelihood "
-                    "has no maximum; expected series that each have a shock of their own, so leave one out"
+                    f"{words[found[0]]} is collinear with {', '.join(words[j] for j in found[1])}; expected series "
+                    "that each have a shock of their own, so leave one out"
                 )
+
+    def require_shocks(self, params: Params) -> None:
+        try:
+            np.linalg.cholesky(self.cov.array(params))
+        except np.linalg.LinAlgError:
+            raise InputError("cov is singular; expected a shock of its own for each series") from None
 
     def _column(self, j: int) -> list[str]:
         """The coefficients on a column of the design."""

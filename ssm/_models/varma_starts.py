@@ -64,7 +64,9 @@ def starts(w: Floats, p: int, q: int) -> list[Start]:
     """
     n, k = w.shape
     ar, e = _regression(w, lagged(w, p), p)
-    plain = Start(shrunk(ar, 1 - 0.5 / n), np.zeros((q, k, k)), _covariance(e, p))
+    # Series far from zero beside their shocks need a root so near to one that it gives them their variance.
+    largest = 1 - max(min(1 / n, float(np.mean(e[p:] ** 2))), 1e-9) / 2
+    plain = Start(shrunk(ar, largest), np.zeros((q, k, k)), _covariance(e, p))
     if not q:
         return [plain]
 
@@ -72,7 +74,7 @@ def starts(w: Floats, p: int, q: int) -> list[Start]:
     long = max(min(p + q + round(math.log(n)), n // (4 * k)), p + 1)
     shocks = _regression(w, lagged(w, long), long)[1]
     both, e = _regression(w, np.hstack([lagged(w, p), lagged(shocks, q)]), p + q)
-    found = [Start(shrunk(both[:p], 1 - 0.5 / n), -shrunk(-both[p:], 0.9), _covariance(e, p + q)), plain]
+    found = [Start(shrunk(both[:p], largest), -shrunk(-both[p:], 0.9), _covariance(e, p + q)), plain]
     if not p:
         return found + [plain._replace(ma=_times_factor(plain.ma[1:], -root)) for root in (0.5, -0.5)]
     shorter = shrunk(_regression(w, lagged(w, p - 1), p)[0], 0.95) if p > 1 else plain.ar[:0]
@@ -83,7 +85,7 @@ def starts(w: Floats, p: int, q: int) -> list[Start]:
         for lag in 2 ** np.arange(5):
             filtered[lag:] += root**lag * filtered[:-lag]
         ar, e = _regression(filtered, lagged(filtered, p), p)
-        found.append(Start(shrunk(ar, 1 - 0.5 / n), ma, _covariance(e, p)))
+        found.append(Start(shrunk(ar, largest), ma, _covariance(e, p)))
     return found
 
 

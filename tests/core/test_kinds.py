@@ -147,7 +147,7 @@ def test_a_summary_of_500_parameters_is_short():
         (lambda: ssm.Model(white, [ssm.Parameter("H"), ssm.CovarianceMatrix("H", 2)]), "each name once"),
         (lambda: noise_model().fit(NOISE, fixed={"H[a,d]": 0}), r"expected names from: H\[a,a\] to H\[c,c\]"),
         (lambda: noise_model().fit(NOISE, start={"H": np.eye(3) - 0.6}), "expected a covariance matrix"),
-        (lambda: noise_model().fit(NOISE, fixed={"H[a,a]": 1, "H[b,b]": 1, "H[a,b]": 2}), "no values were found"),
+        (lambda: noise_model().fit(NOISE, fixed={"H[a,a]": 1, "H[b,b]": 1, "H[a,b]": 2}), "make H positive semi-def"),
         (lambda: var_model().fit(NOISE[:, :2], start={"A_1": np.eye(2) * 1.2}), "expected a stationary"),
     ],
 )

@@ -29,6 +29,8 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
     fixed : an array with NaN for each entry to estimate. The others are constants, and no parameters.
     """
 
+    aim = "positive semi-definite"
+
     def __init__(
         self,
         name: str,
@@ -83,21 +85,24 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
         cells = list(zip(rows.tolist(), columns.tolist(), strict=True))
         kinds = ["root" if i == j else "line" if math.isnan(held[i, i]) else "share" for i, j in cells]
         any_held = len(cells) < self.size * self.rank - self.rank * (self.rank - 1) // 2
+        basis = np.diag(sd) if any_held else self._basis(start, sd)
+        inverse = np.linalg.inv(basis / sd[:, None]) / sd
 
         def locate(params: Params) -> list[float]:
             L, x = self._factor(self.array(params)), []
+            relative = inverse @ L
             for (i, j), kind in zip(cells, kinds, strict=True):
                 if kind == "share":
                     left = held[i, i] - L[i, :j] @ L[i, :j]
                     x.append(L[i, j] / math.sqrt(left) if left > 0 else 0.0)
                 else:
-                    x.append(_OFF_THE_EDGE if kind == "root" and L[i, i] == 0 else L[i, j] / sd[i])
+                    x.append(_OFF_THE_EDGE if kind == "root" and L[i, i] == 0 else relative[i, j])
             return [float(value) for value in x]
 
         def factors(x: Floats) -> Floats:
             L = np.zeros((len(x), self.size, self.rank))
             L[:, rows, columns] = x
-            return _with_held(L, held, sd) if any_held else L * sd[:, None]
+            return _with_held(L, held, sd) if any_held else basis @ L
 
         def expand(x: Floats) -> Floats:
             L = factors(x)
@@ -106,10 +111,14 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
         def pull(x: Floats, slopes: Floats) -> Floats:
             G = np.zeros((len(x), self.size, self.size))
             G[:, rows, columns] = slopes
-            return np.asarray(((G + G.mT) @ factors(x))[:, rows, columns] * sd[rows])
+            return np.asarray((basis.T @ (G + G.mT) @ factors(x))[:, rows, columns])
 
         names = tuple(name for name in self.names if name not in fixed)
         return Coordinates(names, locate, kinds, (usual / sd)[rows].tolist(), expand, None if any_held else pull)
+
+    def _basis(self, start: Params, sd: Floats) -> Floats:
+        """A lower triangular matrix B, such that the coordinates are the entries of B^-1 L."""
+        return np.diag(sd)
 
     def _retreats(self, values: Floats) -> Iterator[Floats]:
         """Weaker covariances, and then larger variances."""
@@ -181,6 +190,15 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
                 f"{where}: {self.name} has rank {self.rank}, so the entries beyond its first {self.rank} rows and "
                 "columns follow from the others; expected NaN there"
             )
+
+
+class ShockCovariance(CovarianceMatrix):
+    """One whose start is close to its estimate, as that of a regression's residuals is. A search then moves it
+    relative to that start, which is well conditioned however highly the shocks are correlated."""
+
+    def _basis(self, start: Params, sd: Floats) -> Floats:
+        L = self._factor(self.array(start))
+        return L if L.diagonal().all() else np.diag(sd)
 
 
 def _with_held(x: Floats, held: Floats, sd: Floats) -> Floats:

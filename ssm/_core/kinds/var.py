@@ -55,6 +55,7 @@ class StationaryVAR(MatrixJoint):
         if shocks is not None and not (isinstance(shocks, CovarianceMatrix) and shocks.size == self.size):
             raise InputError(f"shocks is {shocks!r}; expected a CovarianceMatrix of size {self.size}")
         self.shocks, self._sign = shocks, -1 if moving_average else 1
+        self.aim = "an invertible moving average" if moving_average else "a stationary autoregression"
         if start is None:
             start = 0.0 if moving_average else 0.5
         constants = None if fixed is None else self._stack("fixed", fixed, math.nan)
@@ -92,9 +93,8 @@ class StationaryVAR(MatrixJoint):
 
     def reduce(self, values: list[float]) -> list[float]:
         if not (root := largest_root(self._sign * self._filled(values))) < 1:
-            kind = "a stationary autoregression" if self._sign == 1 else "an invertible moving average"
             matrices = ", ".join(lag.name for lag in self.lags)
-            raise InputError(f"{matrices}: an eigenvalue has modulus {root:.6g}; expected {kind}, with all below 1")
+            raise InputError(f"{matrices}: an eigenvalue has modulus {root:.6g}; expected {self.aim}, with all below 1")
         return values
 
     def coordinates(self, start: Params, typical: Params, fixed: Mapping[str, float]) -> Coordinates:

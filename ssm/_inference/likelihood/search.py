@@ -65,6 +65,10 @@ class Surface:
         """The expected second differences along the rows of `steps`, if they are cheap to find."""
         return None
 
+    def first_differences(self, x: Floats, steps: Floats, central: Floats) -> Floats:
+        """Along the rows of `steps`, if they can be had more accurately than the `central` ones."""
+        return central
+
     def second_differences(self, x: Floats, value: float, steps: Floats, bends: Floats) -> Floats:
         """Along each pair of the rows of `steps`, given the value at x and the `bends` along each row alone."""
         hessian = np.diag(bends)
@@ -246,13 +250,13 @@ def _lbfgs(surface: Surface, point: Summit, turn: Floats, tolerance: float, iter
     return bool(result.status != 1)
 
 
-def finish(surface: Surface, point: Summit) -> None:
+def finish(surface: Surface, point: Summit, rounds: int = _ROUNDS) -> None:
     """Put on their bounds the parameters that belong there, polish the rest, and measure the Hessian."""
-    for attempt in range(_ROUNDS):
+    for attempt in range(rounds):
         _pin(surface, point)
         measure(surface, point)
         step, gain, least = point.newton()
-        if attempt == _ROUNDS - 1:
+        if attempt == rounds - 1:
             return
         if gain > surface.negligible or least < -1e-2:
             before = point.value
@@ -306,8 +310,7 @@ def measure(surface: Surface, point: Summit) -> None:
     point.moving = [i for i, probe in probes.items() if math.isfinite(sum(probe))]
     units, ahead, behind = np.array([probes[i] for i in point.moving]).reshape(-1, 3).T
     point.units[point.moving] = units
-    hessian = surface.second_differences(
-        point.x, point.value, point.steps(surface.far), ahead + behind - 2 * point.value
-    )
-    point.gradient = (ahead - behind) / (2 * surface.far)
+    steps = point.steps(surface.far)
+    hessian = surface.second_differences(point.x, point.value, steps, ahead + behind - 2 * point.value)
+    point.gradient = surface.first_differences(point.x, steps, (ahead - behind) / 2) / surface.far
     point.curvatures, point.axes = np.linalg.eigh(hessian / surface.far**2)

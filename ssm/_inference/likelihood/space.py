@@ -113,7 +113,7 @@ class Space:
     def __init__(
         self,
         parameters: Sequence[Parameter],
-        joints: Sequence[Constraint],
+        joints: Sequence[Constraint | Coordinates],
         start: Params,
         typical: Params,
         fixed: Mapping[str, float],
@@ -124,8 +124,10 @@ class Space:
         plain = [joint for joint in moving if isinstance(joint, Joint)]
         self._joints = [joint for joint in plain if not any(name in fixed for name in joint.names)]
         self._walls = [joint for joint in plain if any(name in fixed for name in joint.names)]
-        self.matrices: list[Coordinates] = [
-            joint.coordinates(self._base, typical, fixed) for joint in moving if isinstance(joint, MatrixJoint)
+        self.matrices = [
+            joint.coordinates(self._base, typical, fixed) if isinstance(joint, MatrixJoint) else joint
+            for joint in moving
+            if not isinstance(joint, Joint)
         ]
         axes = {
             item.name: Axis(item.lower, item.upper, self._base[item.name], typical[item.name]) for item in parameters

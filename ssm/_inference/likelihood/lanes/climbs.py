@@ -9,6 +9,7 @@ from ssm_kernels.compile import Floats
 # The highest climb, and any other, has ended when it promises no more log-likelihood than this.
 _LEFT, _ROUGHLY = 5e-9, 1e-4
 _REVIEW, _PATIENCE = 10, 8  # Every so many steps a climb is given up, if so many times its last gain would not do.
+_RENEWAL = 8  # Stages between new Hessians.
 
 
 class Climbs:
@@ -17,25 +18,30 @@ class Climbs:
     def __init__(self, surface: LaneSurface, x: Floats) -> None:
         self._surface, self.x = surface, x.copy()
         self.values, self._gradients = surface.gradients(x)
-        self.units, self._guess = _first_inverse(surface, x[np.argmax(np.isfinite(self.values))])
+        self.units, self._guess = _inverse(surface, x[np.argmax(np.isfinite(self.values))])
         self._inverses, self._lengths = self._guess[None].repeat(len(x), axis=0), np.ones(len(x))
         self._hopeful = np.isfinite(self.values)
+        self.ended, self._stages = False, 0
 
     def move(self, lane: int, x: Floats) -> None:
         """Have one climb begin again elsewhere."""
         values, gradients = self._surface.gradients(x[None])
         if np.isfinite(values[0]):
             self.x[lane], self.values[lane], self._gradients[lane] = x, values[0], gradients[0]
+            self.ended = False
             self._inverses[lane], self._lengths[lane], self._hopeful[lane] = self._guess, 1.0, True
 
-    def stage(self) -> bool:
-        """Take some steps, and say whether there may be more to take."""
-        before = self.values.copy()
+    def stage(self) -> None:
+        """Take some steps. Then give up the climbs that lag too far behind."""
+        before, self._stages = self.values.copy(), self._stages + 1
+        if self._stages % _RENEWAL == 0:  # Far from where it began, the highest may have outlived its guess.
+            best = self.values.argmin()
+            self.units, self._inverses[best] = _inverse(self._surface, self.x[best])
         for _ in range(_REVIEW):
             if not self._step():
-                return False
+                self.ended = True
+                return
         self._hopeful &= self.values - _PATIENCE * (before - self.values) <= self.values.min() + 0.01
-        return True
 
     def _step(self) -> bool:
         directions = (self._inverses @ self._gradients[:, :, None])[:, :, 0]
@@ -67,14 +73,14 @@ class Climbs:
         self._inverses += change + change.mT
 
 
-def _first_inverse(surface: LaneSurface, x: Floats) -> tuple[Floats, Floats]:
+def _inverse(surface: LaneSurface, x: Floats) -> tuple[Floats, Floats]:
     """A standard error along each axis, roughly; and the inverse of the Hessian, made positive definite."""
-    sizes, step = surface.space.sizes, 1e-6
-    hessian = surface.curvature(x, step * np.diag(sizes)) / step**2
+    step = 1e-6
+    hessian = surface.curvature(x, step * np.eye(len(x))) / step**2
     shares = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1))
     with serial_blas():
         curvatures, axes = np.linalg.eigh(hessian * np.outer(shares, shares))
     # Negative curvature shows how far the start is from the top, and so how little the small ones can be trusted.
     least = min(max(-curvatures[0], 1e-7), 0.2)
-    axes *= (sizes * shares)[:, None]
-    return sizes * shares, axes / np.maximum(np.abs(curvatures), least) @ axes.T
+    axes *= shares[:, None]
+    return shares, axes / np.maximum(np.abs(curvatures), least) @ axes.T

@@ -1,12 +1,13 @@
 """`LaneKalman`: the exact likelihood, searched through a model's own `Objective`."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ssm._core.kinds.covariance import CovarianceMatrix
-from ssm._core.parameters import MatrixJoint, Params
+from ssm._core.parameters import Coordinates, Params
 from ssm._engines.kalman.stationary_score import TooLargeError
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.lanes.climbs import Climbs
@@ -14,7 +15,9 @@ from ssm._inference.likelihood.lanes.surface import LaneSurface, Objective, Vect
 from ssm._inference.likelihood.maximise import Optimum, Search, optimum_at
 from ssm._inference.likelihood.search import Summit, finish
 
-_STAGES = 100
+_STAGES = 20  # Of the climbs, and one more for each parameter.
+_TRUSTED = 2  # How many of the first starts are estimates in their own right.
+_SAME = 0.01  # Climbs that differ by less are at one peak.
 
 
 class LaneKalman(Kalman):
@@ -25,8 +28,8 @@ class LaneKalman(Kalman):
     def objective(self) -> Objective: ...
 
     @abstractmethod
-    def sizes(self, start: Params) -> Mapping[str, float]:
-        """For each parameter without bounds, in its own units, a change that would matter much."""
+    def coefficients(self, start: Params, fixed: Params) -> list[Coordinates]:
+        """`whitened` coordinates for the free parameters that have no bounds and are in no covariance matrix."""
 
     def equivalents(self, points: Sequence[Params], fixed: Params) -> dict[int, Params]:
         """For those of the points that have them, parameters with the same likelihood that are to be preferred."""
@@ -49,22 +52,45 @@ class LaneKalman(Kalman):
         return self.finished(climbs, surface) if np.isfinite(climbs.values).any() else None
 
     def climbed(self, starts: Sequence[Params], fixed: Params, objective: Objective) -> tuple[Climbs, LaneSurface]:
-        joints: list[MatrixJoint] = [joint for joint in self.blueprint.joints if isinstance(joint, CovarianceMatrix)]
-        space = VectorSpace(self.blueprint.parameters, joints, starts[0], fixed, self.sizes(starts[0]))
+        covariances = [joint for joint in self.blueprint.joints if isinstance(joint, CovarianceMatrix)]
+        joints = *covariances, *self.coefficients(starts[0], fixed)
+        space = VectorSpace(self.blueprint.parameters, joints, starts[0], fixed)
         surface = LaneSurface(space, objective)
         climbs = Climbs(surface, np.array([space.start, *map(space.locate, starts[1:])]))
-        for _ in range(_STAGES):
-            going = climbs.stage()
-            better = self.equivalents(space.points(climbs.x), fixed)
-            for lane, params in better.items():
+        for _ in range(_STAGES + len(space.names)):
+            climbs.stage()
+            for lane, params in self.equivalents(space.points(climbs.x), fixed).items():
                 climbs.move(lane, space.locate(params))
-            if not going and not better:
+            if climbs.ended:
                 break
         return climbs, surface
 
     def finished(self, climbs: Climbs, surface: LaneSurface) -> Optimum:
-        best, size = int(climbs.values.argmin()), climbs.x.shape[1]
-        shape = list(range(size)), np.zeros(size), np.ones(size), np.eye(size)
-        point = Summit(climbs.x[best], float(climbs.values[best]), climbs.units.copy(), *shape)
-        finish(surface, point)
-        return optimum_at(surface.space, point, (-climbs.values[np.isfinite(climbs.values)]).tolist())
+        """The highest climb. If that is on a ridge, a true peak is preferred, unless it is below the first starts'."""
+        heights = -climbs.values
+        highest, *others = np.argsort(climbs.values, kind="stable").tolist()
+        # More of a ridge would take long, and gain little.
+        found = _finished(climbs, highest, surface, 3 if climbs.ended else 1)
+        tried = heights[highest]
+        for lane in others if _on_ridge(found) else ():
+            if heights[:_TRUSTED].max() - _SAME <= heights[lane] < tried - _SAME:
+                if not _on_ridge(other := _finished(climbs, lane, surface, 2)):
+                    self.notes.append(
+                        f"Another start rose {heights[highest] - heights[lane]:.2g} higher, along a ridge on which the "
+                        "parameters are not determined. This is the highest true peak that was found."
+                    )
+                    return replace(other, peaks=[peak for peak in other.peaks if peak < heights[lane] + _SAME])
+                tried = heights[lane]
+        return found
+
+
+def _finished(climbs: Climbs, lane: int, surface: LaneSurface, rounds: int) -> Optimum:
+    size = climbs.x.shape[1]
+    shape = list(range(size)), np.zeros(size), np.ones(size), np.eye(size)
+    point = Summit(climbs.x[lane].copy(), float(climbs.values[lane]), climbs.units.copy(), *shape)
+    finish(surface, point, rounds)
+    return optimum_at(surface.space, point, (-climbs.values[np.isfinite(climbs.values)]).tolist())
+
+
+def _on_ridge(found: Optimum) -> bool:
+    return bool(found.problem or (found.flat.size and not found.at_bound))

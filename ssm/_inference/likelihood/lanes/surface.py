@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ssm._core.parameters import MatrixJoint, Parameter, Params
+from ssm._core.parameters import Coordinates, MatrixJoint, Parameter, Params
 from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import FAR, Root, Space
 from ssm_kernels.compile import Floats
@@ -19,19 +19,36 @@ class Objective(Protocol):
         """For each row of all the parameters: the log-likelihood, NaN if there is none, and if `wanted` its slopes."""
 
 
-class VectorSpace(Space):
-    """A `Space` for rows of coordinates. Its only joint constraints are those of matrices.
+def whitened(names: Sequence[str], root: Floats, start: Params, fixed: Params) -> Coordinates:
+    """For coefficients whose information at one time is roughly root' root: coordinates in which it is I.
 
-    sizes : of the parameters that have neither bounds nor a constraint, a change that would matter much.
+    Those of series in levels are so highly correlated that, taken one by one, they would seem to be undetermined.
     """
+    free = [name for name in names if name not in fixed]
+    columns = root[:, [name not in fixed for name in names]]
+    lengths = np.sqrt((columns * columns).sum(axis=0))
+    lengths[lengths == 0] = 1
+    R = np.asarray(np.linalg.qr(columns / lengths, mode="r"))
+    if len(R) < len(free) or not (np.abs(R.diagonal()) > 1e-9).all():
+        R = np.eye(len(free))
+    forth, back, origin = R * lengths, np.linalg.inv(R) / lengths[:, None], np.array([start[name] for name in free])
+
+    def locate(params: Params) -> list[float]:
+        return list((forth @ ([params[name] for name in free] - origin)).tolist())
+
+    kinds, typical = ["line"] * len(free), [1.0] * len(free)
+    return Coordinates(tuple(free), locate, kinds, typical, lambda x: origin + x @ back.T, lambda x, g: g @ back)
+
+
+class VectorSpace(Space):
+    """A `Space` for rows of coordinates, which have no units. So every parameter has a bound or is in `joints`."""
 
     def __init__(
         self,
         parameters: Sequence[Parameter],
-        joints: Sequence[MatrixJoint],
+        joints: Sequence[MatrixJoint | Coordinates],
         start: Params,
         fixed: Mapping[str, float],
-        sizes: Mapping[str, float],
     ) -> None:
         super().__init__(parameters, joints, start, start, fixed)
         self.order = [item.name for item in parameters]
@@ -39,9 +56,6 @@ class VectorSpace(Space):
         self._row = np.array([self._base[name] for name in self.order])
         self._free = np.array([position[name] for name in self.names], int)
         self._blocks = [(matrix, np.array([own[name] for name in matrix.names])) for matrix in self.matrices]
-        for name, axis in zip(self.names, self.axes, strict=True):
-            axis.size = 1.0 if axis.bounds else sizes.get(name, axis.size or 1.0)
-        self.sizes = np.array([axis.size for axis in self.axes])
         self._curves = []
         for kind in {(axis.bounds, isinstance(axis, Root)) for axis in self.axes if axis.bounds}:
             which = [i for i, axis in enumerate(self.axes) if (axis.bounds, isinstance(axis, Root)) == kind]
@@ -130,6 +144,9 @@ class LaneSurface(Surface):
             changes[blocked] = gradients[0] - self.gradients(x - steps[blocked])[1]
         hessian = changes @ steps.T
         return np.asarray(hessian + hessian.T) / 2
+
+    def first_differences(self, x: Floats, steps: Floats, central: Floats) -> Floats:
+        return self.with_slopes(x, steps)[1]
 
     def second_differences(self, x: Floats, value: float, steps: Floats, bends: Floats) -> Floats:
         return self.curvature(x, _SHORT * steps) / _SHORT**2
