@@ -24,7 +24,7 @@ from ssm._api.switching import Switching
 from ssm._core.errors import InputError, NumericalError, SSMWarning, UnidentifiedError
 from ssm._core.estimate import Estimate
 from ssm._core.families.base import Family
-from ssm._core.families.continuous import Gamma, StudentT
+from ssm._core.families.continuous import Gamma, Normal, StudentT
 from ssm._core.families.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from ssm._core.families.custom import CustomFamily
 from ssm._core.families.volatility import Volatility
@@ -69,6 +69,7 @@ _announce_compiling()
 __all__ = [  # noqa: RUF022
     "StateSpace", "Nonlinear", "Switching", "from_dlm", "from_ssfpack",
     "Family", "Bernoulli", "Binomial", "CustomFamily", "Gamma", "NegativeBinomial", "Poisson", "StudentT", "Volatility",
+    "Normal",
     "Model", "Parameter", "ARIMA", "CAPM", "Clark", "CoxIngersollRoss", "Spline", "StochasticVolatility", "Vasicek",
     "DynamicFactor", "CovarianceMatrix", "ParameterMatrix", "StationaryVAR", "NelsonSiegel", "VARMA",
     "MarkovSwitching", "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",

@@ -69,7 +69,7 @@ class StateSpace(RunsOnline):
         a1: ArrayLike | None = None,
         P1: ArrayLike | None = None,
         diffuse: ArrayLike | None = None,
-        family: Family | None = None,
+        family: Family | Sequence[Family] | None = None,
         state_names: Sequence[str] | None = None,
     ) -> None:
         arrays = {"Z": Z, "T": T, "Q": Q, "H": H, "R": R, "G": G, "d": d, "c": c, "a1": a1, "P1": P1}

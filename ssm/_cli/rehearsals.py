@@ -114,6 +114,8 @@ def importance_samplers() -> None:
             ssm.importance_sample(*_with(family, states), draws=64, seed=1, quantiles=True)
     for states in 1, 2:
         ssm.importance_sample(*_with(ssm.Poisson(), states), draws=2048, seed=1)
+    pair = ssm.StateSpace(Z=[[1], [1]], T=0.8, Q=0.05, family=[ssm.Poisson(), ssm.Normal(1)])
+    ssm.importance_sample(pair, pair.simulate(40, seed=1).y, draws=64, seed=1)
 
 
 def particles_on_gaussian_systems() -> None:

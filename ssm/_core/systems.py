@@ -12,6 +12,7 @@ from ssm._core.assemble import assemble
 from ssm._core.buffers import aligned
 from ssm._core.errors import InputError, warn
 from ssm._core.families.base import Family
+from ssm._core.families.several import checked_family, for_series, resumed_with
 from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import TIME_VARYING, Matrices
 from ssm._core.observations import Observations, label_fault, observations
@@ -99,18 +100,18 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
 
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
-        family = arguments["family"]
+        family = checked_family(arguments["family"])
         if family is None and arguments["H"] is None:
             raise InputError("H is missing; expected H (zeros for no observation noise) or a family")
+        matrices = assemble(arguments)
         if family is not None:
-            if not isinstance(family, Family):
-                raise InputError(f"family is {family!r}; expected a family object such as ssm.Volatility()")
+            family = for_series(family, [f"[{i}]" for i in range(matrices.Z.shape[1])])
             if unset := ", ".join(item.name for item in family.free_parameters()):
                 raise InputError(f"family has no value for {unset}; expected one, as only a model estimates it")
             if arguments["H"] is not None or arguments["G"] is not None:
                 raise InputError("family was given with H or G; expected the family alone to describe the noise")
             family = family.current()
-        return cls(assemble(arguments), family)
+        return cls(matrices, family)
 
     @classmethod
     def checked(cls, **arguments: object) -> Self:
@@ -205,7 +206,7 @@ class LinearSystem(System, Registered, saved_as="StateSpace"):
         if start is not None:
             matrices = matrices._replace(a1=start.mean, P1=start.cov, diffuse=start.diffuse)
         if family is not None and stop > first:
-            family = family.replaced(known) if known else family.resumed(first, stop)
+            family = resumed_with(family, first, stop, known)
         system = type(self)(matrices, family)
         if isinstance(start, Tabulated):
             system.tabulated = start

@@ -8,6 +8,7 @@ from ssm._core.errors import warn
 from ssm._core.estimate import Estimate
 from ssm._core.families.base import Family
 from ssm._core.families.log_link import LogLink
+from ssm._core.families.several import Families
 from ssm._core.matrices import Matrices, diagonal, square_root
 from ssm._core.observations import Observations
 from ssm._core.quantiles import Sample
@@ -65,6 +66,8 @@ def predictive(
 
 def observed(family: Family, signal: Floats, rng: np.random.Generator) -> Floats:
     """Draws of y for signals of shape (..., steps, p). They are NaN at any later step where the family fails."""
+    if isinstance(family, Families):
+        return np.concatenate([observed(each, signal[..., [i]], rng) for i, each in enumerate(family.members)], axis=-1)
     if isinstance(family, LogLink):
         return family.simulate_far(signal, rng)
     with np.errstate(over="ignore", invalid="ignore"):

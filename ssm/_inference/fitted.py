@@ -11,6 +11,7 @@ import numpy as np
 from ssm._core.checks import choice, count, given
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate, undetermined_at
+from ssm._core.families.several import given_late
 from ssm._core.parameters import Params, checked_values
 from ssm._core.systems import System, linear
 from ssm._engines.kalman.identification import idle_regressors, listed, positions
@@ -49,7 +50,7 @@ class Fitted:
         nobs = method.terms(params)
         if (diffuse := method.known_diffuse) is None:
             diffuse, family = int(self.system.diffuse.sum()), self.system.family
-            if family is not None and family.known == "exposure":  # It may be zero.
+            if family is not None and "exposure" in given_late(family):  # It may be zero.
                 nobs = int(np.count_nonzero(family.evidence(method.data.values)[0].observed))
         size, free = len(optimum.free) + diffuse, set(optimum.free)
         stderr = self.stderr if optimum.measured else {}

@@ -22,13 +22,13 @@ from ssm._engines.kalman.forward import Forward
 from ssm._engines.kalman.means import smoothed_means
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._models.layout import Layout
+from ssm._models.many_series import dependent, require_variation, series_labels
 from ssm._models.moments import variance_range
 from ssm_kernels.compile import Floats
 
 _NOISE = "var_irregular"
 _TRENDS = "level", "slope"
 _SHRUNK = 0.9  # Of the correlations to start from, which keeps them off the edge.
-_DEPENDENT = 1e-7  # Prediction errors that leave less than this of one series, given the others', repeat those.
 
 
 def ranks_of(
@@ -58,7 +58,7 @@ class Correlated:
 
     def __init__(self, layout: Layout, inputs: Inputs, ranks: Mapping[str, int]) -> None:
         self.layout, self.plain, p = layout, layout.blueprint(), inputs.series
-        self.labels = inputs.names or tuple(range(p))
+        self.labels = series_labels(inputs)
         self.matrices = {name: CovarianceMatrix(name, self.labels, rank=rank) for name, rank in ranks.items()}
         self.diagonals = {name: [name + tag for tag in layout.tags] for name in ranks}
         # A row for each shock of one series, with its place in Q for every series.
@@ -190,12 +190,11 @@ class Correlated:
     def require_information(self, y: Floats, start: Params, bounded: bool) -> None:
         """Refuse a series that is empty; and one that the model fits exactly, alone or given the others, unless a
         fixed variance keeps the likelihood `bounded`."""
-        if (empty := np.isnan(y).all(axis=0)).any():
-            raise InputError(f"the series {self.labels[empty.argmax()]} has no values; expected it left out of y")
         if bounded or self.layout.family is not None:
+            empty = np.flatnonzero(np.isnan(y).all(axis=0))
+            require_variation(y[:, empty], [self.labels[i] for i in empty])
             return
-        if (constant := np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).any():
-            raise InputError(f"the series {self.labels[constant.argmax()]} is constant; expected it left out of y")
+        require_variation(y, self.labels)
         complete = np.where(np.isnan(y).any(axis=1, keepdims=True), np.nan, y)
         errors = engine.innovations(self.alike(start), complete)[0]
         errors = errors[~np.isnan(errors).any(axis=1)]
@@ -203,14 +202,12 @@ class Correlated:
             errors = errors - errors.mean(axis=0) if len(errors) else errors
         if len(errors) <= y.shape[1] + 1:
             return
-        left, sizes = np.abs(np.linalg.qr(errors, mode="r").diagonal()), np.linalg.norm(errors, axis=0)
-        alone = sizes <= 1e-12 * np.sqrt(np.nansum(y * y, axis=0))
-        if (exact := alone | (left <= _DEPENDENT * sizes)).any():
-            i = int(exact.argmax())
-            given = "" if alone[i] else f" given {names_text(self.labels[:i])}"
+        errors[:, np.abs(errors).max(axis=0) <= 1e-12 * np.nanmax(np.abs(y), axis=0)] = 0  # They are rounding.
+        if (found := dependent(errors)) is not None:
+            given = f" given {names_text([self.labels[i] for i in found[1]])}" if found[1] else ""
             raise InputError(
-                f"the series {self.labels[i]} follows the model exactly{given}, so the likelihood has no maximum; "
-                "expected it left out of y"
+                f"y[{self.labels[found[0]]!r}] follows the model exactly{given}, so the likelihood has no maximum; "
+                "expected a series with noise of its own, so leave it out"
             )
 
     def alike(self, start: Params) -> Matrices:

@@ -11,7 +11,8 @@ import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
-from ssm._core.families.continuous import Gamma, StudentT
+from ssm._core.families.continuous import Gamma, Normal, StudentT
+from ssm._core.families.several import for_series, members_of
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params, admissible, step_variance
 from ssm._core.systems import LinearSystem
@@ -26,6 +27,7 @@ from ssm._models.trial_form import Form
 from ssm_kernels.compile import Floats
 
 Prior = Mapping[str, tuple[float, float]]
+_WIDTHS: dict[type[Family], str] = {StudentT: "scale", Gamma: "shape", Normal: "variance"}
 
 
 class Layout:
@@ -38,15 +40,16 @@ class Layout:
         self,
         blocks: list[Block],
         inputs: Inputs,
-        family: Family | None,
+        family: Family | tuple[Family, ...] | None,
         irregular: bool,
         prior: Prior,
         correlated: bool = False,
     ) -> None:
         self.correlated = correlated
         p, size = inputs.series, sum(len(block.states) for block in blocks)
-        self.blocks, self.family = blocks, None if family is None else family.current()
+        self.blocks = blocks
         self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
+        self.family = None if family is None else for_series(family, self.tags).current()
         self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
         m = p * size
         Z, T = np.zeros((max(len(block.Z) for block in blocks), p, m)), np.zeros((1, m, m))
@@ -66,7 +69,7 @@ class Layout:
             for block, i, _ in self.placed
             for item in block.parameters
         ]
-        self.others += family.free_parameters() if family else []
+        self.others += self.family.free_parameters() if self.family else []
         self.others += [Parameter("rho", lower=-1, upper=1)] if correlated else []
         _require_distinct("state", states)
         _require_distinct("parameter", self.variances + [item.name for item in self.others])
@@ -173,14 +176,18 @@ class Layout:
     def _require_noise(self, family: Family, y: Floats, start: Params, fixed: Params) -> None:
         """A continuous density can narrow without end, and a simulated likelihood cannot follow it there."""
         free = {item.name for item in family.free_parameters()} - set(fixed)
-        if not isinstance(family, StudentT | Gamma):
+        members = members_of(family)
+        tags = self.tags if len(members) > 1 else [""]
+        widths = [_WIDTHS.get(type(each), "") + tag for each, tag in zip(members, tags, strict=True)]
+        if not free & set(widths):
             return
-        name, signal = ("shape", np.log(y)) if isinstance(family, Gamma) else ("scale", y)
-        if name in free and noiseless(self.build(start).matrices, signal).all():
-            raise InputError(
-                f"y is constant, or follows the model exactly, which leaves no noise to estimate {name} from; "
-                f"expected a model without a family, or a fixed {name}"
-            )
+        exact = noiseless(self.build(start).matrices, self.rough_signal(y))
+        for name, tag, unbounded in zip(widths, tags, exact if len(members) > 1 else [exact.all()], strict=True):
+            if name in free and unbounded:
+                raise InputError(
+                    f"y{tag} is constant, or follows the model exactly, which leaves no noise to estimate {name} from; "
+                    f"expected a model without a family, or a fixed {name}"
+                )
 
     def blueprint(self) -> Blueprint:
         parts, coefficients = {}, []

@@ -12,6 +12,7 @@ from ssm._core.checks import count, finite, given
 from ssm._core.commands import COUNT, NUMBER, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
+from ssm._core.families.several import checked_family
 from ssm._core.registry import registered
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.batched import Batched
@@ -61,8 +62,8 @@ class Structural(Model):
     """The signal is the sum of the components: `Level`, `Trend`, `Seasonal`, `Cycle`, `AR`, `Regression`
     and `Intervention`.
 
-    family : the observation density. Its parameters that were not given values are estimated. Without
-        one the noise is normal with variance `var_irregular`, or absent if `irregular` is False.
+    family : the observation density, or a list with one for each series. Its parameters that were not given values
+        are estimated. Without one the noise is normal with variance `var_irregular`, or absent if `irregular` is False.
     prior : maps a state's name to its (mean, variance) at time 0, one step before the data, in place of
         the diffuse start.
     correlated : whether the shocks of several series are correlated, or the names of those that are, such as
@@ -84,7 +85,7 @@ class Structural(Model):
     def __init__(
         self,
         *components: Component,
-        family: Family | None = None,
+        family: Family | Sequence[Family | None] | None = None,
         irregular: bool = True,
         prior: Prior | None = None,
         correlated: bool | Sequence[str] = False,
@@ -92,16 +93,15 @@ class Structural(Model):
     ) -> None:
         if not components or not all(isinstance(item, Component) for item in components):
             raise InputError(f"components is {components!r}; expected one or more, such as ssm.Level()")
-        if family is not None and not isinstance(family, Family):
-            raise InputError(f"family is {family!r}; expected a family object such as ssm.Poisson()")
         if prior is not None and not isinstance(prior, Mapping):
             raise InputError(f"prior is {prior!r}; expected a mapping from a state's name to (mean, variance)")
-        self._components, self._family, self._irregular = components, family, bool(irregular)
+        self._components, self._family, self._irregular = components, checked_family(family), bool(irregular)
         self._prior = {name: _mean_and_variance(name, pair) for name, pair in (prior or {}).items()}
         self._across = _across(correlated, rank)
 
     def __repr__(self) -> str:
-        options = given(family=self._family, irregular=None if self._irregular else False, prior=self._prior or None)
+        family = list(self._family) if isinstance(self._family, tuple) else self._family
+        options = given(family=family, irregular=None if self._irregular else False, prior=self._prior or None)
         shown = (f"{name}={value!r}" for name, value in (options | self._across).items())
         return f"Structural({', '.join([*map(repr, self._components), *shown])})"
 

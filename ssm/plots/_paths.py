@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssm._core.families.several import of_series
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.types import Figure, Panels
 from ssm._engines.switching.results import RegimeSmooth
@@ -24,18 +25,21 @@ def fit(fit: FitHandle, *, ax: Panels | None = None, level: float = 0.95) -> Fig
     smoothed = fitted.smooth(quantiles=True) if fitted.method.noisy else fitted.smooth()
     signal = smoothed.signal
     figure, axes = panels(ax, p, sharex=True)
-    lines, y, label = np.array([signal.quantile(0.5), *signal.interval(level)]), data.values, "smoothed signal"
+    lines, y = np.array([signal.quantile(0.5), *signal.interval(level)]), data.values
     if family is not None:
-        lines, y, label = family.curve(lines), family.dots(y), family.response
+        lines, y = family.curve(lines), family.dots(y)
     for i, each in enumerate(axes):
         name = text(data.names[i]) if data.names else "y"
-        dots(each, times(data.index, n), y[:, i], name if family is None else family.dots_label.format(name))
+        own = None if family is None else of_series(family, i)
+        label = "smoothed signal" if own is None else own.response
+        dots(each, times(data.index, n), y[:, i], name if own is None else own.dots_label.format(name))
         band(each, times(data.index, n), lines[0, :, i], lines[1, :, i], lines[2, :, i], label, level)
         if isinstance(smoothed, RegimeSmooth):
             shade(each, times(data.index, n), smoothed.path)
         each.set_ylabel(name if label.endswith("signal") or p > 1 else label)
+        if i == 0 or own is not family:
+            legend(each)
     label_time(axes, data.index)
-    legend(axes[0])
     return figure
 
 

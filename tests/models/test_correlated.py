@@ -159,9 +159,9 @@ def test_the_command(fit, capsys):
 @pytest.mark.parametrize(
     ("third", "message"),
     [
-        (lambda y: np.nan, "the series third has no values"),
-        (lambda y: 3.0, "the series third is constant"),
-        (lambda y: 5 + y.front - 2 * y.rear, "the series third follows the model exactly given front, rear"),
+        (lambda y: np.nan, "'third'] has no observed values"),
+        (lambda y: 3.0, "'third'] is constant"),
+        (lambda y: 5 + y.front - 2 * y.rear, "'third'] follows the model exactly given front, rear"),
     ],
 )
 def test_a_series_that_says_nothing_is_named(roads, third, message):

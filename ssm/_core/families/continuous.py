@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ssm._core.checks import number
+from ssm._core.checks import finite, number
+from ssm._core.errors import InputError
 from ssm._core.families.base import UNSET, Family
 from ssm._core.families.log_link import LogLink
 from ssm._core.parameters import Parameter, Params, step_variance
@@ -122,29 +124,49 @@ class StudentT(Family):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Normal(Family):
-    """Independent normal noise, which lets the particle filters run on a Gaussian system."""
+    """Normal noise with this `variance`, a number or one for each time. A model estimates it unless it is given.
 
-    variance: Floats
+    It is for a series beside others that are not normal. If all are, leave out the family, and the fit is exact.
+    """
+
+    variance: ArrayLike = UNSET
 
     support, known, concave = "", "variance", True
+    estimable = (Parameter("variance", lower=0),)
+
+    def __post_init__(self) -> None:
+        if self.variance is None:
+            return
+        variance = finite("variance", self.variance)
+        if variance.ndim > 2 or not (variance > 0).all():
+            found = f"has shape {variance.shape}" if variance.ndim > 2 else f"is {variance.min():g}"
+            raise InputError(f"variance {found}; expected a positive number, or one for each time")
+        object.__setattr__(self, "variance", variance.reshape(len(variance), -1) if variance.ndim else float(variance))
 
     def density_address(self) -> int:
         return address(continuous.normal, DENSITY)
 
     def signal_unit(self) -> Floats | float:
-        return np.sqrt(self.variance)
+        return np.sqrt(np.asarray(self.variance))
 
     def terms(self, y: Floats) -> list[Floats | float]:
-        return [y, -0.5 / self.variance]
+        return [y, -0.5 / self._each(y.shape)]
 
     def constant(self, y: Floats) -> Floats | float:
-        return -0.5 * np.log(2 * math.pi * self.variance)
+        return -0.5 * np.log(2 * math.pi * self._each(y.shape))
 
     def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
-        return (y - signal) / self.variance, 1 / self.variance
+        variance = np.broadcast_to(self._each(y.shape), y.shape)
+        return (y - signal) / variance, 1 / variance
 
     def rough_signal(self, y: Floats) -> Floats:
         return y
 
+    def starts(self, y: Floats) -> Params:
+        return {"variance": step_variance(y) / 3}
+
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
-        return rng.normal(signal, np.sqrt(self.variance))
+        return rng.normal(signal, np.sqrt(self._each(signal.shape)))
+
+    def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
+        return signal, self._each(signal.shape)

@@ -18,6 +18,7 @@ from ssm._core.errors import InputError
 from ssm._core.families.base import Family
 from ssm._core.families.continuous import Gamma, Normal, StudentT
 from ssm._core.families.counts import LARGEST, Bernoulli, Binomial, NegativeBinomial, Poisson, log_gamma
+from ssm._core.families.several import Families, given_late
 from ssm._core.families.volatility import Volatility
 from ssm_kernels.compile import Floats
 from ssm_kernels.families.interface import Evidence, total_density
@@ -140,6 +141,8 @@ _BUILT_IN: dict[type[Family], Callable[[Any], Terms]] = {
 
 def writer(family: Family, evidence: Evidence) -> Writer:
     """`evidence` is the family's own for some times at which every value is missing."""
+    if isinstance(family, Families):
+        return _by_members(family, evidence)
     kind = type(family)
     if kind in _BUILT_IN:
         terms = _BUILT_IN[kind](family)
@@ -151,6 +154,29 @@ def writer(family: Family, evidence: Evidence) -> Writer:
     own = np.asarray(getattr(family, name) if name else 1.0, float)
     own = np.broadcast_to(own[: len(evidence.observed)] if own.ndim else own, evidence.observed.shape)
     return partial(_by_numbers, terms, own, evidence)
+
+
+def _by_members(family: Families, evidence: Evidence) -> Writer:
+    """Each writes through a view of its own series' terms, which follow the address of its density."""
+    writers = []
+    for i, member in enumerate(family.members):
+        own = member.between(0, 1).evidence(np.full((1, 1), np.nan))[0]
+        terms = evidence.terms[:, i : i + 1, 1 : 1 + own.terms.shape[2]]
+        view = Evidence(own.density, terms, evidence.observed[:, i : i + 1])
+        writers.append((writer(member, view), given_late(member)))
+    fields = given_late(family)
+
+    def write(t: int, y: list[float], known: list[float]) -> float | None:
+        if known and len(fields) > 1:  # Nothing here says which of them it is.
+            return None
+        total = 0.0
+        for i, (own_writer, takes_known) in enumerate(writers):
+            if (constant := own_writer(t, y[i : i + 1], known[i : i + 1] if takes_known else [])) is None:
+                return None
+            total += constant
+        return total
+
+    return write
 
 
 def _by_numbers(terms: Terms, own: Floats, out: Evidence, t: int, y: list[float], known: list[float]) -> float | None:

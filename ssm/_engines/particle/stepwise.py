@@ -69,7 +69,7 @@ class Stepwise:
     """t counts the stage's own times."""
 
     def __init__(
-        self, swarm: Particles, stage: Stage, write: Writer, effects: Effects | None, far: float | None = None
+        self, swarm: Particles, stage: Stage, write: Writer, effects: Effects | None, far: Floats | None = None
     ) -> None:
         self._far = far
         self.sides = None if far is None else np.zeros(stage.evidence.observed.shape)  # See `stranded`.

@@ -11,8 +11,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ssm._core.families.continuous import StudentT
+from ssm._core.families.several import members_of
 from ssm._core.matrices import times
-from ssm._core.systems import LinearSystem, System, linear
+from ssm._core.systems import System, linear
 from ssm_kernels.compile import Floats
 
 _LONG_RUN = 4
@@ -28,16 +29,17 @@ class Run(NamedTuple):
 Runs: TypeAlias = dict[int, Run]  # By series.
 
 
-def far_distance(system: System) -> float | None:
-    """From the signal. None if the noise is not Student's."""
-    if not (isinstance(system, LinearSystem) and isinstance(system.family, StudentT)):
+def far_distance(system: System) -> Floats | None:
+    """From the signal, for all series or for each. It is infinite where the noise is not Student's; None if none is."""
+    families = members_of(system.family)
+    if not any(isinstance(each, StudentT) for each in families):
         return None
     from scipy.special import stdtrit
 
-    return system.family.scale * float(stdtrit(system.family.nu, 1 - _TAIL))
+    return np.array([x.scale * stdtrit(x.nu, 1 - _TAIL) if isinstance(x, StudentT) else math.inf for x in families])
 
 
-def side(errors: Floats, far: float) -> Floats:
+def side(errors: Floats, far: Floats) -> Floats:
     """1 or -1 if a value is far above or below the signal, 0 if it is near, and NaN if it is missing."""
     return np.sign(errors) * (np.abs(errors) > far)
 

@@ -55,8 +55,8 @@ def decode_index(record: Any) -> Any:
     import pandas as pd
 
     name, values = decode(record["name"]), record["values"]
-    if record["kind"] == "periods":
-        return pd.PeriodIndex.from_ordinals(values, freq=record["step"], name=name)
+    if record["kind"] == "periods":  # An Index refuses values that are not in one row, and from_ordinals does not.
+        return pd.PeriodIndex.from_ordinals(pd.Index(values).to_numpy(), freq=record["step"], name=name)
     index = pd.Index(values.astype(object) if record["kind"] == "days" else values, name=name)
     if record["kind"] != "dates":
         return index

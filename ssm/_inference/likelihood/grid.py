@@ -7,6 +7,7 @@ import numpy as np
 
 from ssm._core.checks import generator
 from ssm._core.errors import InputError, NumericalError, held_warnings
+from ssm._core.families.several import members_of
 from ssm._core.families.volatility import Volatility
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
@@ -62,7 +63,7 @@ class Grid(Method):
     def maximise(self, search: Search) -> Optimum:
         family = self.blueprint.build(search.starts[0]).family
         self._zeros = ZeroReturns(family, self.data)
-        if isinstance(family, Volatility) and (self.data.values == 0).any():
+        if any(isinstance(each, Volatility) for each in members_of(family)) and (self.data.values == 0).any():
             self._watched = -math.inf
         try:
             with self._zeros.guard():

@@ -14,6 +14,7 @@ import numpy as np
 
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
+from ssm._core.families.several import members_of
 from ssm._core.families.volatility import Volatility, log_square
 from ssm._core.observations import Observations
 from ssm_kernels.compile import Floats
@@ -38,9 +39,10 @@ class ZeroReturns:
     def __init__(self, family: Family | None, data: Observations) -> None:
         self._data, self._y, self._zero = data, data.values, np.zeros((0, 0), bool)
         self._shifts = [0.0]
-        if isinstance(family, Volatility):
-            self._shifts = [_former_zero(series) for series in data.values.T]
-            self._y = data.values - self._shifts
+        if any(returns := [isinstance(each, Volatility) for each in members_of(family)]):
+            y = np.where(returns, data.values, np.nan)
+            self._shifts = [_former_zero(series) for series in y.T]
+            self._y = y - self._shifts
             self._zero = self._y == 0
         self._count = int(self._zero.sum())
         self._best, self._floor = -math.inf, -math.inf

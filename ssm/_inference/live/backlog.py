@@ -119,7 +119,7 @@ class Backlog:
         return None if math.isnan(sum(map(sum, x))) else x
 
     def _read_known(self, known: dict[str, Any], n: int) -> Rows | None:
-        if known.keys() != self.tail.known.keys():
+        if known.keys() != self.tail.known.keys() or len(known) > 1:
             return None
         [given], p = known.values(), self._series
         rows = _rows(given, p if getattr(given, "ndim", 0) == 2 else 1)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ssm._core.errors import InputError, UnidentifiedError, warn
+from ssm._core.families.several import has_users_density
 from ssm._core.observations import Observations
 from ssm._core.systems import linear, one_state
 from ssm._engines.grid.results import GridResult
@@ -37,7 +38,7 @@ class LiveGrid(Live):
         family = one_state(tail.system()).family
         if Grid not in tail.model.fit_methods:
             raise InputError(f"method is 'grid', which {tail.model!r} does not have; expected no method")
-        if tail.family is None and hasattr(family, "log_density"):
+        if tail.family is None and has_users_density(family):
             tail = replace(tail, family=family)  # A user's density keeps the values that it reads now.
         return cls(_shortened(replace(tail, method=Asked(Grid.name))), loglik)
 

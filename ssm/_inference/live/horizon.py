@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm._core.effects import Effects, observation_rows
 from ssm._core.errors import InputError
+from ssm._core.families.several import members_of
 from ssm._core.families.volatility import Volatility
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._inference.live.fixed import Fixed
@@ -57,7 +58,7 @@ def foreseeable(tail: Tail) -> bool:
     with suppress(InputError):
         two = _blank(tail, tail.inputs.start + len(tail.y) - 1, np.zeros((2, len(tail.inputs.exog_names))))
         built = linear(tail.model.blueprint(two.inputs).build(tail.params))
-        if isinstance(built.family, Volatility) and built.family.mean_varies:
+        if any(isinstance(each, Volatility) and each.mean_varies for each in members_of(built.family)):
             return False
         return set(built.matrices.lengths()) <= ({"Z", "d"} if _is_ours(tail) else set())
     return False
@@ -92,6 +93,6 @@ def _blank(tail: Tail, first: int, x: Floats) -> Tail:
 
 def _numbers(system: System) -> list[Any]:
     """What tells one build from another. A density is not among it, as it keeps the values of the fit."""
-    family = system.family
-    values = [*linear(system).matrices, *(() if family is None else family.saved_arguments().values())]
-    return [type(family), *(x.tobytes() if isinstance(x, np.ndarray) else x for x in values if not callable(x))]
+    families = members_of(system.family)
+    values = [*linear(system).matrices, *(value for each in families for value in each.saved_arguments().values())]
+    return [*map(type, families), *(x.tobytes() if isinstance(x, np.ndarray) else x for x in values if not callable(x))]

@@ -9,6 +9,7 @@ import numpy as np
 from ssm._core.checks import generator, number
 from ssm._core.errors import InputError, UnidentifiedError, both, warn
 from ssm._core.estimate import Estimate, as_series
+from ssm._core.families.several import has_users_density
 from ssm._core.matrices import tidy
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations
@@ -207,7 +208,7 @@ class LiveGuided(LiveParticles):
 
 def _with_own_density(tail: Tail) -> Tail:
     """A user's density keeps the values that it reads now, if the tail comes from a file and so has none."""
-    if tail.family is None and hasattr(family := tail.system().family, "log_density"):
+    if tail.family is None and has_users_density(family := tail.system().family):
         return replace(tail, family=family)
     return tail
 

@@ -12,6 +12,7 @@ from ssm._core.errors import InputError, warn
 from ssm._core.factors import FactorBelief
 from ssm._core.families.base import Family
 from ssm._core.families.counts import per_time
+from ssm._core.families.several import given_late, has_users_density, known_values
 from ssm._core.matrices import Matrices, diagonal
 from ssm._core.nonlinear import NonlinearSystem, in_columns
 from ssm._core.observations import Observations, future_labels, label_fault, observations, time_axis
@@ -56,7 +57,7 @@ class Tail:
         inputs = replace(method.inputs, anchors=method.blueprint.anchors)
         axis = _latest(time_axis(inputs.index, inputs.calendar))
         tail = Tail(method.model, params, method.settings, method.data.values, inputs, axis)
-        if (method.noisy or method.name == "grid") and hasattr(family := method.system(params).family, "log_density"):
+        if (method.noisy or method.name == "grid") and has_users_density(family := method.system(params).family):
             tail = replace(tail, family=family)
         if (restart := method.restart(params)) is not None:
             return replace(tail.last(method.kept_rows), start=restart[0], loglik=restart[1])
@@ -141,14 +142,18 @@ class Tail:
         if not given and not self.known:
             return self
         family = self.system().family
-        name = family.known if family else ""
-        if family is None or list(given) != [name]:
-            raise InputError(f"got {', '.join(given) or 'no'} keyword; expected {name + '=' if name else 'none'}")
-        new = np.atleast_2d(per_time(name, given[name], whole=name == "trials"))
-        if len(new) not in (1, steps):
-            raise InputError(f"{name} has {len(new)} values; expected {steps}")
-        old = np.broadcast_to(getattr(family, name), self.y.shape)
-        return replace(self, known={name: np.concatenate([old, np.broadcast_to(new, (steps, self.y.shape[1]))])})
+        allowed, known = given_late(family), {}
+        if family is None or not self.known.keys() <= given.keys() <= set(allowed):
+            expected = " and ".join(f"{name}=" for name in allowed) or "none"
+            raise InputError(f"got {', '.join(given) or 'no'} keyword; expected {expected}")
+        for name, values in given.items():
+            new, p = np.atleast_2d(per_time(name, values, whole=name == "trials")), self.y.shape[1]
+            if len(new) not in (1, steps):
+                raise InputError(f"{name} has {len(new)} values; expected {steps}")
+            if new.shape[1] not in (1, p):
+                raise InputError(f"{name} has {new.shape[1]} columns; expected one, or one for each of {p} series")
+            known[name] = np.concatenate([known_values(family, name, self.y.shape), np.broadcast_to(new, (steps, p))])
+        return replace(self, known=known)
 
     def shortened(self, system: Matrices, y: Floats, keep: int = 1) -> "Tail":
         """Only the last rows, if the filter can restart there. `system` and `y` are the rows' Gaussian form."""
