@@ -99,7 +99,7 @@ def test_a_live_filter_and_its_checkpoint(case, late, tmp_path):
         if t == 30:
             live.save(tmp_path / "live.ssm")
             live = ssm.load(tmp_path / "live.ssm")
-    assert abs(live.loglik - exact.loglik) < 0.25  # Its standard deviation over seeds is 0.05.
+    assert abs(live.loglik - exact.loglik) < 0.16  # Its standard deviation over seeds is 0.04.
     assert_forecast_is_exact(live.forecast(AHEAD, **known(np.s_[N:])).obs, exact, 5000)
 
 
