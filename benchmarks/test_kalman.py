@@ -99,6 +99,35 @@ def test_dense_likelihood(race, size, outside, p, m, target, gaps):
     race(work, lambda: system.loglik(y), peers, target=target, check=same_number)
 
 
+@pytest.mark.parametrize("p", [1, 10, 50])
+@pytest.mark.parametrize("m", [100, 200])
+def test_many_dense_states(race, size, p, m):
+    system, y = dense(p, m, size(500, 70), 0.1)
+    work = f"Likelihood of {p} series on {m} dense states, n = 500, 10% missing"
+    peers = {"statsmodels": statsmodels.loglik(system, y)}
+    race(work, lambda: system.loglik(y), peers, target=1.5, check=same_number, rounds=5)
+
+
+@pytest.mark.parametrize(("p", "m"), [(1, 100), (10, 100), (50, 200)])
+@pytest.mark.parametrize(
+    ("work", "method", "path", "theirs"),
+    [("Filter", "filter", "filtered", "filtered_state_cov"), ("Smoother", "smooth", "state", "smoothed_state_cov")],
+)
+def test_covariances_of_many_dense_states(race, size, p, m, work, method, path, theirs):
+    system, y = dense(p, m, size(200, 20), 0.1)
+    peers = [
+        statsmodels.representation(system, y, filter_univariate=flag, smoother_output=statsmodels.STATES)
+        for flag in (False, True)
+    ]
+    race(
+        f"{work} of {p} series on {m} dense states, full covariances, n = 200, 10% missing",
+        lambda: getattr(getattr(system, method)(y), path).cov,
+        {"statsmodels": statsmodels.fastest([getattr(peer, method) for peer in peers])},
+        check=lambda ours, other: np.testing.assert_allclose(ours, getattr(other, theirs).T, atol=1e-7),
+        rounds=3,
+    )
+
+
 def test_simulation_smoother(race, size):
     y, draws, theirs = LEVEL.simulate(size(1000, 50), seed=1).y, size(2000, 200), 100
     smoother, exact = statsmodels.representation(LEVEL, y).simulation_smoother(), LEVEL.smooth(y).state

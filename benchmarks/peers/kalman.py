@@ -7,6 +7,8 @@ from statsmodels.tsa.statespace import kalman_filter as flags
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
+STATES = SMOOTHER_STATE | SMOOTHER_STATE_COV
+
 
 def representation(system, y, **settings):
     (p, m), r = system.Z.shape, len(system.Q)
@@ -46,6 +48,6 @@ def smoother(system, y):
 
 def state_smoother(system, y):
     """The states alone, from a vague start: its exact diffuse one fails on nearly collinear waves."""
-    peer, m = representation(system, y, smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV), len(system.a1)
+    peer, m = representation(system, y, smoother_output=STATES), len(system.a1)
     peer.initialize_known(np.zeros(m), 1e6 * np.eye(m))
     return peer.smooth

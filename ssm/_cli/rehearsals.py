@@ -45,6 +45,11 @@ def kalman_filter_and_smoother() -> None:
     ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=1e-6 * np.eye(2), H=1e-6, P1=1e6 * np.eye(2)).smooth(_series())
 
 
+def dense_states() -> None:
+    system = ssm.StateSpace(Z=np.ones(48), T=np.full((48, 48), 0.01), Q=np.eye(48), H=1)
+    system.loglik(_series(gaps=True))
+
+
 def large_smoother() -> None:
     variances = {"var_irregular": 1, "var_level": 0.1, "var_slope": 0.001, "var_seasonal": 0.01}
     system = ssm.Structural(ssm.Trend(), ssm.Seasonal(12)).system(variances)
@@ -222,6 +227,7 @@ REHEARSALS = (
     gaussian_approximations,
     switching_models,
     large_smoother,
+    dense_states,
     news,
     factor_models,
     particles_on_gaussian_systems,

@@ -7,6 +7,7 @@ from numba import int64
 from ssm_kernels.compile import Floats, inline, large_kernel
 from ssm_kernels.gaussian.chandrasekhar import run_chandrasekhar
 from ssm_kernels.gaussian.convergence import CHANGING, NEARLY_STEADY, STEADY, filter_stage
+from ssm_kernels.gaussian.dense import Dense, predict_dense, update_dense
 from ssm_kernels.gaussian.diffuse import fold_in, regress, reveal
 from ssm_kernels.gaussian.exact import (
     carried_rounding,
@@ -116,6 +117,7 @@ def run_filter(
     predicted: Snapshots,
     filtered: Snapshots,
     errors: Floats,
+    dense: Dense,
 ) -> tuple[int, int, float, float, int]:
     """Take `belief` through y, shape (n, p). For each value that is not NaN,
 
@@ -148,7 +150,13 @@ def run_filter(
                 predict_errors(errors, form.T, t, P)
 
         d, h, count_before = at(form.d, t), at(form.h, t), count
-        for i in range(p):
+        batched = k == 0 and dense.batch.shape[0] > 0
+        if batched:
+            more_logs, more, terms = update_dense(t, y, form, dense, belief, scratch, steady, trace)
+            logs, squares, count = logs + more_logs, squares + more, count + terms
+            if not logs + squares < math.inf:
+                return OVERFLOW, t, 0.0, 0.0, 0
+        for i in range(0 if batched else p):
             if math.isnan(y[t, i]):
                 continue
             F, K = _innovation(form.Z, t, i, y[t, i] - d[i], X, P, k, M, e), steady.gain[i]
@@ -196,7 +204,10 @@ def run_filter(
         _snapshot(filtered, t, belief, k)
         if stage == NEARLY_STEADY:
             copy_rows(steady.filtered, P, m, P.shape[1])
-        _predict(form, t, belief, k, scratch)
+        if k == 0 and dense.transition.shape[0]:
+            predict_dense(at(form.c, t), dense, belief, scratch)
+        else:
+            _predict(form, t, belief, k, scratch)
         t += 1
 
         if k or count - count_before < p or not steady.Z.shape[0]:

@@ -5,6 +5,7 @@ import numpy as np
 from ssm._core.buffers import aligned, large, padded, paged, require_memory
 from ssm._core.checks import is_diagonal
 from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, square_root, times
+from ssm._engines.kalman.dense import dense_steps
 from ssm._engines.kalman.identification import (
     INFLATED,
     Identification,
@@ -179,8 +180,9 @@ class Forward:
         elif predicted:
             self.predicted = _snapshots(0, n, m, k, False)
         errors = np.zeros((3, m, m)) if self.form.singular else _EMPTY_3
+        dense = dense_steps(system, self.form, y)
         status, self.folded, value, total, terms = run_filter(
-            y, self.form, self.belief, self.scratch, steady, self.trace, self.predicted, self.filtered, errors
+            y, self.form, self.belief, self.scratch, steady, self.trace, self.predicted, self.filtered, errors, dense
         )
         check_status(status, self.folded)
         self.likelihood = Likelihood(value, total, terms)

@@ -7,6 +7,7 @@ import numpy as np
 from ssm._core.buffers import aligned, large, padded
 from ssm._core.matrices import Matrices, diagonal, sandwich, sparse, tidy, times
 from ssm._core.threads import run_all, thread_count
+from ssm._engines.kalman.dense import rotated
 from ssm._engines.kalman.forward import Forward, scratch
 from ssm._engines.kalman.outcome import NO_MOMENTS, Filtered, Likelihood, Moments, Smoothed
 from ssm._engines.kalman.repair import repair
@@ -26,7 +27,7 @@ CANCELS = 1e5  # Above this variance inflation, the signal's variance is not fou
 
 
 def likelihood(system: Matrices, y: Floats) -> Likelihood:
-    run = Forward(system, y)
+    run = Forward(rotated(system, y), y)
     run.identification.require(system)
     return run.likelihood
 

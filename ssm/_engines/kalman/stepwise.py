@@ -15,6 +15,7 @@ from ssm._core.checks import is_diagonal
 from ssm._core.effects import Effects, every_entry, observation_rows
 from ssm._core.matrices import Matrices, sandwich, tidy, times
 from ssm._engines.kalman import forward, scalar
+from ssm._engines.kalman.dense import NOT_DENSE
 from ssm_kernels.compile import Floats, Ints
 from ssm_kernels.gaussian import scalar as scalar_kernels
 from ssm_kernels.gaussian.factor import decorrelate
@@ -169,6 +170,7 @@ class _General(Stepwise):
             predicted,
             filtered,
             self._errors,
+            NOT_DENSE,
         )
         self._filter, self._singular = compiled_for(run_filter, *self._arguments), form.singular
         self._factors = np.zeros((p, p)), np.empty(p, np.int64)
