@@ -15,7 +15,7 @@ from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothR
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._core.types import Labels, Seed
 from ssm._engines import leverage
-from ssm._engines.kalman import engine, ffbs, labelled, sampling
+from ssm._engines.kalman import engine, ffbs, labelled, lagged, sampling
 from ssm._engines.kalman.undetermined import warn_held
 from ssm_kernels.compile import Flags, Floats
 
@@ -106,6 +106,10 @@ class StateSpace(RunsOnline):
     def smooth(self, y: ArrayLike) -> SmoothResult:
         """States, signal and disturbances given all of y."""
         return labelled.smooth(self._system.kalman("smooth"), self._system.data(y))
+
+    def lag_covariances(self, y: ArrayLike) -> Floats:
+        """Cov(alpha_{t+1}, alpha_t) given all of y, shape (n - 1, m, m). The rows are the later state's."""
+        return lagged.lag_covariances(self._system.kalman("lag_covariances"), self._system.data(y).values)
 
     def forecast(self, y: ArrayLike, steps: int, *, index: Labels | None = None) -> Forecast:
         """The next `steps` states and observations. Time-varying arrays must reach that far.
