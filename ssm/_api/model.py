@@ -110,17 +110,19 @@ class Model(Registered):
 
         start : starting values for some or all parameters, or a list of such to try in turn.
         fixed : values of parameters that are not to be estimated.
-        method : "kalman" for a Gaussian model; "nais" (the default) or "spdk" for one with a family;
+        method : "kalman" (the default) or "em" for a Gaussian model; "nais" (the default) or "spdk" with a family;
             "if2" (the default: iterated filtering), "ukf" or "ekf" for a `Nonlinear` one.
         draws, seed : of the simulated likelihood. By default it starts from 200 draws, and does more if they are
             too few; `draws` holds it to that many.
-        covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors.
+        covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors. A large fit by EM
+            works them out at once only if it is given.
         calendar : a pandas offset, or its name, on which the dates of y continue. By default it is found from them.
 
-        The rest are for iterated filtering, where Ctrl-C keeps the best estimate so far.
+        The rest are for iterated filtering, where Ctrl-C keeps the best estimate so far. EM too takes `iterations`
+        and `progress`, and keeps its best estimate.
 
         particles : in every filter. By default 1,024 in the search, and then as many as the likelihood needs.
-        iterations : from each start, by default 60.
+        iterations : from each start, by default 60. For EM, the most steps, of which the first three are plain.
         starts : how many. Those that `start` does not give are scattered about it. By default 4, and 4 more if no two
             end near the best. It is also for a switching model, which by default has many more.
         executor : an object with `submit`, to run each start as a task. Neither it nor `threads` changes the result.

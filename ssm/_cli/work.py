@@ -31,7 +31,7 @@ def _errors(result: ssm.Fit) -> dict[str, float]:
 
 def facts(result: ssm.Fit, story: str) -> dict[str, Any]:
     names = "method", "nobs", "params", "stderr", "fixed", "at_bound", "loglik", "loglik_se", "aic", "bic", "converged"
-    found = {"model": repr(result.model), "data": story}
+    found: dict[str, Any] = {"model": repr(result.model), "data": story}
     found |= {name: _errors(result) if name == "stderr" else getattr(result, name) for name in names}
     return found | {"coefficients": result.coefficients.to_dict("index")}
 

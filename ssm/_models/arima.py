@@ -19,6 +19,7 @@ from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.outcome import Likelihood
 from ssm._inference.blueprint import Blueprint, Inputs, Part
+from ssm._inference.likelihood.em.method import EM
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.maximise import Optimum, Search, maximise
 from ssm._inference.likelihood.method import Asked, Case
@@ -135,7 +136,7 @@ class ARIMA(Model):
         coefficients in the state, diffuse, which gives their GLS estimates.
     """
 
-    fit_methods = (_Differenced,)
+    fit_methods = (_Differenced, EM)
     commands = (
         Command(
             "arima",

@@ -1,4 +1,4 @@
-"""The course of iterated filtering."""
+"""The course of iterated filtering, or of EM."""
 
 import numpy as np
 
@@ -7,19 +7,31 @@ from ssm._core.types import Figure, Panels
 from ssm._inference.fitted import FitHandle, fitted_of
 from ssm._inference.likelihood.if2 import Iterated
 from ssm.plots._canvas import COLOURS, legend, panels, text
+from ssm_kernels.compile import Floats
 
 _DECADES = 1.5  # Values that span more are shown on a log scale.
+
+
+def _ascent(logliks: Floats, ax: Panels | None) -> Figure:
+    figure, (each,) = panels(ax, 1)
+    each.plot(logliks, color=COLOURS[0], marker=".", linewidth=1)
+    each.set(xlabel="step", ylabel="log-likelihood")
+    each.locator_params(axis="x", integer=True)
+    return figure
 
 
 def trace(fit: FitHandle, *, ax: Panels | None = None) -> Figure:
     """For a fit by iterated filtering: the log-likelihood and each free parameter by iteration, start by start.
 
     The lines should meet at the dashed estimate. Their log-likelihood is that of wandering parameters, so a little low.
+    For a fit by EM: the log-likelihood by step.
     """
     fitted = fitted_of(fit)
+    if len(fitted.found.trace):
+        return _ascent(np.array(fitted.found.trace), ax)
     if not isinstance(method := fitted.method, Iterated) or method.traces is None:
         raise InputError(
-            f"the fit, by {method.label}, has no trace; expected one by method='if2', with a free parameter"
+            f"the fit, by {method.label}, has no trace; expected one by method='if2' or 'em', with a free parameter"
         )
     names, values, logliks = method.traces
     figure, axes = panels(ax, 1 + len(names), sharex=True)

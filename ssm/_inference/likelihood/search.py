@@ -275,6 +275,23 @@ def finish(surface: Surface, point: Summit, rounds: int = _ROUNDS) -> None:
         climb(surface, point, 1e-4)
 
 
+def settle(surface: Surface, point: Summit) -> str:
+    """As `finish`, for too many parameters to measure the Hessian. Says why the end is no maximum, if it is not."""
+    for _ in range(_ROUNDS):
+        before = point.value
+        climb(surface, point, 1e-4)
+        _pin(surface, point)
+        if not _release(surface, point) and before - point.value < _CONVERGED / 10:
+            break
+    else:
+        return f"the log-likelihood was still rising, by {before - point.value:.2g} in the last climb"
+    _, ahead, behind = np.array(list(_probes(surface, point).values())).reshape(-1, 3).T
+    if not np.isfinite(ahead + behind).all():
+        return "the model rejects further steps; a higher point may lie along that edge"
+    gain = float(np.max(((ahead - behind) / (2 * surface.far)) ** 2, initial=0)) / 2
+    return f"the gradient is not zero; the log-likelihood may rise by {gain:.2g} or more" if gain > _CONVERGED else ""
+
+
 def _moved(x: Floats, i: int, coordinate: float) -> Floats:
     x = x.copy()
     x[i] = coordinate

@@ -39,7 +39,7 @@ def model_with(scored=True, most=60, spoil=lambda step, calls: step):
 
             def step(theta):
                 calls.append(1)
-                loglik, following, score = textbook_step(self.data.values, theta)
+                loglik, following, score, _ = textbook_step(self.data.values, theta)
                 return spoil(Step(loglik, np.where(held, theta, following), score if scored else None), len(calls))
 
             return step
@@ -110,6 +110,17 @@ def test_a_large_fit_has_no_hessian_until_it_is_asked_for(y, direct, tmp_path):
 def test_a_variance_that_starts_near_zero_is_no_false_maximum(y, direct, scored):
     fit = model_with(scored, most=0)[0].fit(y, start={"h_5": 1e-8})
     assert fit.loglik == pytest.approx(direct.loglik, abs=1e-4)
+
+
+def test_a_series_that_loses_its_noise_does_not_freeze_its_loading(y):
+    """With a series that is the factor itself, the maximum is the regression of the others on it."""
+    y = y.copy()
+    y[:, 0] = y[:, 1:].mean(axis=1) + 0.05 * np.random.default_rng(0).normal(size=len(y))
+    S = y.T @ y / len(y)
+    variances = np.r_[S[0, 0], (S.diagonal() - S[0] ** 2 / S[0, 0])[1:]]
+    highest = -len(y) / 2 * (np.log(2 * np.pi * variances) + 1).sum()
+    fit = model_with(most=0)[0].fit(y, start={"h_0": 1e-7})
+    assert fit.loglik == pytest.approx(highest, abs=1e-3)
 
 
 def test_a_step_that_would_fall_is_not_taken_and_is_reported(y):

@@ -8,14 +8,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ssm._core.compiling import pass_on_users_error
-from ssm._core.parameters import Joint, Parameter, Params
+from ssm._core.parameters import Constraint, Parameter, Params
 from ssm._inference.likelihood.space import NEAREST
 from ssm_kernels.compile import Flags, Floats
 
+WALLED = "the model rejects the next EM step; a higher point may lie along that edge"
 _PLAIN = 3  # Steps at the start that are not accelerated.
 _NEAR = 0.01  # Strides begin when a step gains less than this share of all the gain so far, or less than 1.
 _MEMORY = 40  # Moves from which the curvature is learnt.
 _WINDOW = 10  # The fewest steps over which the likelihood must be level.
+_SHAKEN = 50  # Steps that may be needed to leave a saddle point.
 _LONGEST = 3.0  # The largest change in the logarithm of a distance to a bound, in one stride.
 
 
@@ -25,6 +27,7 @@ class Step(NamedTuple):
     loglik: float  # At theta.
     following: Floats  # The next theta. Fixed parameters keep their values.
     score: Floats | None = None  # The slopes of the log-likelihood at theta. Those of fixed parameters are ignored.
+    barred: float = 0.0  # A gain that the M-step saw but could not take, as the model rejects the way there.
 
 
 Stepper: TypeAlias = Callable[[Floats], Step]  # It raises ValueError or ArithmeticError to reject a theta.
@@ -38,7 +41,7 @@ class Point(NamedTuple):
 class Region:
     """The values that theta may take. Strides are straight in x, the logarithm or logit of a bounded parameter."""
 
-    def __init__(self, parameters: Sequence[Parameter], joints: Sequence[Joint], fixed: Params) -> None:
+    def __init__(self, parameters: Sequence[Parameter], joints: Sequence[Constraint], fixed: Params) -> None:
         self.names = [item.name for item in parameters]
         self.free: Flags = np.array([name not in fixed for name in self.names], bool)
         self.lower, self.upper = np.array([(item.lower, item.upper) for item in parameters], float).reshape(-1, 2).T
@@ -106,6 +109,7 @@ class Ascent:
         self.trace, self.problem = [self.point.step.loglik], "EM was interrupted"
         self._promise = 0.0  # The gain still to come, by the curvature that has been learnt.
         self._fall = 0.0  # By how much a plain step would have lowered the likelihood, if it was the last one tried.
+        self._boost = np.zeros(len(start))  # Times the score, it adds to the EM step of a parameter that has frozen.
 
     def climb(self, steps: int, tolerance: float, typical: Floats, report: Callable[[int], object]) -> bool:
         """Go on until less than `tolerance` is left to gain, and say so; or until there are `steps` in all."""
@@ -113,7 +117,8 @@ class Ascent:
         while len(self.trace) <= steps:
             point = None if self._is_level(tolerance) else next(points, None)
             if point is None:
-                point, points = self._released(typical, tolerance), self._points()
+                point = self._released(typical, tolerance) or self._thawed(tolerance) or self._shaken(tolerance)
+                points = self._points()
             if point is None:
                 self.problem = self._why_stalled(10 * tolerance)
                 return True
@@ -130,8 +135,8 @@ class Ascent:
         return len(self.trace) > window and max(self.trace[-1] - self.trace[-1 - window], self._promise) < tolerance
 
     def _why_stalled(self, tolerance: float) -> str:
-        if self._fall == math.inf:
-            return "the model rejects the next EM step; a higher point may lie along that edge"
+        if self._fall == math.inf or self.point.step.barred > tolerance:
+            return WALLED
         if self._fall > tolerance:
             return f"the next EM step would lower the log-likelihood by {self._fall:.2g}, so this may not be a maximum"
         return ""
@@ -167,7 +172,9 @@ class Ascent:
             if (point := self._plain()) is None:
                 return
             yield point
-        yield from self._squared() if self.point.step.score is None else self._quasi_newton()
+        yield from self._quasi_newton()
+        if self.point.step.score is None:
+            yield from self._squared()
 
     def _risen(self) -> float:
         """Since the first step, whose gain says only how poor the start was."""
@@ -196,24 +203,27 @@ class Ascent:
         """In x: the score, and the EM step."""
         assert point.step.score is not None
         score = np.where(self._region.free, point.step.score, 0) * self._region.rates(point.theta)
-        return score, self._region.change(point.theta, point.step.following)
+        return score, self._region.change(point.theta, point.step.following) + self._boost * score
 
     def _quasi_newton(self) -> Iterator[Point]:
         """The EM step is about the score times the inverse information of the complete data. So it can stand for the
         first guess of BFGS at the inverse Hessian (Jamshidian and Jennrich 1997), here with limited memory."""
         moves: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=_MEMORY)
-        while True:
+        while self.point.step.score is not None:
             before, point = self.point, None
             score, step = self._slopes(before)
             stride = _bfgs_stride(score, step, moves)
             self._promise = float(score @ stride) / 2
-            if moves and self._promise > 0:
+            if (moves or self._boost.any()) and self._promise > 0:
                 point = self._along(stride)
             if point is None:
                 moves.clear()
                 if (point := self._plain()) is None:
                     return
             yield point
+            if point.step.score is None:
+                self._promise = 0.0
+                return
             move, (new_score, new_step) = self._region.change(before.theta, point.theta), self._slopes(point)
             if move @ (score - new_score) > 0:
                 moves.append((move, score - new_score, step - new_step))
@@ -239,6 +249,34 @@ class Ascent:
                 trial[i] += share * inward[i]
                 if (point := self._higher(trial)) and point.step.loglik > self.trace[-1] + tolerance:
                     return point
+        return None
+
+    def _thawed(self, tolerance: float) -> Point | None:
+        """As a series loses its noise, EM stops moving its loadings, whatever their slopes. So follow the score."""
+        if self.point.step.score is None:
+            return None
+        score = self._slopes(self.point)[0]
+        slope = math.sqrt(score @ score)
+        for length in 0.1, 1e-2, 1e-3, 1e-4:
+            if length * slope > tolerance:
+                point = self._higher(self._region.moved(self.point.theta, length * score / slope))
+                if point is not None and point.step.loglik > self.trace[-1] + tolerance:
+                    self._boost[np.abs(score) > 0.01 * slope] = length / slope
+                    return point
+        return None
+
+    def _shaken(self, tolerance: float) -> Point | None:
+        """EM never leaves a saddle point, such as a factor whose loadings are all zero. Go on from beside it."""
+        region, theta = self._region, self.point.theta
+        stuck = region.free & (theta == 0) & (region.room(theta) > 0)
+        if not stuck.any():
+            return None
+        theta = theta + stuck * np.minimum(region.room(theta), 1) * (2 + np.cos(np.arange(len(theta)))) / 100
+        for _ in range(_SHAKEN):
+            point = self._tried(theta)
+            if point is None or point.step.loglik > self.trace[-1] + tolerance:
+                return point
+            theta = point.step.following
         return None
 
 
