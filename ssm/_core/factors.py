@@ -15,7 +15,7 @@ from ssm._core.errors import NumericalError
 from ssm._core.matrices import Matrices
 from ssm._core.systems import LinearSystem
 from ssm_kernels.compile import Flags, Floats, Ints
-from ssm_kernels.factors.lyapunov import lyapunov
+from ssm_kernels.factors.dense import stationary_variances
 
 
 class Factors(NamedTuple):
@@ -58,6 +58,11 @@ class Factors(NamedTuple):
         T = companion(self.ar[:, None], self.held.shape[1])
         return T, _existing(stationary(T, self.variance[:, None, None]), "the autoregression of an error")
 
+    def turned(self, C: Floats) -> "Factors":
+        """In terms of the factors C' f, for an orthogonal C."""
+        A = C.T @ (self.A.reshape(len(C), -1, len(C)) @ C).reshape(len(C), -1)
+        return self._replace(loadings=self.loadings @ C, A=A)
+
     def common(self) -> Floats:
         """The loadings of y on the factors and their lags, (p, r factor_lags)."""
         weights = padded_to(self.weights, self.factor_lags)
@@ -83,7 +88,7 @@ def stationary(T: Floats, Q: Floats) -> Floats:
     """X = T X T' + Q for each of a stack, with Q in the top left corner. NaN where T is not stable."""
     X, r = np.zeros(T.shape), Q.shape[1]
     X[:, :r, :r] = Q
-    lyapunov(T, X, np.empty((3, *T.shape[1:])))
+    stationary_variances(T, X, np.empty((3, *T.shape[1:])))
     return X
 
 

@@ -5,33 +5,16 @@ its middle lag c, which no other value of the series shares:
 
     e_{t-c} = (y_t - sum_{l != c} w_l e_{t-l}) / w_c - loadings' g,      g = sum_l w_l f_{t-l} / w_c.
 
-Every other error is an unknown itself, and has g = 0. A *window* is the errors of one series at a time and some lags.
-These kernels are for the windows that hold an unknown error, and for each series' first. The rest are matrix products.
+Every other error is an unknown itself, and has g = 0. These kernels take one window at a time, which is needed only for
+those that are not plain.
 """
 
-from typing import NamedTuple
-
-from ssm_kernels.compile import Floats, Ints, inline, large_kernel
+from ssm_kernels.compile import Floats, Ints, inline, large_kernel, on_demand
 from ssm_kernels.factors.sparse import Pattern, seek
+from ssm_kernels.factors.types import Gaps, Model, Places, Solution, Terms
 
 _NEGLIGIBLE = 1e-17  # Of a weight, beside the largest that its sum began with.
 UNKNOWN, LAG, FACTOR = range(3)
-
-
-class Places(NamedTuple):
-    """Where the factors and the errors stand among the unknowns."""
-
-    factors: Ints  # (n,): the first of the r factors at each time
-    errors: Ints  # (n, p): -1 for one that is no unknown
-    weights: Floats  # (p, most lags)
-    lags: Ints  # (p,): how many weights each series has
-
-
-class Terms(NamedTuple):
-    """Scratch for the terms of a window. Each is weight x unknown, in the error at a lag."""
-
-    keys: Ints  # (most, 3): UNKNOWN, LAG, and which FACTOR it is or -1
-    weights: Floats  # (most, 2): in the error, and in g
 
 
 @inline
@@ -52,13 +35,13 @@ def _window(places: Places, loadings: Floats, i: int, t: int, length: int, terms
     """Write the terms of series i's errors at t, t - 1, ..., and return their number."""
     count, w, middle = 0, places.weights[i], places.lags[i] // 2
     for lag in range(length - 1, -1, -1):
-        if places.errors[t - lag, i] >= 0:
-            count = _add(terms, count, places.errors[t - lag, i], lag, -1, 1.0, 0.0)
+        if places.errors[i, t - lag] >= 0:
+            count = _add(terms, count, places.errors[i, t - lag], lag, -1, 1.0, 0.0)
             continue
         for back in range(places.lags[i] - 1, -1, -1):
             s, share = t - lag + middle - back, w[back] / w[middle]
             if back != middle:
-                count = _add(terms, count, places.errors[s, i], lag, -1, -share, 0.0)
+                count = _add(terms, count, places.errors[i, s], lag, -1, -share, 0.0)
             for j in range(loadings.shape[1]):
                 count = _add(terms, count, places.factors[s] + j, lag, j, -share * loadings[i, j], share)
     return count
@@ -74,30 +57,18 @@ def list_unknowns(windows: Ints, places: Places, loadings: Floats, terms: Terms,
         edges[c + 1] = edges[c] + count
 
 
-@large_kernel
-def add_densities(
-    windows: Ints,
-    places: Places,
-    loadings: Floats,
-    K: Floats,
-    known: Floats,
-    terms: Terms,
-    pattern: Pattern,
-    precision: Floats,
-    x: Floats,
-) -> None:
-    """Add each window's e' K e to u' precision u - 2 x' u, where u is the unknowns.
-
-    K : (p, length, length).  known : (n, p), the errors if u were zero.
-    """
-    keys, weights = terms
+@on_demand
+def add_densities(windows: Ints, gaps: Gaps, model: Model, K: Floats, out: Solution) -> None:
+    """Add each window's e' K e to u' precision u - 2 x' u, where u is the unknowns. K is (p, length, length)."""
+    places, pattern, loadings, terms = gaps.places, gaps.pattern, model.loadings, out.terms
+    (keys, weights), precision, x = terms, out.factor, out.mean
     for c in range(windows.shape[0]):
         i, t, length = windows[c, 0], windows[c, 1], windows[c, 2]
         count = _window(places, loadings, i, t, length, terms)
         for a in range(count):
             unknown, form = keys[a, UNKNOWN], K[i, keys[a, LAG]]
             for lag in range(length):
-                x[unknown] -= weights[a, 0] * form[lag] * known[t - lag, i]
+                x[unknown] -= weights[a, 0] * form[lag] * model.known[i, t - lag]
             entry = pattern.start[unknown]
             for b in range(count):
                 if keys[b, UNKNOWN] >= unknown:
@@ -117,23 +88,11 @@ def _add_pair(terms: Terms, a: int, b: int, r: int, cov: float, moments: Floats)
     moments[one, other] += weights[a, 1] * cov * weights[b, 1]
 
 
-@large_kernel
-def add_moments(
-    windows: Ints,
-    places: Places,
-    loadings: Floats,
-    errors: Floats,
-    mean: Floats,
-    terms: Terms,
-    pattern: Pattern,
-    cov: Floats,
-    z: Floats,
-    moments: Floats,
-) -> None:
-    """Add each window's E(z z') to its series' `moments`, for z = (e_t, g_t, e_{t-1}, g_{t-1}, ...).
-
-    errors : (n, p), their means.  mean, cov : of the unknowns.  z : scratch, (length (r + 1),).
-    """
+@on_demand
+def add_moments(windows: Ints, gaps: Gaps, model: Model, solution: Solution, moments: Floats) -> None:
+    """Add each window's E(z z') to its series' `moments`, for z = (e_t, g_t, e_{t-1}, g_{t-1}, ...)."""
+    places, pattern, loadings, terms = gaps.places, gaps.pattern, model.loadings, solution.terms
+    errors, mean, cov, z = solution.errors, solution.mean, solution.cov, solution.rows[0, : moments.shape[1]]
     keys, r = terms.keys, loadings.shape[1]
     for c in range(windows.shape[0]):
         i, t, length = windows[c, 0], windows[c, 1], windows[c, 2]
@@ -141,7 +100,7 @@ def add_moments(
         for a in range(z.size):
             z[a] = 0.0
         for lag in range(length):
-            z[lag * (r + 1)] = errors[t - lag, i]
+            z[lag * (r + 1)] = errors[i, t - lag]
         for a in range(count):
             z[keys[a, LAG] * (r + 1) + 1 + keys[a, FACTOR]] += terms.weights[a, 1] * mean[keys[a, UNKNOWN]]
             entry = pattern.start[keys[a, UNKNOWN]]
@@ -204,14 +163,12 @@ def _variance(pattern: Pattern, factor: Floats, cov: Floats, unknowns: Ints, wei
 @large_kernel
 def variances_of_sums(
     windows: Ints,
-    places: Places,
+    gaps: Gaps,
     loadings: Floats,
     on_errors: Floats,
     on_common: Floats,
+    solution: Solution,
     terms: Terms,
-    pattern: Pattern,
-    factor: Floats,
-    cov: Floats,
     unknowns: Ints,
     weights: Floats,
     out: Floats,
@@ -220,7 +177,7 @@ def variances_of_sums(
 
     `unknowns` and `weights` are scratch, (2, number of unknowns).
     """
-    keys = terms.keys
+    keys, places = terms.keys, gaps.places
     for c in range(windows.shape[0]):
         i, t, length = windows[c, 0], windows[c, 1], windows[c, 2]
         count = _window(places, loadings, i, t, length, terms)
@@ -235,4 +192,4 @@ def variances_of_sums(
                 unknowns[0, distinct], weights[0, distinct] = keys[a, UNKNOWN], 0.0
                 distinct += 1
             weights[0, distinct - 1] += terms.weights[a, 0]
-        out[c] = _variance(pattern, factor, cov, unknowns, weights, distinct)
+        out[c] = _variance(gaps.pattern, solution.factor, solution.cov, unknowns, weights, distinct)

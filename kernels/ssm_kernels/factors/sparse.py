@@ -7,7 +7,7 @@ pattern includes all that elimination fills in. So if a column has the rows a < 
 import math
 from typing import NamedTuple
 
-from ssm_kernels.compile import Floats, Ints, inline, large_kernel
+from ssm_kernels.compile import Floats, Ints, inline, large_kernel, on_demand
 
 
 class Pattern(NamedTuple):
@@ -68,13 +68,13 @@ def fill_in(edges: Ints, members: Ints, least: Ints, order: Ints, start: Ints, r
     return True
 
 
-@large_kernel
-def solve(start: Ints, row: Ints, value: Floats, x: Floats) -> float:
+@on_demand
+def solve(pattern: Pattern, value: Floats, x: Floats) -> float:
     """Replace the matrix by L below its diagonal and D on it, and x by the matrix's inverse times x.
 
     Returns the log-determinant, or NaN if the matrix is not positive definite.
     """
-    logdet = 0.0
+    (start, row), logdet = pattern, 0.0
     for j in range(x.size):
         pivot, stop = value[start[j]], start[j + 1]
         if not 0.0 < pivot < math.inf:
@@ -94,11 +94,14 @@ def solve(start: Ints, row: Ints, value: Floats, x: Floats) -> float:
     return logdet
 
 
-@large_kernel
-def invert(start: Ints, row: Ints, value: Floats, inverse: Floats) -> None:
-    """The entries of V = (L D L')^-1 on the pattern, into zeros, by V = D^-1 L^-1 + (I - L') V (Takahashi 1973)."""
+@on_demand
+def invert(pattern: Pattern, value: Floats, inverse: Floats) -> None:
+    """The entries of V = (L D L')^-1 on the pattern, by V = D^-1 L^-1 + (I - L') V (Takahashi 1973)."""
+    start, row = pattern
     for j in range(start.size - 2, -1, -1):
         stop, variance = start[j + 1], 1.0 / value[start[j]]
+        for a in range(start[j] + 1, stop):
+            inverse[a] = 0.0
         for a in range(start[j] + 1, stop):
             entry = start[row[a]]
             total = inverse[a] - inverse[entry] * value[a]

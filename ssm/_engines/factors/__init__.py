@@ -6,7 +6,7 @@ time then collapse into a single small quadratic form in the factors (Jungbacker
 
 The `posterior` of the unknowns has a sparse precision matrix. Its Cholesky factor does the work of a Kalman filter
 whose state holds only the errors that are needed at each time, and its inverse that of the smoother. The expected
-squares and products that follow give both the score and the EM `step`.
+squares and products that follow give both the score and the EM step.
 
 `filter` goes forward one time after another, for forecasts and live data. `results` labels the output of both.
 """

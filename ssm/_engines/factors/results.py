@@ -26,7 +26,8 @@ class Smoother:
         self.factors, self.y, self.n = factors, y, len(y)
         self.posterior = Posterior(Unknowns(y, factors, whole=True), factors)
         self._lead, self._held, self._seen = self.posterior.unknowns.lead, factors.held, ~np.isnan(y)
-        self._path = self.posterior.mean[self.posterior.unknowns.factors]
+        self._path = self.posterior.solution.path.T
+        self._errors = self.posterior.solution.errors.T
         self._in_state = self._held[:, 0]
 
     def _with_lags(self, path: Floats, lags: int) -> Floats:
@@ -40,17 +41,16 @@ class Smoother:
     def _variances(self, wanted: Flags, on_errors: Floats, on_common: Floats) -> Floats:
         """Of a sum of each series' errors and common parts, where `wanted` in the last rows, and otherwise zero."""
         out, lengths = np.zeros(wanted.shape), (np.arange(1, on_errors.shape[1] + 1) * (on_errors != 0)).max(axis=1)
-        some = windows(wanted, lengths)
+        some = windows(wanted.T, lengths)
         some[:, 1] += len(self._path) - len(wanted)
         out.T[wanted.T] = self.posterior.variances(some, on_errors, on_common)
         return out
 
     def state(self) -> Floats:
-        return self._states(self._path, self.posterior.errors)
+        return self._states(self._path, self._errors)
 
     def factor_variances(self) -> Floats:
-        u = self.posterior.unknowns
-        return self.posterior.cov[u.pattern.start[u.factors]]
+        return self.posterior.factor_covariances(0, 1).diagonal(0, 1, 2)
 
     def state_variances(self) -> Floats:
         p, lags = self._held.shape
@@ -72,12 +72,12 @@ class Smoother:
 
     def common_cov(self) -> Floats:
         _require_covariances(self.n, self.y.shape[1])
-        u, common = self.posterior.unknowns, self.factors.common()
-        return common @ self.posterior.cov[u.states.entries] @ common.T
+        common = self.factors.common()
+        return common @ self.posterior.factor_covariances(self._lead, self.factors.factor_lags) @ common.T
 
     def signal(self) -> Floats:
         weights = self.factors.weights * self._in_state[:, None]
-        errors = np.einsum("tli,il->ti", self._with_lags(self.posterior.errors, weights.shape[1]), weights)
+        errors = np.einsum("tli,il->ti", self._with_lags(self._errors, weights.shape[1]), weights)
         return np.where(self._seen & self._in_state, self.y, self.common() + errors)
 
     @cached_property
@@ -89,27 +89,30 @@ class Smoother:
         return self._signal_variances
 
     def noise(self) -> Floats:
-        return self.posterior.errors[self._lead :] * ~self._in_state
+        return np.where(self._seen & ~self._in_state, self._errors[self._lead :], 0.0)
 
     def noise_variances(self) -> Floats:
         return np.where(self._seen, self._signal_variances, self.factors.variance) * ~self._in_state
 
     def shocks(self) -> Floats:
         """Row t has those that lead to time t + 1. The data says nothing of the last."""
-        posterior, later = self.posterior, self.n - 1
-        moves = posterior.mean[posterior.unknowns.moves.unknowns] @ posterior.dynamics.whitening[0].T
-        own = posterior.differenced(posterior.errors)[:, self._in_state]
-        shocks = np.column_stack([moves[len(moves) - later :], own[len(own) - later :]])
+        factors, r = self.factors, len(self.factors.A)
+        lagged = self._with_lags(self._path, factors.order).reshape(self.n, -1)
+        moves = lagged[1:, :r] - lagged[:-1] @ factors.A.T
+        own = self._errors[self._lead + 1 :].copy()
+        for lag, ar in enumerate(factors.ar.T):
+            own -= ar * self._errors[self._lead - lag : -1 - lag]
+        shocks = np.column_stack([moves, own[:, self._in_state]])
         return np.concatenate([shocks, np.zeros((1, shocks.shape[1]))])
 
     def shock_variances(self) -> Floats:
-        posterior, later, p = self.posterior, self.n - 1, self.y.shape[1]
-        entries, whitening = posterior.unknowns.moves.entries, posterior.dynamics.whitening[0]
-        moves = np.vecdot(whitening @ posterior.cov[entries[len(entries) - later :]], whitening)
-        wanted = np.tile(self._in_state, (later, 1))
-        own = self._variances(wanted, posterior.noise.whitening[:, 0], np.zeros((p, 0)))[:, self._in_state]
-        last = np.concatenate([np.ones(len(whitening)), self.factors.variance[self._in_state]])
-        return np.vstack([np.column_stack([np.maximum(moves, 0.0), own]), last])
+        factors, (p, r) = self.factors, self.factors.loadings.shape
+        W = np.column_stack([np.eye(r), -factors.A])
+        moves = np.vecdot(W @ self.posterior.factor_covariances(self._lead + 1, factors.order + 1), W)
+        wanted = np.tile(self._in_state, (self.n - 1, 1))
+        own = self._variances(wanted, np.column_stack([np.ones(p), -factors.ar]), np.zeros((p, 0)))
+        last = np.concatenate([np.ones(r), factors.variance[self._in_state]])
+        return np.vstack([np.column_stack([np.maximum(moves, 0.0), own[:, self._in_state]]), last])
 
 
 def _require_covariances(n: int, size: int) -> None:

@@ -3,115 +3,91 @@
 All of it follows from where the gaps are, so a fit lays it out once. Times here begin `lead` rows before the data.
 """
 
+import math
+
 import numpy as np
 
 from ssm._core.buffers import require_memory
 from ssm._core.factors import Factors
 from ssm_kernels.compile import Flags, Floats, Ints
-from ssm_kernels.factors.errors import Places, Terms, list_unknowns
+from ssm_kernels.factors.errors import list_unknowns
 from ssm_kernels.factors.sparse import Pattern, fill_in
+from ssm_kernels.factors.types import Gaps, Places, Terms
 
 _TIED = 8  # Times of the factors, for each lag of an error, that a stretch of gaps may tie together.
-
-
-class Lagged:
-    """Where the factors of `lags` successive times stand, the latest first, for each of some `times`."""
-
-    def __init__(self, first: Ints, r: int, times: Ints, lags: int) -> None:
-        self.unknowns = (first[times[:, None] - np.arange(lags)][:, :, None] + np.arange(r)).reshape(
-            len(times), r * lags
-        )
-
-    def locate(self, keys: Ints, size: int) -> None:
-        """Find the `entries` of their covariance matrices on a pattern, whose `keys` are column x size + row."""
-        one, other = self.unknowns[:, :, None], self.unknowns[:, None, :]
-        self.entries = keys.searchsorted(np.minimum(one, other) * size + np.maximum(one, other))
 
 
 class Unknowns:
     """For the values y, and a model of the shape of `factors`.
 
     whole : whether to include the errors before a series begins and after it ends. The likelihood needs none of them.
-
-    An error's density is that of its `first` window, of q values, times that of each later value given q lags. Later
-    windows are `plain` if all their values were observed one by one, and otherwise among the `others`.
     """
 
     def __init__(self, y: Floats, factors: Factors, whole: bool = False) -> None:
-        (p, r), q, order = factors.loadings.shape, factors.ar.shape[1], factors.order
-        self.lead = max(factors.factor_lags, q) - 1
-        lags = np.count_nonzero(factors.weights, axis=1)
-        y = np.concatenate([np.full((self.lead, p), np.nan), y])
-        n, seen, self.summed = len(y), ~np.isnan(y), np.flatnonzero(lags > 1)
-        self.observed = int(np.count_nonzero(seen))
+        (p, r), q, weights = factors.loadings.shape, factors.ar.shape[1], factors.weights
+        self.lead, lags = max(factors.factor_lags, q) - 1, np.count_nonzero(weights, axis=1)
+        self.n = n = self.lead + len(y)
+        self._most_terms = (self.lead + 2) * (r + 1) * (weights.shape[1] + 1)
+        values = np.full((p, n), np.nan)
+        values[:, self.lead :] = y.T
+        seen, middles = ~np.isnan(values), weights[np.arange(p), lags // 2]
+        self.constant = -float(seen.sum(axis=1) @ np.log(math.sqrt(2 * math.pi) * middles))
 
-        # Each value tells the error at its middle lag. `known` is that error if every unknown were zero.
-        told, self.known, self.log_jacobian = seen.copy(), np.where(seen, y, 0.0), 0.0
-        for i in self.summed:
-            middle = lags[i] // 2
-            told[:, i] = np.roll(seen[:, i], -middle)
-            self.known[:, i] = np.roll(self.known[:, i], -middle) / factors.weights[i, middle]
-            self.log_jacobian -= seen[:, i].sum() * np.log(factors.weights[i, middle])
-        self.told, self._middles = told, factors.weights[np.arange(p), lags // 2]
+        for i in np.flatnonzero(lags > 1):  # Each value tells the error at its middle lag.
+            values[i] = np.roll(values[i], -(lags[i] // 2))
+        self._values, self._middles = values, middles[:, None]
 
-        time = np.arange(n)[:, None]
-        begin, end = np.zeros(p, int), np.full(p, n - 1)
+        time, begin, end = np.arange(n), np.zeros((p, 1), int), np.full((p, 1), n - 1)
         if not whole:
-            begin = np.minimum(seen.argmax(axis=0) - lags + 1, n - q)
-            end = np.maximum(n - 1 - seen[::-1].argmax(axis=0), begin + q - 1)
-        inside = np.where(factors.error_lags > 0, (time >= begin) & (time <= end), seen)
-        self.later = inside & (time >= begin + q)
-        plain = self.later & (lags == 1) & seen
+            begin[:, 0] = np.minimum(seen.argmax(axis=1) - lags + 1, n - q)
+            end[:, 0] = np.maximum(n - 1 - seen[:, ::-1].argmax(axis=1), begin[:, 0] + q - 1)
+        inside = np.where(factors.error_lags[:, None] > 0, (time >= begin) & (time <= end), seen)
+        later = inside & (time >= begin + q)
+        plain = later & seen & (lags == 1)[:, None]
         for lag in range(1, q + 1):
-            plain[lag:] &= seen[:-lag]
-        self.plain, self.counts = plain[q:].astype(float), self.later.sum(axis=0)
-        self.others = windows(self.later & ~plain, q + 1)
-        self.first = windows((time == begin + q - 1) & (q > 0), q)
+            plain[:, lag:] &= seen[:, :-lag]
+        first, others = windows((time == begin + q - 1) & (q > 0), q), windows(later & ~plain, q + 1)
 
-        self.hidden = inside & ~told
-        self.places = Places(*_ordered(self.hidden, lags > 1, r, q), factors.weights, lags)
-        self.size = n * r + int(np.count_nonzero(self.hidden))
-        most = (self.lead + 2) * (r + 1) * (int(lags.max()) + 1)
-        self.terms = Terms(np.empty((most, 3), np.int64), np.empty((most, 2)))
+        hidden = inside & np.isnan(values)
+        places = Places(*_ordered(hidden, lags > 1, r, q), weights, lags)
+        self.size, self.counts = n * r + int(np.count_nonzero(hidden)), later.sum(axis=1)
+        tied = max(factors.order + 1, q + 1, factors.factor_lags if whole else 0)
+        pattern = self._pattern(places, factors.loadings, tied, np.concatenate([first, others]))
+        self.gaps = Gaps(places, pattern, later.astype(float), plain.astype(float), _runs(plain), first, others)
 
-        first = self.places.factors
-        self.factors = first[:, None] + np.arange(r)
-        self.start = Lagged(first, r, np.array([order - 1]), order)
-        self.moves = Lagged(first, r, np.arange(order, n), order + 1)
-        self.loaded = Lagged(first, r, np.arange(q, n), q + 1)
-        if whole:
-            self.states = Lagged(first, r, np.arange(self.lead, n), factors.factor_lags)
-        self._lay_out(factors.loadings, (self.start, self.moves, self.loaded), (self.states,) if whole else ())
+    def terms(self) -> Terms:
+        return Terms(np.empty((self._most_terms, 3), np.int64), np.empty((self._most_terms, 2)))
 
-    @property
-    def share(self) -> Floats:
-        """Of a value, in `known`."""
-        return self.told / self._middles
+    def known(self, factors: Factors) -> Floats:
+        """What the errors would be if every unknown were zero."""
+        return np.where(np.isnan(self._values), 0.0, (self._values - factors.mean[:, None]) / self._middles)
 
-    def _lay_out(self, loadings: Floats, parts: tuple[Lagged, ...], also: tuple[Lagged, ...]) -> None:
-        """`parts` enter the precision matrix, and the covariances of those that are `also` given will be read."""
-        sizes = [np.full(len(part.unknowns), part.unknowns.shape[1]) for part in parts + also]
-        members = [part.unknowns.ravel() for part in parts + also]
-        for some in self.first, self.others:
-            if len(some):
-                room = int((some[:, 2] * self.places.lags[some[:, 0]]).sum()) * (loadings.shape[1] + 1)
-                edges, listed = np.zeros(len(some) + 1, np.int64), np.empty(room, np.int64)
-                list_unknowns(some, self.places, loadings, self.terms, edges, listed)
-                sizes.append(np.diff(edges))
-                members.append(listed[: edges[-1]])
-        self.pattern = start, row = _filled(np.concatenate(sizes), np.concatenate(members), self.size)
-        keys = np.repeat(np.arange(self.size) * self.size, np.diff(start)) + row
-        for part in parts + also:
-            part.locate(keys, self.size)
-        self.all_entries = np.concatenate([part.entries.ravel() for part in parts])
-        self.once = np.full(len(row), 0.5)  # Whole symmetric blocks count each entry off the diagonal twice.
-        self.once[start[:-1]] = 1.0
+    def _pattern(self, places: Places, loadings: Floats, tied: int, some: Ints) -> Pattern:
+        """The factors of `tied` successive times form a dense block, and so do the unknowns of each of `some` windows."""
+        r, tied = loadings.shape[1], min(tied, self.n)
+        times = np.arange(self.n - tied + 1)[:, None] + np.arange(tied)
+        sizes, members = np.full(len(times), tied * r), (places.factors[times][:, :, None] + np.arange(r)).ravel()
+        if len(some):
+            room = int(some[:, 2] @ places.lags[some[:, 0]]) * (r + 1)
+            edges, listed = np.zeros(len(some) + 1, np.int64), np.empty(room, np.int64)
+            list_unknowns(some, places, loadings, self.terms(), edges, listed)
+            sizes, members = np.concatenate([sizes, np.diff(edges)]), np.concatenate([members, listed[: edges[-1]]])
+        return _filled(sizes, members, self.size)
 
 
 def windows(ends: Flags, length: int | Ints) -> Ints:
-    """Rows of a series, a time and a length, for the flags (n, p). `length` is a number, or one a series."""
-    series, times = np.nonzero(ends.T)
-    return np.column_stack([series, times, length[series] if isinstance(length, np.ndarray) else 0 * series + length])
+    """Rows of a series, a time and a length, for the flags (p, n). `length` is a number, or one a series."""
+    series, times = np.nonzero(ends)
+    out = np.empty((len(series), 3), np.int64)
+    out[:, 0], out[:, 1], out[:, 2] = series, times, length[series] if isinstance(length, np.ndarray) else length
+    return out
+
+
+def _runs(flags: Flags) -> Ints:
+    padded = np.zeros((len(flags), flags.shape[1] + 2), bool)
+    padded[:, 1:-1] = flags
+    series, edges = np.nonzero(padded[:, 1:] != padded[:, :-1])
+    return np.column_stack([series[::2], edges[::2], edges[1::2]])
 
 
 def _ordered(hidden: Flags, summed: Flags, r: int, q: int) -> tuple[Ints, Ints]:
@@ -121,8 +97,8 @@ def _ordered(hidden: Flags, summed: Flags, r: int, q: int) -> tuple[Ints, Ints]:
     values in and around it, and leaves nothing of the series behind. That is best unless those values are many.
     Then the errors are eliminated in their turn, each with the factors of its time.
     """
-    n, errors = len(hidden), np.full(hidden.shape, -1)
-    series, times = np.nonzero(hidden.T)
+    n, errors = hidden.shape[1], np.full(hidden.shape, -1)
+    series, times = np.nonzero(hidden)
     if not len(series):
         return np.arange(n) * r, errors
     between = np.diff(times, prepend=0) - 1
@@ -131,9 +107,9 @@ def _ordered(hidden: Flags, summed: Flags, r: int, q: int) -> tuple[Ints, Ints]:
     tied = np.bincount(stretch, np.where(begins, 2 * q, between))
     early = (tied[stretch] <= _TIED * q) & ~summed[series]
     count = int(np.count_nonzero(early))
-    errors[times[early], series[early]] = np.arange(count)
-    times, series = np.nonzero(hidden & (errors < 0))
-    errors[times, series] = count + np.arange(len(times)) + r * times
+    errors[series[early], times[early]] = np.arange(count)
+    times, series = np.nonzero((hidden & (errors < 0)).T)
+    errors[series, times] = count + np.arange(len(times)) + r * times
     return count + np.cumsum(np.bincount(times, minlength=n)) + r * np.arange(n), errors
 
 

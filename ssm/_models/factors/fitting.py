@@ -16,7 +16,6 @@ from ssm._core.results import FilterResult, Forecast, SmoothResult
 from ssm._core.systems import System
 from ssm._engines.factors import results
 from ssm._engines.factors.posterior import Posterior
-from ssm._engines.factors.step import LEAST_VARIANCE, turned
 from ssm._engines.factors.unknowns import Unknowns
 from ssm._inference.likelihood.em.ascent import Stepper
 from ssm._inference.likelihood.em.method import EM
@@ -25,44 +24,16 @@ from ssm._inference.likelihood.maximise import STEP, Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case
 from ssm._inference.likelihood.search import Summit
 from ssm._models.factors import data as checks
-from ssm._models.factors import principal
-from ssm._models.factors.chart import Chart, Units, triangular
+from ssm._models.factors.chart import Chart, Units
 from ssm._models.factors.layout import Layout
 from ssm._models.factors.shares import shares
+from ssm._models.factors.starts import centre_of, screened
 from ssm_kernels.compile import Floats
+from ssm_kernels.factors.step import LEAST_VARIANCE
 
 _MOST_MEASURED = 60  # Free parameters. With more, there is no Hessian unless it is asked for.
 _SMALL_VARIANCE = 1e-3  # Of a standardised error, below which zero is tried.
 _DIFFERENCE = 1e-5
-
-
-def centre_of(layout: Layout, y: Floats, fixed: Params) -> Floats:
-    """The sample means, where the model has a mean and the user has not fixed it."""
-    seen = ~np.isnan(y)
-    means = np.where(seen, y, 0.0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    return layout.mean.array(layout.mean.named(means) | fixed)
-
-
-def starts(layout: Layout, y: Floats, fixed: Params) -> list[Params]:
-    if fixed.keys() >= {item.name for item in layout.declared.parameters}:
-        return [fixed]
-    checks.check_values(y, layout)
-    units, found = Units(y, centre_of(layout, y, fixed)), []
-    for f in principal.guesses(units.x, layout):
-        start, C = principal.start_from(units.x, f, layout), np.eye(f.shape[1])
-        for _, own, members in layout.groups:
-            C[own[:, None], own] = triangular(start.loadings[members[: len(own), None], own])
-        found.append(_facing(layout, layout.params(units.natural(turned(start, C))), fixed))
-    return found
-
-
-def _facing(layout: Layout, start: Params, fixed: Params) -> Params:
-    """With each factor's sign that of the loadings that the user fixed. A climb could not turn it round."""
-    if not fixed.keys() & set(layout.loadings.names):
-        return start
-    factors, wanted = layout.factors(start), layout.loadings.array(dict.fromkeys(start, 0.0) | fixed)
-    agreement = (factors.loadings * wanted / factors.variance[:, None]).sum(axis=0)
-    return layout.params(turned(factors, np.diag(np.where(agreement < 0, -1.0, 1.0))))
 
 
 class Direct(Kalman):
@@ -154,7 +125,6 @@ class FactorEM(EM, Direct):
     most_finished = 0  # The finish is this class's own.
 
     def region(self, fixed: Params) -> Chart:
-        self._chart = Chart(self.layout, self._units, self._unknowns, fixed, turning=True)
         return self._chart
 
     def stepper(self, fixed: Params) -> Stepper:
@@ -165,6 +135,9 @@ class FactorEM(EM, Direct):
         if len(search.fixed) == len(search.typical):
             found = replace(Optimum.unmeasured(search.starts[0], [], (), "", ()), measured=True)
         else:
+            self._chart = Chart(self.layout, self._units, self._unknowns, search.fixed, turning=True)
+            if search.own and search.effort.iterations is None:
+                search = search._replace(starts=screened(self._chart, self.layout, self._units, search))
             found = self._on_bounds(EM.maximise(self, search))
             if len(found.free) <= _MOST_MEASURED:
                 found = self.measured(
@@ -206,12 +179,12 @@ class FactorEM(EM, Direct):
         if judge:
             point = _finished(chart, point, trace)
             problem = point.problem()
-        inverse, flat = point.covariance()
+        params, (inverse, flat) = chart.params(point.x) if judge else optimum.params, point.covariance()
         return replace(
             optimum,
-            params=chart.params(point.x) if judge else optimum.params,
+            params=params,
             problem=problem,
-            neighbours=_Neighbours(chart, point),
+            neighbours=_Neighbours(params, chart.names, point.units * chart.scales * STEP / 2),
             slopes=-point.gradient * STEP,
             inverse=inverse / STEP**2,
             flat=flat,
@@ -262,15 +235,14 @@ def _higher(chart: Chart, point: Summit, step: Floats) -> Iterator[tuple[Floats,
 
 
 class _Neighbours(Sequence[tuple[Params, Params]]):
-    """Made as they are read. Those of thousands of parameters would take gigabytes."""
+    """A step back and forth in each parameter, made as it is read. All of thousands would take gigabytes."""
 
-    def __init__(self, chart: Chart, point: Summit) -> None:
-        self._chart, self._x, self._sizes = chart, point.x, point.units * STEP / 2
+    def __init__(self, params: Params, names: list[str], sizes: Floats) -> None:
+        self._params, self._steps = params, list(zip(names, sizes.tolist(), strict=True))
 
     def __len__(self) -> int:
-        return len(self._x)
+        return len(self._steps)
 
     def __getitem__(self, i: Any) -> Any:
-        step = np.zeros(len(self._x))
-        step[i] = self._sizes[i]
-        return self._chart.params(self._x - step), self._chart.params(self._x + step)
+        name, size = self._steps[i]
+        return self._params | {name: self._params[name] - size}, self._params | {name: self._params[name] + size}

@@ -92,6 +92,13 @@ class Layout:
         self.declared = Declared([self.loadings, self.var, *self.error_ar, self.variance, *means])
         self.shape = self.factors(dict.fromkeys((item.name for item in self.declared.parameters), 0.0))
         self.state_names = self._state_names()
+        # Of every entry of the loadings, A, ar and variance, in turn.
+        self.joined_names = [
+            *(self.loadings.entry_name(i, j) for i in range(p) for j in range(r)),
+            *(lag.entry_name(i, j) for i in range(r) for lag in self.var.lags for j in range(r)),
+            *(lag.names[i] for i in range(p) for lag in self.error_ar),
+            *self.variance.names,
+        ]
 
     def _positions(self, where: str, wanted: Sequence[Hashable]) -> Ints:
         """Of series that are given by name, or else by position."""

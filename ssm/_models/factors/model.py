@@ -15,15 +15,16 @@ from ssm._core.estimate import Estimate
 from ssm._core.observations import observations, series_names
 from ssm._core.types import DataFrame, Offset
 from ssm._engines.factors import results
-from ssm._engines.factors.step import LEAST_VARIANCE
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm._inference.likelihood.method import Case
 from ssm._models.factors import data, principal
 from ssm._models.factors.chart import Units
-from ssm._models.factors.fitting import Direct, FactorEM, starts
+from ssm._models.factors.fitting import Direct, FactorEM
 from ssm._models.factors.layout import COMMON, KINDS, Design, Layout, layout_of
 from ssm._models.factors.shares import shares
+from ssm._models.factors.starts import first_start
+from ssm_kernels.factors.step import LEAST_VARIANCE
 
 _WHOLE = Reader(int, "a whole number")
 _OPTIONS = (
@@ -164,7 +165,7 @@ class DynamicFactor(Model):
         return Blueprint(
             declared.parameters,
             layout.build,
-            partial(starts, layout),
+            partial(first_start, layout),
             joints=declared.joints,
             matrices=declared.matrices,
             components=parts,
