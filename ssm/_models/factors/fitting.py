@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.errors import InputError, NumericalError
+from ssm._core.errors import InputError, NumericalError, both
 from ssm._core.factors import FactorBelief, FactorSystem
 from ssm._core.parameters import Params
 from ssm._core.results import FilterResult, Forecast, SmoothResult
@@ -21,7 +21,7 @@ from ssm._inference.likelihood.em.ascent import Stepper
 from ssm._inference.likelihood.em.method import EM
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.maximise import STEP, Optimum, Search
-from ssm._inference.likelihood.method import Asked, Case
+from ssm._inference.likelihood.method import Asked, Case, Refit
 from ssm._inference.likelihood.search import Summit
 from ssm._models.factors import data as checks
 from ssm._models.factors.chart import Chart, Units
@@ -33,6 +33,7 @@ from ssm_kernels.factors.step import LEAST_VARIANCE
 
 _MOST_MEASURED = 60  # Free parameters. With more, there is no Hessian unless it is asked for.
 _SMALL_VARIANCE = 1e-3  # Of a standardised error, below which zero is tried.
+_PREDICTABLE = 1e4  # A variance of the factors, whose shocks have variance 1.
 _DIFFERENCE = 1e-5
 
 
@@ -44,7 +45,7 @@ class Direct(Kalman):
     def __init__(self, case: Case, asked: Asked) -> None:
         super().__init__(case, asked)
         model: Any = self.model
-        self.layout: Layout = model.layout(self.inputs)
+        self.layout: Layout = model._layout(self.inputs)
         self._fixed: Params = {}
 
     @cached_property
@@ -79,7 +80,7 @@ class Direct(Kalman):
         return [f"The factors explain {100 * share:.1f}% of the variance of the average series.{means}"]
 
     def assess(self, params: Params) -> tuple[float, float, str]:
-        return self.loglik(params), 0.0, self._heywood(params)
+        return self.loglik(params), 0.0, both(self._heywood(params), self._shockless(params))
 
     def _heywood(self, params: Params) -> str:
         exact = self.layout.variance.array(params) < 2 * LEAST_VARIANCE * self._units.scale**2
@@ -90,6 +91,15 @@ class Direct(Kalman):
             f"the error of {checks.named(self.layout.series, exact)} has variance zero (a Heywood case): the factors "
             "follow it exactly, and not what the series share. Try fewer factors or autoregressive errors, leave out "
             "a series that nearly repeats others, or hold its var_error with fixed="
+        )
+
+    def _shockless(self, params: Params) -> str:
+        r, cov = len(self.layout.factor_names), self.layout.factors(params).factor_start()[1]
+        if self._fixed.keys() >= set(self.layout.var.names) or np.linalg.eigvalsh(cov[:r, :r])[-1] < _PREDICTABLE:
+            return ""
+        return (
+            "some combination of the factors has next to no shock of its own, so ar and loading are poorly determined. "
+            "Try fewer factors, or take differences of series that trend"
         )
 
     def _many(self, params: Params) -> FactorSystem | None:
@@ -122,6 +132,7 @@ class Direct(Kalman):
 
 class FactorEM(EM, Direct):
     live = Direct.live
+    takes_starts = True
     most_finished = 0  # The finish is this class's own.
 
     def region(self, fixed: Params) -> Chart:
@@ -136,7 +147,7 @@ class FactorEM(EM, Direct):
             found = replace(Optimum.unmeasured(search.starts[0], [], (), "", ()), measured=True)
         else:
             self._chart = Chart(self.layout, self._units, self._unknowns, search.fixed, turning=True)
-            if search.own and search.effort.iterations is None:
+            if search.own and (search.effort.starts or search.effort.iterations is None):
                 search = search._replace(starts=screened(self._chart, self.layout, self._units, search))
             found = self._on_bounds(EM.maximise(self, search))
             if len(found.free) <= _MOST_MEASURED:
@@ -145,6 +156,12 @@ class FactorEM(EM, Direct):
                 )
         self.notes += self._described(found.params)
         return found
+
+    def refit(self, search: Search, seed: int) -> Refit:
+        """By a method of its own, as a search has state and those of a profile may run side by side."""
+        method = FactorEM(Case(self.model, self.blueprint, self.data, self.inputs), self.settings)
+        found = method.maximise(search)
+        return Refit(found.params, method.loglik(found.params), problem=found.problem)
 
     def _on_bounds(self, found: Optimum) -> Optimum:
         """EM only creeps towards a variance of zero. Put there those that gain by it, and see that they have a peak."""
@@ -160,19 +177,20 @@ class FactorEM(EM, Direct):
                 if (value := chart.scored(trial)[0]) > loglik - 1e-6:
                     theta, loglik = trial, value
         resting = chart.bounded & (theta < 2 * LEAST_VARIANCE)
+        at_bound = tuple(chart.names[i] for i in np.flatnonzero(resting))
+        exact = np.flatnonzero(np.isin(self.layout.variance.names, at_bound))
         if (chart.scored(theta)[1] * theta)[resting].sum() < -0.25:  # Each value that is known exactly gives -1 / 2.
-            exact = np.isin(self.layout.variance.names, np.array(chart.names)[resting])
             raise InputError(
                 f"the likelihood has no maximum, as some of {checks.named(self.layout.series, exact)} follow exactly "
                 "from the others or from their own past; expected such a series to be left out"
             )
-        at_bound = tuple(chart.names[i] for i in np.flatnonzero(resting))
+        idle = tuple(lag.names[i] for lag in self.layout.error_ar for i in exact if lag.names[i] in found.free)
         trace = [*found.trace, loglik] if loglik > found.trace[-1] else found.trace
-        return replace(found, params=chart.params(theta), at_bound=at_bound, trace=trace)
+        return replace(found, params=chart.params(theta), at_bound=at_bound, idle=idle, trace=trace)
 
     def measured(self, optimum: Optimum, judge: bool = False) -> Optimum:
         """With the Hessian, from differences of the score. If `judge`, Newton's method also finishes the climb."""
-        moving = set(optimum.free) - set(optimum.at_bound)
+        moving = set(optimum.free) - {*optimum.at_bound, *optimum.idle}
         held = {name: value for name, value in optimum.params.items() if name not in moving}
         chart = Chart(self.layout, self._units, self._unknowns, held, turning=False)
         point, trace, problem = _summit(chart, chart.vector(optimum.params)), list(optimum.trace), optimum.problem

@@ -153,14 +153,13 @@ class DynamicFactor(Model):
     def _from_arguments(cls, arguments: dict[str, Any]) -> Any:
         return cls(**arguments | {"quarterly": dict(arguments["quarterly"])})
 
-    def layout(self, inputs: Inputs) -> Layout:
-        """For the library's own use, like `blueprint`."""
+    def _layout(self, inputs: Inputs) -> Layout:
         if inputs.exog is not None:
             raise InputError("exog was given; expected none for a factor model: add it to y, or regress it out first")
         return layout_of(self._design, tuple(series_names(inputs.names, inputs.series)))
 
     def blueprint(self, inputs: Inputs) -> Blueprint:
-        layout = self.layout(inputs)
+        layout = self._layout(inputs)
         declared, parts = layout.declared, {name: Part((j,)) for j, name in enumerate(layout.factor_names)}
         return Blueprint(
             declared.parameters,
@@ -175,7 +174,7 @@ class DynamicFactor(Model):
         if isinstance(y, tuple | list) and any(np.ndim(getattr(each, "columns", 0)) for each in y):
             raise InputError("y is several tables; expected one, such as DynamicFactor.combine(monthly, quarterly)")
         case = super()._case(y, exog, calendar)
-        data.check_times(case.data, self.layout(case.inputs))
+        data.check_times(case.data, self._layout(case.inputs))
         return case
 
     @staticmethod
@@ -230,4 +229,4 @@ def _fitted(fit: FitHandle) -> tuple[Fitted, Layout]:
     fitted = fitted_of(fit)
     if not isinstance(fitted.model, DynamicFactor):
         raise InputError(f"fit is of {fitted.model!r}; expected a fit of DynamicFactor")
-    return fitted, fitted.model.layout(fitted.tail.inputs)
+    return fitted, fitted.model._layout(fitted.tail.inputs)

@@ -1,5 +1,6 @@
 """Starting values. The likelihood often has several peaks, at which the factors follow different groups of series."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -15,10 +16,11 @@ from ssm._models.factors.layout import Layout
 from ssm._models.factors.principal import components
 from ssm_kernels.compile import Floats
 
-LEADERS = 6  # Series that are tried as a factor by themselves.
-ROUNDS = (8, 3), (16, 2)  # EM steps, and how many starts are then kept.
-CLOSE = 3.0  # A start that is this far behind, in log-likelihood, is not climbed to the end,
-SAME = 0.05  # nor is one so near that it is on the same hill.
+_LEADERS = 6  # Series that are each tried, with their like, as the source of the factors.
+_FEW = 30  # Series, up to which starts are cheap and peaks are common, so that random ones are added.
+_ROUNDS = (10, 4), (20, 2)  # EM steps, and how many starts are then kept.
+_CLOSE = 3.0  # A start that is this far behind, in log-likelihood, is not climbed to the end,
+_SAME = 0.05  # nor is one so near that it is on the same hill.
 
 
 def centre_of(layout: Layout, y: Floats, fixed: Params) -> Floats:
@@ -40,10 +42,12 @@ def first_start(layout: Layout, y: Floats, fixed: Params) -> list[Params]:
 
 def screened(chart: Chart, layout: Layout, units: Units, search: Search) -> list[Params]:
     """The first start and some others, after plain EM steps: the one or two that are then the likeliest."""
-    x = _filled(units.x, layout)
-    others = (chart.theta(_start(x, view, layout, search.fixed)) for view in _views(x))
+    x, p = _filled(units.x, layout), len(layout.series)
+    usual = 3 + min(p, _LEADERS) + (min(max(p - 4, 0), 8) if p <= _FEW else 0)
+    views = itertools.islice(_views(x), (search.effort.starts or usual) - 1)
+    others = (chart.theta(_start(x, view, layout, search.fixed)) for view in views)
     field = [(0.0, theta) for theta in (chart.vector(search.starts[0]), *others)]
-    for steps, kept in ROUNDS:
+    for steps, kept in _ROUNDS:
         ends = []
         for _, theta in field:
             with suppress(NumericalError):
@@ -51,8 +55,8 @@ def screened(chart: Chart, layout: Layout, units: Units, search: Search) -> list
         if not ends:
             return list(search.starts)
         ends.sort(key=lambda end: -end[0])
-        field = [end for i, end in enumerate(ends) if i == 0 or ends[i - 1][0] - end[0] > SAME][:kept]
-    return [chart.params(theta) for loglik, theta in field if loglik > field[0][0] - CLOSE]
+        field = [end for i, end in enumerate(ends) if i == 0 or ends[i - 1][0] - end[0] > _SAME][:kept]
+    return [chart.params(theta) for loglik, theta in field if loglik > field[0][0] - _CLOSE]
 
 
 def _filled(x: Floats, layout: Layout) -> Floats:
@@ -66,18 +70,22 @@ def _filled(x: Floats, layout: Layout) -> Floats:
 
 
 def _views(x: Floats) -> Iterator[Floats]:
-    """Versions of the data whose principal components are other guesses at the factors."""
+    """Versions of the data, without end, whose principal components are other guesses at the factors."""
     smooth = x.copy()
     smooth[1:] += x[:-1]
     smooth[:-1] += x[1:]
     yield smooth  # It favours what persists.
+    yield np.diff(x, axis=0, prepend=x[:1])  # And this what is new, as an autoregressive error leaves it.
     rest = x
-    for _ in range(min(LEADERS, x.shape[1])):  # Each of some series with those that are most like it.
+    for _ in range(min(_LEADERS, x.shape[1])):  # Each of some series with those that are most like it.
         likeness = np.abs(rest.T @ components(rest, 1)[:, 0])
         leader = x[:, likeness.argmax()]
         yield x * (0.1 + np.abs(leader @ x)) ** 3
         own = rest[:, likeness.argmax()]
         rest = rest - np.outer(own, own @ rest) / (own @ own + 1e-12)
+    rng = np.random.default_rng(0)
+    while True:
+        yield x * np.exp(1.5 * rng.standard_normal(x.shape[1]))
 
 
 def _start(x: Floats, view: Floats, layout: Layout, fixed: Params) -> Factors:
