@@ -344,11 +344,11 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         """Residuals and tests on them, as `ssm.diagnose` gives them."""
         return diagnose(self, lags=lags, threshold=threshold, level=level)
 
-    def plot(self, ax: Panels | None = None, level: float = 0.95) -> Figure:
-        """Plot the data and the smoothed signal, with a band. Returns the figure."""
+    def plot(self, ax: Panels | None = None, level: float = 0.95, *, series: Any = None) -> Figure:
+        """Plot the data and the smoothed signal, with a band: of all the series, or some. Returns the figure."""
         from ssm.plots import fit
 
-        return fit(self, ax=ax, level=level)
+        return fit(self, series=series, ax=ax, level=level)
 
 
 def _options(arguments: dict[str, Any], *others: str) -> dict[str, Any]:

@@ -27,9 +27,11 @@ from ssm._engines.switching.engine import quantile_residuals
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm._inference.likelihood.approximate import Approximate
 from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.summary import some_of
 from ssm_kernels.compile import Floats
 
 _FEWEST = 4
+_MOST_REPORTED = 20  # Series, beyond which the report only counts those that fail.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,7 +69,14 @@ class Diagnostics:
         }
         used, lines = ~np.isnan(np.asarray(self.innovations)), []
         crossed = np.abs(np.asarray(self.cusum)) > np.asarray(self.cusum_band)
-        for i, series in enumerate(self.series):
+        if many := len(self.series) > _MOST_REPORTED:
+            failed = {name: np.asarray(test.pvalue) < 1 - self.level for name, test in tests.items()}
+            lines += [f"Of {len(self.series):,} series, those that fail at the {100 * (1 - self.level):g}% level:"]
+            for name, fails in (failed | {"CUSUM": crossed.any(axis=0)}).items():
+                names = some_of([str(self.series[i]) for i in np.flatnonzero(fails)], 4)
+                lines += [f"  {name:<22}{np.count_nonzero(fails):>6,}  {names}".rstrip()]
+            lines += [""]
+        for i, series in enumerate(() if many else self.series):
             lines += [f"{series}: {used[:, i].sum():,} standardised innovations"]
             lines += [f"  {'':<22}{'statistic':>10}{'p-value':>10}"]
             for name, test in tests.items():

@@ -10,6 +10,7 @@ from ssm._core.errors import InputError
 Choice = Hashable | Iterable[Hashable]  # One or several things, each by its name or its position.
 
 _MOST_PANELS = 16
+MANY_SERIES, _SOME_SERIES = 20, 6
 
 
 def required(name: str, value: object, kind: type, expected: str) -> None:
@@ -28,3 +29,15 @@ def chosen(name: str, asked: Any, names: Sequence[Any]) -> list[int]:
     if not items or not all(item in names or item in range(len(names)) for item in items):
         raise InputError(f"{name} is {asked!r}; expected positions, or names from: {listed}")
     return [names.index(item) if item in names else int(item) for item in items]
+
+
+def some_series(asked: Any, names: Sequence[Any], ax: Any) -> list[int]:
+    """As `chosen`. None asks for all, but for only the first few of many, unless the caller brought axes for them."""
+    if asked is not None:
+        return chosen("series", asked, names)
+    return list(range(len(names) if len(names) <= MANY_SERIES or np.size(ax) == len(names) else _SOME_SERIES))
+
+
+def note_the_rest(ax: Any, asked: Any, shown: int, total: int) -> None:
+    if asked is None and shown < total:
+        ax.set_title(f"The first {shown} of {total:,} series; series= picks others", fontsize="small", loc="left")

@@ -14,7 +14,7 @@ from ssm._core.results import Forecast
 from ssm._core.types import Figure, Panels
 from ssm._inference.fitted import FitHandle, fitted_of
 from ssm.plots._canvas import COLOURS, DATA, LINE, band, caption, dots, label_time, legend, panels, text, times
-from ssm.plots._choose import Choice, chosen, required
+from ssm.plots._choose import Choice, chosen, note_the_rest, required, some_series
 
 
 def path(
@@ -122,10 +122,11 @@ def forecast(
     forecast: Forecast,
     y: ArrayLike | None = None,
     *,
+    series: Choice | None = None,
     ax: Panels | None = None,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
 ) -> Figure:
-    """A fan of forecast intervals, one panel a series, after the data `y` if that is given."""
+    """A fan of forecast intervals, one panel a series or for each of `series`, after the data `y` if that is given."""
     required("forecast", forecast, Forecast, "a Forecast, such as fit.forecast(12)")
     obs, past = forecast.obs, None if y is None else observations(y)
     if obs is None:
@@ -137,10 +138,13 @@ def forecast(
         raise InputError(f"y has {past.values.shape[1]} series; expected the {obs.values.shape[1]} of the forecast")
     widest_first = sorted((number("levels", level, 0, 1) for level in np.ravel(levels).tolist()), reverse=True)
     before, after = _joined_times(past, obs)
-    figure, axes = panels(ax, obs.values.shape[1], sharex=True)
-    for i, (name, each) in enumerate(zip(_names(obs), axes, strict=True)):
+    shown = some_series(series, names := _names(obs), ax)
+    figure, axes = panels(ax, len(shown), sharex=True)
+    for i, each in zip(shown, axes, strict=True):
         if past is not None:
-            each.plot(before, past.values[:, i], color=DATA, linewidth=1)
+            seen = np.pad(~np.isnan(past.values[:, i]), 1)
+            alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]  # As quarterly values are, which a line would not show.
+            each.plot(before, past.values[:, i], ".-", color=DATA, linewidth=1, markersize=3, markevery=alone)
         for rank, level in enumerate(widest_first):
             lower, upper = (np.asarray(end)[:, i] for end in obs.interval(level))
             style = {"color": _tint((rank + 1) / (len(widest_first) + 2.5)), "label": f"{100 * level:g}%"}
@@ -149,7 +153,8 @@ def forecast(
             else:
                 each.fill_between(after, lower, upper, linewidth=0, **style)
         each.plot(after, obs.values[:, i], "o" if len(after) == 1 else "-", color=LINE, linewidth=1.2, label="forecast")
-        each.set_ylabel(text(name))
+        each.set_ylabel(text(names[i]))
+    note_the_rest(axes[0], series, len(shown), len(names))
     label_time(axes, obs.index if past is None or past.index is not None else None)
     legend(axes[0])
     return figure

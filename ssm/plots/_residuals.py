@@ -10,7 +10,7 @@ from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._diagnostics.statistics import autocorrelations
 from ssm._inference.fitted import FitHandle
 from ssm.plots._canvas import ALERT, DATA, LINE, label_time, legend, panels, text, times
-from ssm.plots._choose import Choice, chosen, required
+from ssm.plots._choose import Choice, chosen, note_the_rest, required, some_series
 
 _GUIDE: dict[str, Any] = {"color": DATA, "linewidth": 0.8, "linestyle": "--"}
 
@@ -72,12 +72,14 @@ def auxiliary(fit: FitHandle | Diagnostics, *, names: Choice | None = None, ax: 
     return figure
 
 
-def cusum(fit: FitHandle | Diagnostics, *, ax: Panels | None = None) -> Figure:
-    """The running sum of the standardised innovations, in its band: one panel a series."""
+def cusum(fit: FitHandle | Diagnostics, *, series: Choice | None = None, ax: Panels | None = None) -> Figure:
+    """The running sum of the standardised innovations, in its band: one panel a series, or for each of `series`."""
     report = _report(fit)
     sums, bands = np.asarray(report.cusum), np.asarray(report.cusum_band)
-    figure, axes = panels(ax, len(report.series), sharex=True)
-    for i, each in enumerate(axes):
+    shown = some_series(series, report.series, ax)
+    figure, axes = panels(ax, len(shown), sharex=True)
+    note_the_rest(axes[0], series, len(shown), len(report.series))
+    for i, each in zip(shown, axes, strict=True):
         seen = ~np.isnan(sums[:, i])
         x = times(report.index, len(sums))[seen]
         each.axhline(0, color=DATA, linewidth=0.6)

@@ -184,7 +184,7 @@ def find_mean(gaps: Gaps, model: Model, out: Solution) -> float:
 
 @on_demand
 def _moments_of_factors(gaps: Gaps, model: Model, out: Solution) -> None:
-    """Leave in `by_time` the sums, over the times before each, of Var(z) and of E(z z'), for z = (f_t, f_{t-1}, ...)."""
+    """Leave in `by_time` the sums, over earlier times, of Var(z) and of E(z z'), for z = (f_t, f_{t-1}, ...)."""
     (r, n), dynamics, lags = out.path.shape, model.dynamics, out.by_time.shape[2] // out.path.shape[0]
     covs, products, z, m = out.by_time[0], out.by_time[1], out.rows[0], dynamics.A.shape[2]
     fill(out.by_time, 0.0)

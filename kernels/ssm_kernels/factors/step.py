@@ -24,7 +24,7 @@ def _add_over_lags(out: Floats, K: Floats, moments: Floats, width: int) -> None:
 
 @inline
 def _quadratic(model: Model, solution: Solution, i: int, out: Floats) -> None:
-    """The matrix S such that a change d in series i's loadings leaves the expected log density -(1, -d) S (1, -d)' / 2."""
+    """The S for which a change d in series i's loadings gives the expected log density -(1, -d) S (1, -d)' / 2."""
     width = model.loadings.shape[1] + 1
     fill(out, 0.0)
     _add_over_lags(out, model.noise.precision[i], solution.later[i], width)

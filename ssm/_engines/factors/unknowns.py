@@ -63,7 +63,7 @@ class Unknowns:
         return np.where(np.isnan(self._values), 0.0, (self._values - factors.mean[:, None]) / self._middles)
 
     def _pattern(self, places: Places, loadings: Floats, tied: int, some: Ints) -> Pattern:
-        """The factors of `tied` successive times form a dense block, and so do the unknowns of each of `some` windows."""
+        """The factors of `tied` successive times form a dense block, as do the unknowns of each of `some` windows."""
         r, tied = loadings.shape[1], min(tied, self.n)
         times = np.arange(self.n - tied + 1)[:, None] + np.arange(tied)
         sizes, members = np.full(len(times), tied * r), (places.factors[times][:, :, None] + np.arange(r)).ravel()

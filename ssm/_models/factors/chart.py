@@ -51,7 +51,7 @@ class Chart(Region):
         free = np.isnan(self._base)
         flags = parted(free, held)
         # Any linear map of a block's factors fits as well, unless one of its numbers is fixed.
-        fixing = (flags.loadings != np.isnan(layout.loadings.constants)).any(axis=0) | (flags.A != layout.linked).any(1)
+        fixing = (flags.loadings != np.isnan(layout.loadings.constants)).any(axis=0) | (layout.linked != flags.A).any(1)
         linked = layout.linked[:, : len(fixing)]
         self._turnable = linked & ~(linked @ fixing)[:, None]
         if turning:

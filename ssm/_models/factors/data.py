@@ -95,7 +95,7 @@ def _check_months(data: Observations, layout: Layout) -> None:
             )
     months = getattr(data.index, "month", None) if len(layout.slow) and period == 3 else None
     if months is not None and (np.diff(months) % 12 == 1).all():
-        early = np.array([i for i in layout.slow if (months[seen[:, i]] % 3 == 1).all()], int)
+        early = np.array([i for i in layout.slow if set(months[seen[:, i]] % 3) == {1}], int)
         if len(early):
             warn(
                 f"the values of {named(layout.series, early)} are in January, April, July and October, and are taken "
