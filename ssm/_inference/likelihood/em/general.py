@@ -45,6 +45,7 @@ class _Shape(NamedTuple):
 
     slopes: Floats
     information: Floats
+    pinned: Flags
 
 
 class GeneralStep:
@@ -74,16 +75,13 @@ class GeneralStep:
     def _step(self, theta: Floats) -> Step:
         system = self._jacobian.system(theta)
         entries, smoothed = self._jacobian.entries(theta, system), smooth_with_shocks(system, self._y)
-        parts = [
-            Regression(each.block, entries, system, self._y, smoothed.state) for each in self._jacobian.dependences
-        ]
-        start, pinned = (
-            _Trial(theta, entries, sum(part.expected(entries) for part in parts)),
-            np.zeros(len(theta), bool),
-        )
+        blocks = [each.block for each in self._jacobian.dependences]
+        parts = [Regression(block, entries, system, self._y, smoothed.state) for block in blocks]
+        start = _Trial(theta, entries, sum(part.expected(entries) for part in parts))
         if not math.isfinite(start.expected):
             raise NumericalError("the smoothed moments are not finite")
-        shape = self._shape(parts, start, pinned)
+        shape = self._shape(parts, start)
+        pinned = shape.pinned
         following, barred = self._maximised(parts, start, shape, self._region.free & ~pinned)
         if not pinned.any():
             return Step(smoothed.loglik, following, shape.slopes, barred)  # Fisher's identity: they are the score.
@@ -91,19 +89,17 @@ class GeneralStep:
             self.pinned = [self._region.names[i] for i in np.flatnonzero(pinned)]
         return Step(smoothed.loglik, self._by_likelihood(following, pinned), None, barred)
 
-    def _shape(self, parts: list[Regression], point: _Trial, pinned: Flags | None = None) -> _Shape:
-        """It also fills in `pinned`."""
+    def _shape(self, parts: list[Regression], point: _Trial) -> _Shape:
         size = len(point.theta)
-        slopes, information = np.zeros(size), np.zeros((size, size))
+        slopes, information, pinned = np.zeros(size), np.zeros((size, size)), np.zeros(size, bool)
         for part, (members, dB, dW) in zip(parts, self._jacobian.at(point.theta, point.entries), strict=True):
             own = part.derivatives(point.entries, dB, dW)
             slopes[members] += own[0]
             information[members[:, None], members] += own[1]
-            if pinned is not None:
-                pinned[members] |= part.pins(dB, dW)
+            pinned[members] |= part.pins(dB, dW)
         if not np.isfinite(information).all():
             raise NumericalError("the information is not finite")
-        return _Shape(slopes, information)
+        return _Shape(slopes, information, pinned)
 
     def _maximised(self, parts: list[Regression], start: _Trial, shape: _Shape, moving: Flags) -> tuple[Floats, float]:
         """The M-step, and any gain that is out of its reach."""

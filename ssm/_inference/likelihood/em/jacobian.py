@@ -11,7 +11,7 @@ from ssm._core.errors import NumericalError
 from ssm._core.matrices import Matrices
 from ssm._inference.likelihood.em.ascent import Region
 from ssm._inference.likelihood.em.regressions import Block, arrays, blocks
-from ssm._inference.likelihood.pattern import Pattern
+from ssm._inference.likelihood.pattern import Group, Pattern
 from ssm_kernels.compile import Flags, Floats, Ints
 
 _STEP = 1e-7  # Of a parameter's size.
@@ -50,6 +50,8 @@ class Jacobian:
         self._free, self.units = np.flatnonzero(region.free), np.zeros(len(region.free))
         self._correlated, self._shapes = False, list[tuple[int, ...]]()
         self._moved = [np.zeros(0, int)] * len(self._free)
+        self._groups: list[Group] = []
+        self._group_of = np.zeros(len(region.free), int)
         self.dependences: list[Dependence] = []
 
     def system(self, theta: Floats) -> Matrices:
@@ -61,6 +63,7 @@ class Jacobian:
         return system.without_G()
 
     def entries(self, theta: Floats, system: Matrices) -> Floats:
+        """Those of the system at theta, which must have the shapes of the survey."""
         parts = arrays(system)
         if [part.shape for part in parts] != self._shapes:
             raise BranchError(theta)
@@ -87,34 +90,35 @@ class Jacobian:
         raise NumericalError(f"the model rejects every small change in {names}; expected a start inside its range")
 
     def survey(self, theta: Floats) -> None:
-        """Find which entries each parameter moves. It is done a little way from theta, where a factor that is zero at
-        theta cannot hide the other in a product."""
+        """Find which entries each parameter moves, beside those that it has been seen to."""
         if not self._shapes:
             self._find_units(theta)
-        away = self._steps(theta) * (0.5 + np.sqrt(np.arange(len(theta)) + 0.5) % 1)
-        system = self.system(theta)
-        for aside in theta + 10 * _WIDE * away, theta - 10 * _WIDE * away, theta + 100 * away:
-            with suppress(ValueError, ArithmeticError):
-                self._region.require(aside)
-                theta, system = aside, self.system(aside)
-                break
+        theta, system = self._aside(theta)
         if (shapes := [part.shape for part in arrays(system)]) != self._shapes:
             self._shapes, self._moved = shapes, [np.zeros(0, int)] * len(self._free)
-        entries = self.entries(theta, system)
-        self._moved = [
-            np.union1d(known, self._places(theta, entries, i)) for known, i in zip(self._moved, self._free, strict=True)
-        ]
+        entries = _flat(system)
+        for row, i in enumerate(self._free.tolist()):
+            self._moved[row] = np.union1d(self._moved[row], self._places(theta, entries, i))
         self._groups = Pattern(np.empty(0), self._moved, frozenset()).groups
-        self._group_of, moved = np.zeros(len(theta), int), np.zeros(len(entries), bool)
-        owners = np.full((len(self._groups), len(entries)), -1, np.int32)
+        owners = np.full((len(self._groups), len(entries)), -1)  # The parameter of each group that moves each entry.
         for g, group in enumerate(self._groups):
             self._group_of[self._free[group.rows]] = g
-            owners[g, group.places], moved[group.places] = self._free[group.owners], True
+            owners[g, group.places] = self._free[group.owners]
         self.dependences = []
-        for block in blocks(system, moved, self._n):
+        for block in blocks(system, owners.max(axis=0) >= 0, self._n):
             members = np.setdiff1d(np.union1d(owners[:, block.B], owners[:, block.W]), [-1])
-            in_B, in_W = (self._by_member(owners, members, at) == members[:, None, None, None] for at in block[3:])
+            in_B = self._by_member(owners, members, block.B) == members[:, None, None, None]
+            in_W = self._by_member(owners, members, block.W) == members[:, None, None, None]
             self.dependences.append(Dependence(block, members, in_B, in_W))
+
+    def _aside(self, theta: Floats) -> tuple[Floats, Matrices]:
+        """A point a little way off, where a factor that is zero at theta cannot hide the other in a product."""
+        away = self._steps(theta) * (0.5 + np.sqrt(np.arange(len(theta)) + 0.5) % 1)
+        for point in theta + 10 * _WIDE * away, theta - 10 * _WIDE * away, theta + 100 * away:
+            with suppress(ValueError, ArithmeticError):
+                self._region.require(point)
+                return point, self.system(point)
+        return theta, self.system(theta)
 
     def _places(self, theta: Floats, entries: Floats, i: int) -> Ints:
         """Those that parameter i moves."""

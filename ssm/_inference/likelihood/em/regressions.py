@@ -78,7 +78,8 @@ def _errors(block: Block, system: Matrices, y: Floats, smoothed: Floats) -> _Err
         return _Errors(np.ones(n - 1), times(R, smoothed[:-1, m:]), loadings, rest)
     Z, missing = system.Z[:, rows], np.isnan(y[:, rows])
     mean = np.where(missing, 0, y[:, rows] - system.d[:, rows] - times(Z, smoothed[:, :m]))
-    loadings, counted = np.concatenate([-Z, np.zeros((*Z.shape[:2], r))], axis=2), ~missing.all(axis=1)
+    loadings = np.concatenate([-Z, np.zeros((*Z.shape[:2], r))], axis=2)
+    counted = np.asarray(~missing.all(axis=1))
     if (partly := missing & counted[:, None]).any():  # The missing errors are regressed on the others.
         gaps, H, J = noise_regression(system.H[:, rows][:, :, rows], partly)
         loadings, rest = np.broadcast_to(loadings, (n, *loadings.shape[1:])).copy(), rest.repeat(n, axis=0)
