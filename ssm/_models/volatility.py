@@ -18,12 +18,12 @@ from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params
 from ssm._core.systems import LinearSystem
 from ssm._core.types import Distribution, Offset, Seed, Values
-from ssm._core.volatility_design import Columns, Design, checked_columns
 from ssm._inference.bayes.volatility import VolatilitySampler
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.likelihood.grid import Grid
 from ssm._inference.likelihood.quasi import NORMAL_MEAN, NORMAL_VARIANCE, Quasi
 from ssm._inference.likelihood.simulated import Nais, Spdk
+from ssm._models.volatility_design import Columns, Design, checked_columns
 from ssm_kernels.compile import Floats
 
 _ONE, _ZERO, _PROPER = np.ones((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros(1, bool)
@@ -122,7 +122,7 @@ class StochasticVolatility(Model):
     def blueprint(self, inputs: Inputs) -> Blueprint:
         if inputs.series != 1:
             raise InputError(f"y has {inputs.series} series; expected one series of returns")
-        design = self.design(inputs)
+        design = Design.of(inputs.exog, self._mean, self._variance)
         parameters = [Parameter("mu"), Parameter("phi", lower=-1, upper=1), Parameter("sigma_eta", lower=0)]
         family = Volatility("free" if self._errors == "t" else None, rho="free" if self._leverage else None)
         parameters += family.free_parameters()
@@ -158,10 +158,6 @@ class StochasticVolatility(Model):
 
         parameters += map(Parameter, (*design.betas, *design.gammas))
         return Blueprint(tuple(parameters), build, starts, priors=_priors)
-
-    def design(self, inputs: Inputs) -> Design:
-        """Which regressors go where."""
-        return Design.of(inputs.exog, self._mean, self._variance)
 
 
 def _priors() -> dict[str, Distribution]:

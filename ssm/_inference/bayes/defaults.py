@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ssm._core.kinds.covariance import CovarianceMatrix
+from ssm._core.families.base import Family
+from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import Matrices, diagonal, sandwich
 from ssm._core.parameters import MatrixJoint, Parameter, Params, step_variance
 from ssm._core.systems import LinearSystem, linear
@@ -24,6 +26,8 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
     if system.family is not None:
         if name == "nu" and math.isfinite(lower):
             return stats.expon(lower, 10)
+        if scale := _mean_scale(parameter, blueprint, system.family, typical, y):
+            return stats.norm(0, 10 * scale)
         y = np.where(np.isnan(y), np.nan, system.family.between(0, len(y)).rough_signal(y))
     for joint in blueprint.joints:
         if isinstance(joint, MatrixJoint) and name in joint.names and lower == -math.inf:  # Not a variance.
@@ -46,6 +50,21 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
         return stats.cauchy(upper, upper - typical[name] or 1)
     size = math.sqrt(np.nanmean(y * y))
     return stats.norm(0, 10 * max(1, abs(typical[name]), size))
+
+
+def _mean_scale(parameter: Parameter, blueprint: Blueprint, family: Family, typical: Params, y: Floats) -> float:
+    """If an unbounded parameter moves the mean of returns, the value at which it would explain all their size."""
+    if not isinstance(family, Volatility) or math.isfinite(parameter.lower) or math.isfinite(parameter.upper):
+        return 0.0
+    value = typical[parameter.name]
+    step = 1e-3 * abs(value) or 1e-3
+    try:
+        other = blueprint.build(typical | {parameter.name: value + step}).family
+    except (ValueError, ArithmeticError):
+        return 0.0
+    assert isinstance(other, Volatility)
+    slope = np.mean(np.square(other.location(y.shape) - family.location(y.shape))) ** 0.5 / step
+    return max(math.sqrt(np.nanmean(y * y)) / slope, abs(value)) if slope else 0.0
 
 
 def _variance_scale(name: str, blueprint: Blueprint, system: Matrices, typical: Params, y: Floats) -> float:

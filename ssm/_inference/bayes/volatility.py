@@ -9,6 +9,7 @@ from ssm._core.families.volatility import log_square
 from ssm._core.systems import LinearSystem
 from ssm._engines.importance.approximation import Problem
 from ssm._engines.kalman.ffbs import new_variates
+from ssm._inference.bayes import leverage
 from ssm._inference.bayes.chain import Chain, Sampler, Task, UnsuitableError
 from ssm._inference.bayes.target import Target
 from ssm_kernels.bayes.mixture import COMPONENTS, Mixture
@@ -21,17 +22,22 @@ _SEARCH = 0.2  # The share of the warm-up that goes without the correction.
 
 
 class VolatilitySampler(Sampler):
+    """Returns with mean zero and no leverage have the mixture's chain, and others that of `leverage`."""
+
     name, label = "volatility", "an auxiliary mixture sampler, corrected to the exact posterior"
     compiled = stores_paths = True
 
     def __init__(self, target: Target, theta: Floats) -> None:
-        if {"rho", "mean"} & {item.name for item in target.blueprint.parameters}:
-            raise UnsuitableError("the model has leverage or a mean")
         if other := [prior.name for prior in target.priors if not prior.compiled]:
             raise UnsuitableError(f"the prior of {other[0]} is of a kind that is not compiled")
         if target.fixed.get("sigma_eta") == 0:
             raise UnsuitableError("sigma_eta is fixed at 0")
         super().__init__(target, theta)
+        self.returns: Returns | leverage.Returns
+        if {"rho", "mean"} & {item.name for item in target.blueprint.parameters}:
+            self.label, self.returns = leverage.LABEL, leverage.returns_of(target)
+            self._first_steps(leverage.first_steps(target, self.returns))
+            return
         n, inputs = len(target.y), target.inputs
         roles = ["mu", "phi", "sigma_eta", "nu", *(f"beta_{name}" for name in inputs.exog_names)]
         slot = np.array([target.names.index(role) if role in target.names else -1 for role in roles])
@@ -40,12 +46,18 @@ class VolatilitySampler(Sampler):
         if inputs.exog is not None:
             X[:, :n] = inputs.exog.values.T
         self.returns = Returns(n, logs, X, slot, np.array([target.fixed.get(role, math.inf) for role in roles]))
-        steps = {slot[MU]: 0.2} | {j: 0.1 / (np.abs(x).max() or 1) for j, x in zip(slot[BETA:], X, strict=True)}
+        steps = {j: 0.1 / (np.abs(x).max() or 1) for j, x in zip(slot[BETA:], X, strict=True)}
+        self._first_steps({slot[MU]: 0.2} | steps)
+
+    def _first_steps(self, steps: dict[int, float]) -> None:
+        """By place in theta, which is -1 for a fixed parameter."""
         for j, step in steps.items():
-            if j >= 0 and math.isinf(target.priors[j].lower) and math.isinf(target.priors[j].upper):
+            if j >= 0 and math.isinf(self.target.priors[j].lower) and math.isinf(self.target.priors[j].upper):
                 self.root[j, j] = step
 
     def chain(self, task: Task) -> Chain:
+        if isinstance(self.returns, leverage.Returns):
+            return leverage.LeverageChain(task, self.returns)
         return _VolatilityChain(task, self.returns)
 
 
