@@ -30,6 +30,24 @@ def test_effective_draws_of_volatility(race, size):
     )
 
 
+def test_effective_draws_of_leverage(race, size, returns):
+    model, rng = ssm.StochasticVolatility(leverage=True), np.random.default_rng(0)
+
+    def ours():
+        return model.sample(returns, draws=size(2000, 200), warmup=size(1000, 200), chains=1, seed=0, progress=False)
+
+    table = ours().table()
+    assert table.loc["rho", "mean"] == pytest.approx(-0.766, abs=0.02)
+    race(
+        f"An effective draw of rho, {len(returns):,} returns with leverage",
+        ours,
+        {"a baseline filter of 7,000 particles": lambda: plain_filter(returns, 7000, *table["mean"][:3], rng)},
+        target=20,
+        per=(float(table.loc["rho", "ess_bulk"]), 1),
+        note="one chain of 2,000 draws, with its set-up and 1,000 of warm-up; stochvol's exact sampler makes about one",
+    )
+
+
 def test_effective_draws_by_metropolis(race, size):
     y = np.log(ssm.datasets.load("airline")["passengers"].to_numpy())
     model, calls = ssm.Structural(ssm.Trend(), ssm.Seasonal(12)), size(1000, 10)

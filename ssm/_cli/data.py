@@ -100,7 +100,8 @@ def prepared(options: Namespace, y: Any, exog: Any) -> Data:
     returns = commands()[options.model].returns
     if returns and options.transform in ("none", "log") and (y.count() > 20).all() and (y.min() > 0).all():
         raise InputError("every value is positive, like a price; expected returns, or --transform returns")
-    if returns if options.demean is None else options.demean:
+    demean = returns and not (options.mean or options.in_mean) if options.demean is None else options.demean
+    if demean:
         steps.append(f"less the mean {', '.join(f'{value:.4g}' for value in y.mean())}")
         y = y - y.mean()
     return Data(y, exog, ", ".join(steps), note)

@@ -123,7 +123,11 @@ def _add_data(add: Callable[..., Any]) -> None:
         help="returns are 100 x log differences",
     )
     add("--scale", type=float, default=1.0, metavar="X", help="then multiply by X")
-    add("--demean", action=argparse.BooleanOptionalAction, help="then take off the mean (the default for sv and sv-t)")
+    add(
+        "--demean",
+        action=argparse.BooleanOptionalAction,
+        help="then take off the mean (sv and sv-t do, without --mean)",
+    )
     add("--index", metavar="NAME", help="the time column, or 'none'")
     add("--delimiter", metavar="TEXT", help="comma, semicolon, tab, space, pipe or none")
     add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")

@@ -96,6 +96,7 @@ def stochastic_volatility() -> None:
     for errors in "normal", "t":
         ssm.StochasticVolatility(errors).sample(y, draws=20, warmup=20, chains=1, seed=1)
     ssm.StochasticVolatility().fit(y, method="qml")
+    ssm.StochasticVolatility(leverage=True).sample(y, draws=20, warmup=20, chains=1, seed=1)
 
 
 def structural_fits() -> None:
@@ -130,6 +131,7 @@ def particles_on_gaussian_systems() -> None:
     for quantiles in False, True:
         ssm.particle_filter(_LEVEL, _series(), 200, "sqmc", seed=1, quantiles=quantiles)
         ssm.particle_filter(_LEVEL, _series(), 200, "guided", seed=1, quantiles=quantiles)
+    ssm.particle_filter(*_with(ssm.Volatility(rho=-0.5), 1), 200, seed=1, smooth=True)
     # States with next to no noise wear a swarm out, and it is renewed.
     slow = ssm.StateSpace(Z=[1, 0], T=[[1, 1], [0, 1]], Q=np.diag([1e-4, 0]), H=1, diffuse=True)
     ssm.particle_filter(slow, slow.simulate(400, seed=1).y, 200, seed=1)

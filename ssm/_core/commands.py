@@ -35,6 +35,9 @@ class Option(NamedTuple):
     required: bool = False
 
 
+MEAN = Option("--mean", "estimate a mean; for arima after differencing, a drift")  # Several models share it.
+
+
 class Command(NamedTuple):
     """One value of `--model`. `make` takes the parsed flags, and returns the model."""
 
@@ -44,4 +47,4 @@ class Command(NamedTuple):
     options: tuple[Option, ...] = ()
     all_columns: bool = False  # Whether the data is by default every column of the file, rather than its only one.
     any_times: bool = False  # Whether the model reads distances from the times, so that no period need be filled.
-    returns: bool = False  # Whether the data must be returns, which are by default demeaned.
+    returns: bool = False  # Whether the data must be returns, which are demeaned unless the model has a mean.

@@ -11,7 +11,7 @@ import numpy as np
 from ssm._api.model import Model
 from ssm._core.buffers import require_memory
 from ssm._core.checks import choice, count
-from ssm._core.commands import ORDERS, Command, Option
+from ssm._core.commands import MEAN, ORDERS, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Joint, Parameter, Params, admissible, orthogonal, step_variance
@@ -33,7 +33,6 @@ from ssm._models.polynomials import ar_variance, companion, constraint, filtered
 from ssm_kernels.compile import Floats
 
 ORDER = Option("--order", "for arima; for varma it is p,q", "p,d,q", ORDERS, required=True)
-MEAN = Option("--mean", "for arima and varma: a mean, or after differencing a drift")
 _NO_REGRESSORS = np.zeros((1, 0))
 _VARIANCE = Parameter("variance", lower=0)
 _AGREEMENT = 1e-3  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.

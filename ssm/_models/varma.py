@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from ssm._api.model import Model
 from ssm._core.buffers import require_memory
 from ssm._core.checks import choice, count
-from ssm._core.commands import Command
+from ssm._core.commands import MEAN, Command
 from ssm._core.errors import InputError
 from ssm._core.types import Values
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.likelihood.em.method import EM
-from ssm._models.arima import MEAN, ORDER
+from ssm._models.arima import ORDER
 from ssm._models.many_series import labels_in
 from ssm._models.varma_fitting import VARMABlueprint, VARMAKalman
 from ssm._models.varma_layout import Layout

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,11 @@ from numpy.typing import ArrayLike
 from ssm._api.fit import Fit
 from ssm._api.model import Model
 from ssm._core.checks import choice
-from ssm._core.commands import Command
+from ssm._core.commands import MEAN, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.families.volatility import Volatility, log_square
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Parameter, Params
+from ssm._core.parameters import Parameter, Params, orthogonal
 from ssm._core.systems import LinearSystem
 from ssm._core.types import Distribution, Offset, Seed, Values
 from ssm._inference.bayes.volatility import VolatilitySampler
@@ -27,6 +28,22 @@ from ssm._models.volatility_design import Columns, Design, checked_columns
 from ssm_kernels.compile import Floats
 
 _ONE, _ZERO, _PROPER = np.ones((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros(1, bool)
+_FLAGS = (
+    Option("--leverage", "for sv and sv-t: correlate each return with the next shock to volatility"),
+    MEAN,
+    Option(
+        "--in-mean",
+        "for sv and sv-t: move a regressor from the variance to the mean; repeat for more",
+        "NAME",
+        repeats=True,
+    ),
+)
+
+
+def _from_flags(errors: str, flags: Any) -> "StochasticVolatility":
+    if absent := [name for name in flags.in_mean or () if name not in (flags.exog or ())]:
+        raise InputError(f"--in-mean is {absent[0]}, which is no regressor; expected --exog {absent[0]} too")
+    return StochasticVolatility(errors, bool(flags.leverage), mean=flags.in_mean or bool(flags.mean))
 
 
 class StochasticVolatility(Model):
@@ -49,8 +66,10 @@ class StochasticVolatility(Model):
     fit_methods = (Nais, Spdk, Grid, Quasi)
     own_samplers = (VolatilitySampler,)
     commands = (
-        Command("sv", "stochastic volatility, with normal errors", lambda flags: StochasticVolatility(), returns=True),
-        Command("sv-t", "as sv, with Student-t errors", lambda flags: StochasticVolatility("t"), returns=True),
+        Command(
+            "sv", "stochastic volatility, with normal errors", partial(_from_flags, "normal"), _FLAGS, returns=True
+        ),
+        Command("sv-t", "as sv, with Student-t errors", partial(_from_flags, "t"), _FLAGS, returns=True),
     )
 
     def __init__(
@@ -157,7 +176,7 @@ class StochasticVolatility(Model):
             return [start]
 
         parameters += map(Parameter, (*design.betas, *design.gammas))
-        return Blueprint(tuple(parameters), build, starts, priors=_priors)
+        return Blueprint(tuple(parameters), build, starts, joints=orthogonal(design.gammas, design.W), priors=_priors)
 
 
 def _priors() -> dict[str, Distribution]:

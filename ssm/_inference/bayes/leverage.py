@@ -22,11 +22,13 @@ from ssm_kernels.bayes.leverage import (
     Room,
     run_leverage,
 )
+from ssm_kernels.compile import Floats
 from ssm_kernels.simd.random import PAIR
 from ssm_kernels.simd.vector import LANES
 
 LABEL = "Metropolis-Hastings on the parameters and the path together, which is exact"
 _ABSENT = {"nu": math.inf, "rho": 0.0}
+_NOISE_OF_THE_SIGNAL = 3.0  # Roughly what one return says of its log variance, as a standard deviation.
 
 
 def returns_of(target: Target) -> Returns:
@@ -46,12 +48,23 @@ def returns_of(target: Target) -> Returns:
     return Returns(n, rows[0], rows[1], rows[2], np.flatnonzero(~seen[:-1]), X, W, slot, fixed)
 
 
-def first_steps(target: Target, returns: Returns) -> dict[int, float]:
-    """Rough standard errors of mu and the coefficients, by place in theta."""
+def shape_by_regressors(root: Floats, target: Target, returns: Returns) -> None:
+    """Write into `root` that of the covariance of least squares: for mu and the betas, and for the gammas.
+
+    A regressor far from zero is so correlated with the constant that a warm-up alone would not find the shape.
+    """
     errors = target.y - family_of(target.system(target.guesses[0])).location(target.y.shape)
-    size = float(np.nanmean(np.abs(errors)))
-    steps = [0.1 / (np.abs(x).max() or 1) for x in returns.X] + [size / (np.linalg.norm(w) or 1) for w in returns.W]
-    return {returns.slot[MU]: 0.2} | dict(zip(returns.slot[COEFFICIENTS:], steps, strict=True))
+    betas, gammas = np.split(returns.slot[COEFFICIENTS:], [len(returns.X)])
+    in_variance = np.r_[returns.slot[MU], betas], np.vstack([returns.observed, returns.X]) / _NOISE_OF_THE_SIGNAL
+    in_mean = gammas, returns.W / np.nanmean(np.abs(errors))
+    unbounded = [j for j, prior in enumerate(target.priors) if math.isinf(prior.lower) and math.isinf(prior.upper)]
+    for slots, rows in in_variance, in_mean:
+        chosen = np.isin(slots, unbounded)
+        places = slots[chosen]
+        spreads = np.array([target.priors[j].quantile(0.84) - target.priors[j].quantile(0.5) for j in places])
+        design = np.vstack([(rows[chosen] * returns.observed).T, np.diag(1 / spreads)])
+        # With the columns in reverse order, the inverse of R comes out lower triangular.
+        root[np.ix_(places, places)] = np.linalg.inv(np.linalg.qr(design[:, ::-1]).R)[::-1, ::-1]
 
 
 class LeverageChain(Chain):
@@ -71,3 +84,11 @@ class LeverageChain(Chain):
     def _run(self, first: int, stop: int, tune: bool) -> int:
         parts = self._returns, self._room, self.walk, self._variates
         return run_leverage(*parts, tune, self.trace[first:stop], self._keep[first:stop], self.paths)
+
+    def _covariance(self, x: Floats) -> Floats:
+        """In the units of the sampler's first root, so that it is shrunk towards that shape."""
+        return super()._covariance(np.linalg.solve(self.task.sampler.root, (x - x.mean(axis=0)).T).T)
+
+    def _reshape(self, covariance: Floats) -> None:
+        super()._reshape(covariance)
+        self.walk.root[...] = self.task.sampler.root @ self.walk.root

@@ -36,7 +36,7 @@ class VolatilitySampler(Sampler):
         self.returns: Returns | leverage.Returns
         if {"rho", "mean"} & {item.name for item in target.blueprint.parameters}:
             self.label, self.returns = leverage.LABEL, leverage.returns_of(target)
-            self._first_steps(leverage.first_steps(target, self.returns))
+            leverage.shape_by_regressors(self.root, target, self.returns)
             return
         n, inputs = len(target.y), target.inputs
         roles = ["mu", "phi", "sigma_eta", "nu", *(f"beta_{name}" for name in inputs.exog_names)]
@@ -46,13 +46,9 @@ class VolatilitySampler(Sampler):
         if inputs.exog is not None:
             X[:, :n] = inputs.exog.values.T
         self.returns = Returns(n, logs, X, slot, np.array([target.fixed.get(role, math.inf) for role in roles]))
-        steps = {j: 0.1 / (np.abs(x).max() or 1) for j, x in zip(slot[BETA:], X, strict=True)}
-        self._first_steps({slot[MU]: 0.2} | steps)
-
-    def _first_steps(self, steps: dict[int, float]) -> None:
-        """By place in theta, which is -1 for a fixed parameter."""
+        steps = {slot[MU]: 0.2} | {j: 0.1 / (np.abs(x).max() or 1) for j, x in zip(slot[BETA:], X, strict=True)}
         for j, step in steps.items():
-            if j >= 0 and math.isinf(self.target.priors[j].lower) and math.isinf(self.target.priors[j].upper):
+            if j >= 0 and math.isinf(target.priors[j].lower) and math.isinf(target.priors[j].upper):
                 self.root[j, j] = step
 
     def chain(self, task: Task) -> Chain:
