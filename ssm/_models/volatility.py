@@ -204,10 +204,11 @@ def _mean_start(y: Floats, design: Design, fixed: Params) -> Params:
             f"the columns behind {', '.join(names)} are collinear; expected none that is constant or a sum of others, "
             "as the mean has a constant of its own"
         )
+    W = W / sizes
     coefficients = np.linalg.lstsq(W, rest)[0]
     residuals = rest - W @ coefficients
     coefficients += np.linalg.lstsq(W, np.clip(residuals, *np.quantile(residuals, [0.01, 0.99])))[0]
-    return start | dict(zip(names, coefficients.tolist(), strict=True))
+    return start | dict(zip(names, (coefficients / sizes).tolist(), strict=True))
 
 
 def _leverage_start(y: Floats) -> float:

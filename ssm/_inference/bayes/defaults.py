@@ -1,12 +1,12 @@
 """The priors of parameters that were given none. docs/bayes.md has the table."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ssm._core.kinds.covariance import CovarianceMatrix
-from ssm._core.families.base import Family
 from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import Matrices, diagonal, sandwich
 from ssm._core.parameters import MatrixJoint, Parameter, Params, step_variance
@@ -26,7 +26,7 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
     if system.family is not None:
         if name == "nu" and math.isfinite(lower):
             return stats.expon(lower, 10)
-        if scale := _mean_scale(parameter, blueprint, system.family, typical, y):
+        if isinstance(system.family, Volatility) and (scale := _mean_scale(name, blueprint, system.family, typical, y)):
             return stats.norm(0, 10 * scale)
         y = np.where(np.isnan(y), np.nan, system.family.between(0, len(y)).rough_signal(y))
     for joint in blueprint.joints:
@@ -52,19 +52,24 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
     return stats.norm(0, 10 * max(1, abs(typical[name]), size))
 
 
-def _mean_scale(parameter: Parameter, blueprint: Blueprint, family: Family, typical: Params, y: Floats) -> float:
-    """If an unbounded parameter moves the mean of returns, the value at which it would explain all their size."""
-    if not isinstance(family, Volatility) or math.isfinite(parameter.lower) or math.isfinite(parameter.upper):
+def _mean_scale(name: str, blueprint: Blueprint, family: Volatility, typical: Params, y: Floats) -> float:
+    """If an unbounded parameter moves the mean of returns, the value at which it would explain all their size, by
+    the part of its effect that no other such parameter can undo."""
+
+    def slope(other: str) -> Floats:
+        step = 1e-3 * abs(typical[other]) or 1e-3
+        with suppress(ValueError, ArithmeticError):
+            if isinstance(moved := blueprint.build(typical | {other: typical[other] + step}).family, Volatility):
+                return np.full(y.shape, moved.location(y.shape) - family.location(y.shape)).ravel() / step
+        return np.zeros(y.size)
+
+    unbounded = [item.name for item in blueprint.parameters if math.isinf(item.lower) and math.isinf(item.upper)]
+    if name not in unbounded or not (own := slope(name)).any():
         return 0.0
-    value = typical[parameter.name]
-    step = 1e-3 * abs(value) or 1e-3
-    try:
-        other = blueprint.build(typical | {parameter.name: value + step}).family
-    except (ValueError, ArithmeticError):
-        return 0.0
-    assert isinstance(other, Volatility)
-    slope = np.mean(np.square(other.location(y.shape) - family.location(y.shape))) ** 0.5 / step
-    return max(math.sqrt(np.nanmean(y * y)) / slope, abs(value)) if slope else 0.0
+    others = np.array([slope(other) for other in unbounded if other != name]).reshape(-1, y.size).T
+    others /= np.where(others.any(axis=0), np.linalg.norm(others, axis=0), 1)
+    alone = max(np.linalg.norm(own - others @ np.linalg.lstsq(others, own)[0]), 1e-8 * np.linalg.norm(own))
+    return math.sqrt(np.nanmean(y * y) * y.size) / float(alone)
 
 
 def _variance_scale(name: str, blueprint: Blueprint, system: Matrices, typical: Params, y: Floats) -> float:
