@@ -197,7 +197,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     found, fit = json.loads(capsys.readouterr().out), MODEL.fit(simulated()[:N], EXOG[:N], fixed={"nu": 8})
     assert found["params"] == pytest.approx(fit.params, abs=1e-4)  # So the mean was not taken off first.
     assert found["particle_loglik"] == pytest.approx(fit.loglik, abs=0.15)
-    assert main("forecast --load fit.ssm --future future.csv --steps 2 --format json".split()) == 0
+    assert main(["forecast", "--load", "fit.ssm", "--future", "future.csv", "--steps", "2", "--format", "json"]) == 0
     means = [row["mean"] for row in json.loads(capsys.readouterr().out)["table"]]
     assert means == pytest.approx(
         (fit.params["mean"] + fit.params["mean_wave"] * EXOG["wave"][N : N + 2]).tolist(), abs=1e-3

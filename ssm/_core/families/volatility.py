@@ -86,7 +86,7 @@ class Volatility(LogLink):
         """A mean that was built for these times alone is left as it is."""
         return self if np.shape(self.mean)[:1] == (stop - first,) else self.between(first, stop)
 
-    def log_squares(self, y: Floats) -> Floats:
+    def _log_squares(self, y: Floats) -> Floats:
         """log (y - mean)^2."""
         return log_square(y - self.location(y.shape))
 
@@ -108,7 +108,7 @@ class Volatility(LogLink):
         return self.nu
 
     def terms(self, y: Floats) -> list[Floats | float]:
-        logs = self.log_squares(y)
+        logs = self._log_squares(y)
         return [logs] if self.nu is None else [logs - math.log(self._degrees - 2), self._degrees + 1]
 
     def constant(self, y: Floats) -> float:
@@ -121,14 +121,14 @@ class Volatility(LogLink):
         )
 
     def derivatives(self, y: Floats, signal: Floats) -> tuple[Floats, Floats]:
-        ratio = np.exp(np.minimum(self.log_squares(y) - signal, 600))
+        ratio = np.exp(np.minimum(self._log_squares(y) - signal, 600))
         if self.nu is None:
             return 0.5 * (ratio - 1), 0.5 * ratio
         pull = (self._degrees + 1) * ratio / (self._degrees - 2 + ratio)
         return 0.5 * (pull - 1), 0.5 * pull * (self._degrees - 2) / (self._degrees - 2 + ratio)
 
     def rough_signal(self, y: Floats) -> Floats:
-        logs = self.log_squares(y)
+        logs = self._log_squares(y)
         usable = np.isfinite(logs)
         typical = np.where(usable, logs, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
         return np.fmax(logs, typical + 1.27)  # The mean of log e^2 is -1.27.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.families.volatility import Volatility
+from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.matrices import Matrices, diagonal, sandwich
 from ssm._core.parameters import MatrixJoint, Parameter, Params, step_variance
 from ssm._core.systems import LinearSystem, linear
