@@ -16,7 +16,7 @@ from ssm._core.commands import MEAN, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.families.volatility import Volatility, log_square
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Parameter, Params, orthogonal
+from ssm._core.parameters import Joint, Parameter, Params, orthogonal
 from ssm._core.systems import LinearSystem
 from ssm._core.types import Distribution, Offset, Seed, Values
 from ssm._inference.bayes.volatility import VolatilitySampler
@@ -28,6 +28,9 @@ from ssm._models.volatility_design import Columns, Design, checked_columns
 from ssm_kernels.compile import Floats
 
 _ONE, _ZERO, _PROPER = np.ones((1, 1, 1)), np.zeros((1, 1, 1)), np.zeros(1, bool)
+# The likelihood of a short series often rises all the way to rho = -1, where the grid would need points without end.
+# So the search stops short of that. Priors and fixed values have the whole range.
+_RHO = Joint(("rho",), list, list, limit=0.99)
 _FLAGS = (
     Option("--leverage", "for sv and sv-t: correlate each return with the next shock to volatility"),
     MEAN,
@@ -176,7 +179,8 @@ class StochasticVolatility(Model):
             return [start]
 
         parameters += map(Parameter, (*design.betas, *design.gammas))
-        return Blueprint(tuple(parameters), build, starts, joints=orthogonal(design.gammas, design.W), priors=_priors)
+        joints = orthogonal(design.gammas, design.W) + ((_RHO,) if self._leverage else ())
+        return Blueprint(tuple(parameters), build, starts, joints=joints, priors=_priors)
 
 
 def _priors() -> dict[str, Distribution]:
