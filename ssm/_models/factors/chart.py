@@ -103,9 +103,9 @@ class Chart(Region):
         return self.after(theta, 1)
 
     def scored(self, theta: Floats) -> tuple[float, Floats]:
-        loglik, _, score = self.after(theta, 0)
-        assert score is not None
-        return loglik, score
+        step = self.after(theta, 0)
+        assert step.score is not None
+        return step.loglik, step.score
 
 
 def triangular(top: Floats) -> Floats:
