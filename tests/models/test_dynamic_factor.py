@@ -184,7 +184,7 @@ def test_blocks_and_quarterly_series():
 
 
 def test_the_shares_are_those_of_the_moving_averages():
-    fit, y = mixed()
+    fit, _ = mixed()
     tables, shares = {name: np.array(table) for name, table in fit.matrices.items()}, DynamicFactor.explained(fit)
 
     def variances(keep, noise):
