@@ -10,8 +10,8 @@ from contextlib import suppress
 import numpy as np
 
 from ssm._core.errors import InputError
-from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.kinds.declared import Declared
+from ssm._core.kinds.rotated import RotatedCovariance
 from ssm._core.labels import names_text
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Parameter, Params, admissible, step_variance
@@ -59,7 +59,7 @@ class Correlated:
     def __init__(self, layout: Layout, inputs: Inputs, ranks: Mapping[str, int]) -> None:
         self.layout, self.plain, p = layout, layout.blueprint(), inputs.series
         self.labels = series_labels(inputs)
-        self.matrices = {name: CovarianceMatrix(name, self.labels, rank=rank) for name, rank in ranks.items()}
+        self.matrices = {name: RotatedCovariance(name, self.labels, rank, self.total) for name, rank in ranks.items()}
         self.diagonals = {name: [name + tag for tag in layout.tags] for name in ranks}
         # A row for each shock of one series, with its place in Q for every series.
         self.places = np.arange(len(layout.shocks)).reshape(p, -1).T
@@ -95,6 +95,16 @@ class Correlated:
         for name, S in arrays.items():
             own.update(zip(self.diagonals[name], S.diagonal().tolist(), strict=True))
         return own, arrays
+
+    def total(self, params: Params) -> Floats:
+        """The sum of the covariance matrices of the noise and of the shocks that are in the units of the series."""
+        own, arrays = self.uncorrelated(params)
+        coefficients = {name for block in self.layout.blocks if block.regression for name in block.shocks.values()}
+        total = np.zeros((len(self.labels),) * 2)
+        for name in self.layout.own_variances():
+            if name not in coefficients:
+                total += arrays[name] if name in arrays else np.diag([own[name + tag] for tag in self.layout.tags])
+        return total
 
     def build(self, params: Params) -> LinearSystem:
         own, arrays = self.uncorrelated(params)

@@ -15,8 +15,8 @@ from ssm._core.families.base import Family
 from ssm._core.families.several import checked_family
 from ssm._core.registry import registered
 from ssm._inference.blueprint import Blueprint, Inputs
-from ssm._inference.likelihood.batched import Batched
 from ssm._inference.likelihood.kalman import Kalman
+from ssm._inference.likelihood.rotating import Rotating
 from ssm._models.components import AR, Block, Component, Cycle, Intervention, Level, Regression, Seasonal, Trend
 from ssm._models.correlated import Correlated, ranks_of
 from ssm._models.layout import Layout, Prior
@@ -74,7 +74,7 @@ class Structural(Model):
     Each of several series gets its own components and parameters, named as in `var_level[front]`.
     """
 
-    fit_methods = tuple(Batched if method is Kalman else method for method in Model.fit_methods)
+    fit_methods = tuple(Rotating if method is Kalman else method for method in Model.fit_methods)
     commands: ClassVar[tuple[Command, ...]] = (
         _command("level", "a random walk plus noise", Level()),
         _command("trend", "a level and a slope, both random walks, plus noise", Trend()),

@@ -201,6 +201,14 @@ def climb(surface: Surface, point: Summit, tolerance: float) -> None:
         _lbfgs(surface, point, np.eye(len(point.moving)), tolerance, 500)
 
 
+def approach(surface: Surface, point: Summit) -> None:
+    """The first few dozen steps of a climb."""
+    for iterations in _STAGES[:3]:
+        turn = _uncorrelated(surface, point, first=iterations == _STAGES[0])
+        if turn is None or _lbfgs(surface, point, turn, 0.0, iterations):
+            return
+
+
 def _uncorrelated(surface: Surface, point: Summit, first: bool) -> Floats | None:
     """Rows: combinations of the moving axes, in their units, whose estimates are independent with variance 1.
 
