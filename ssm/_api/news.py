@@ -65,7 +65,9 @@ class News(Frozen):
         table = self._table(cells, values | {"revision": change, "weight": weights, "impact": weights * change})
         if regressors is None:
             return table
-        label = pd.MultiIndex.from_tuples([(self._labels(split.targets)[k][0], _REGRESSORS)], names=table.index.names)
+        label = pd.MultiIndex.from_tuples(
+            [(self._cell_labels(split.targets)[k][0], _REGRESSORS)], names=table.index.names
+        )
         last = pd.DataFrame({"impact": regressors}, label).reindex(columns=table.columns)
         return pd.concat([table, last]) if len(table) else last
 
@@ -133,7 +135,7 @@ class News(Frozen):
         steps = self.by_series(series, at, groups)
         return waterfall(steps, split.previous[k], split.named(split.targets, k), largest, ax)
 
-    def _labels(self, cells: Cells) -> Any:
+    def _cell_labels(self, cells: Cells) -> Any:
         import pandas as pd
 
         index, names = self._split.vintages.index, pd.Index(self._split.vintages.names, tupleize_cols=False)
@@ -143,9 +145,11 @@ class News(Frozen):
     def _table(self, cells: Cells, columns: dict[str, Any]) -> DataFrame:
         import pandas as pd
 
-        return pd.DataFrame(columns, self._labels(cells), copy=True)
+        return pd.DataFrame(columns, self._cell_labels(cells), copy=True)
 
     def _matrix(self, values: Any) -> DataFrame:
         import pandas as pd
 
-        return pd.DataFrame(values, self._labels(self._split.releases), self._labels(self._split.targets), copy=True)
+        return pd.DataFrame(
+            values, self._cell_labels(self._split.releases), self._cell_labels(self._split.targets), copy=True
+        )
