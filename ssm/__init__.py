@@ -36,6 +36,7 @@ from ssm._core.notice import announce_compiling as _announce_compiling
 from ssm._core.parameters import Parameter
 from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothResult, Summary
 from ssm._diagnostics.auxiliary import Flag
+from ssm._diagnostics.coverage import Coverage
 from ssm._diagnostics.descriptive import describe
 from ssm._diagnostics.report import Diagnostics, diagnose
 from ssm._diagnostics.statistics import Test
@@ -48,6 +49,7 @@ from ssm._engines.particle.pooled import PooledSmoothing
 from ssm._engines.switching.results import RegimeFilter, RegimeForecast, RegimeSimulation, RegimeSmooth
 from ssm._inference.bayes.paths import PosteriorPaths, RegimePaths, Sampled
 from ssm._inference.bayes.sequential import PosteriorHistory
+from ssm._inference.risk.result import Risk
 from ssm._models.arima import ARIMA
 from ssm._models.capm import CAPM
 from ssm._models.clark import Clark
@@ -81,6 +83,7 @@ __all__ = [  # noqa: RUF022
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",
     "grid_filter", "GridResult",
+    "Coverage", "Risk",
     "datasets", "load", "plots", "read", "read_series",
     "InputError", "NumericalError", "SSMWarning", "UnidentifiedError",
 ]  # fmt: skip

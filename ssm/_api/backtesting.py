@@ -3,34 +3,39 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm._api.fit import Fit
 from ssm._api.model import Model
-from ssm._core.checks import count, given, label_text, plural
+from ssm._core.checks import count, given, label_text, own_stream, plural
 from ssm._core.errors import InputError, UnidentifiedError, held_warnings, warn
-from ssm._core.estimate import Estimate, joined, labelled, undetermined_at
+from ssm._core.estimate import Estimate, labelled, undetermined_at
+from ssm._core.families.base import Family
 from ssm._core.observations import Observations, label_fault
-from ssm._core.on_demand import estimate_of
 from ssm._core.parameters import Params
 from ssm._core.regressors import Regressors
 from ssm._core.results import Result
-from ssm._core.systems import linear
 from ssm._core.types import DataFrame, Seed, Table, Values
-from ssm._engines.approximate import engine as approximate
-from ssm._engines.kalman import lean
+from ssm._diagnostics.coverage import Coverage, coverage
+from ssm._engines.outlook.laws import CANNOT_DRAW, FromQuantiles, Law, Prediction, together
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import fitted_of
-from ssm._inference.gaps import require_harmless_gaps, undetermined
-from ssm._inference.likelihood.approximate import Approximate
-from ssm._inference.likelihood.method import Asked, choose_method
+from ssm._inference.risk.result import checked_tail
 from ssm_kernels.compile import Floats
 
 Cut = Callable[[Observations, Regressors | None, int], tuple[Any, Any]]
+
+
+class _Outcomes(NamedTuple):
+    y: Floats  # NaN where it has no forecast.
+    law: Law
+    family: Family | None
+    seed: int
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,6 +51,26 @@ class Backtest(Result):
     rmse: float | Floats
     params: DataFrame
     """A DataFrame with one row a fit, labelled by the first time that it forecast."""
+    _outcomes: _Outcomes = field(repr=False)
+
+    @cached_property
+    def pit(self) -> Table:
+        """The probability integral transform: each value's rank, from 0 to 1, in its forecast. Ties of counts are
+        broken at random, by the backtest's `seed`."""
+        from scipy.special import ndtr
+
+        y, law, _, seed = self._outcomes
+        return labelled(
+            ndtr(law.ranks(y).scores(np.random.default_rng(seed))), self.forecast.index, self.forecast.names
+        )
+
+    def coverage(self, level: float = 0.99) -> Coverage:
+        """The value at risk and expected shortfall of each forecast, and tests of them. A loss is -y."""
+        y, law, family, _ = self._outcomes
+        tail, forecast = checked_tail(level, family), self.forecast
+        at_risk = -np.asarray(forecast.quantile(tail))
+        beyond = np.where(np.isinf(at_risk), np.inf, -law.tail_mean(tail))
+        return coverage(y, np.asarray(self.pit), at_risk, beyond, level, forecast.index, forecast.names)
 
 
 def backtest(
@@ -81,8 +106,8 @@ def backtest(
     origins = range(train, n, n if refit is None else count("refit", refit))
     window = n if window is None else count("window", window)
     with held_warnings() as doubts:
-        forecasts, estimates = _run(model, data, inputs.exog, origins, window, options)
-        result = _collect(data, origins, forecasts, estimates)
+        forecasts, estimates, family = _run(model, data, inputs.exog, origins, window, options)
+        result = _collect(data, origins, forecasts, estimates, family, 0 if seed is None else seed)
     if label_fault(data.index):
         warn(label_fault(data.index, model.blueprint(inputs).build(estimates[-1]).equal_steps))
     _pass_on(doubts)
@@ -91,9 +116,11 @@ def backtest(
 
 def _run(
     model: Model, data: Observations, exog: Regressors | None, origins: range, window: int, options: dict[str, Any]
-) -> tuple[list[Estimate], list[Params]]:
-    n, forecasts, estimates = len(data.values), list[Estimate](), list[Params]()
-    earlier = None
+) -> tuple[list[Prediction], list[Params], Family | None]:
+    from ssm._api.predictions import has_one_pass, in_one_pass  # It brings in the grid.
+
+    n, forecasts, estimates = len(data.values), list[Prediction](), list[Params]()
+    earlier, rng = None, own_stream(options.get("seed", 0))
     for origin in origins:
         # Old data is blanked rather than cut, so that whatever a model places by position stays in place.
         known = replace(data, values=np.where(np.arange(n)[:, None] < origin - window, np.nan, data.values))
@@ -111,14 +138,13 @@ def _run(
         else:  # With no noise the state is known, and later data could only contradict it.
             warn("the training data follows the model exactly, so the first forecasts claim to have no error")
             known.values[origin:, list(fitted_of(fit).found.exact)] = np.nan
-        if isinstance(fitted_of(fit).method, Approximate):
-            forecasts.append(_approximated(fit, *cut(known, exog, stop), origin))
-        elif fitted_of(fit).system.gaussian:
-            forecasts.append(_filtered(fit, *cut(known, exog, stop), origin, stop))
+        if has_one_pass(fitted_of(fit).system, fitted_of(fit).method):
+            case = fit.model._case(*cut(known, exog, stop))
+            forecasts.append(in_one_pass(case, fit.method, fit.params, slice(origin, stop), rng))
         else:
             forecasts += [_stepped(fit, known, exog, t, options) for t in range(origin, stop)]
         estimates.append(fit.params)
-    return forecasts, estimates
+    return forecasts, estimates, fitted_of(fit).system.family
 
 
 def _head(data: Observations, exog: Regressors | None, stop: int) -> tuple[Any, Any]:
@@ -178,45 +204,31 @@ def _held(model: Model, y: Any, exog: Any, params: Params, options: dict[str, An
     return model.fit(y, exog, **held)
 
 
-def _filtered(fit: Fit[Model], y: Any, exog: Any, origin: int, stop: int) -> Estimate:
-    """One run of the Kalman filter gives all the forecasts until the next fit."""
-    case = fit.model._case(y, exog)
-    require_harmless_gaps(case.model, case.inputs, fit.params)
-    system = linear(choose_method(case, fit.params, Asked(fit.method)).system(fit.params))
-    response = estimate_of(lean.filter_(system.matrices, y.values, origin).response, None, None)
-    forecast = Estimate(response.values[: stop - origin], response.cov[: stop - origin])
-    unknown = undetermined(case.model, case.inputs, fit.params)
-    return forecast if unknown is None else undetermined_at(forecast, unknown.signals[origin:stop])
-
-
-def _approximated(fit: Fit[Model], y: Any, exog: Any, origin: int) -> Estimate:
-    """Likewise by the unscented or extended filter."""
-    method = choose_method(fit.model._case(y, exog), fit.params, Asked(fit.method))
-    assert isinstance(method, Approximate)
-    mean, cov = approximate.response(method.kalman(fit.params), y.values)
-    return Estimate(mean[origin:], cov[origin:])
-
-
-def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Estimate:
+def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Prediction:
     if t > len(fitted_of(fit).method.data.values):
         fit = _held(fit.model, *_head(y, exog, t), fit.params, options)
     # The labels are settled, whatever they skip.
     tail, ahead = replace(fitted_of(fit).tail, axis=None), None if exog is None else exog.rows(t, t + 1)
     forecast = tail.forecast(1, ahead, None if y.index is None else y.index[t : t + 1], {}).obs
     if forecast is None:
-        raise InputError(
-            "the model cannot draw observations; expected CustomFamily(draw=), or Nonlinear(draw_observation=)"
-        )
+        raise InputError(CANNOT_DRAW)
     if ahead is not None and ahead.unknown is not None and ahead.unknown.any():
-        return undetermined_at(forecast, np.ones(forecast.values.shape, bool))
-    return forecast
+        forecast = undetermined_at(forecast, np.ones(forecast.values.shape, bool))
+    return Prediction(forecast, FromQuantiles(forecast))
 
 
-def _collect(data: Observations, origins: range, forecasts: list[Estimate], estimates: list[Params]) -> Backtest:
+def _collect(
+    data: Observations,
+    origins: range,
+    forecasts: list[Prediction],
+    estimates: list[Params],
+    family: Family | None,
+    seed: Seed,
+) -> Backtest:
     import pandas as pd
 
     index = None if data.index is None else data.index[origins.start :]
-    forecast = joined(forecasts, index, data.names)
+    forecast, law = together(forecasts, index, data.names)
     errors = data.values[origins.start :] - forecast.values
     # A first sight of an event has a forecast with no bounds, and so no error. A heavy tail alone leaves a mean.
     if (blind := np.isinf(np.asarray(forecast.quantile(0.75))) & ~np.isnan(errors)).any():
@@ -229,7 +241,9 @@ def _collect(data: Observations, origins: range, forecasts: list[Estimate], esti
     scores = np.nanmean(errors, axis=0), np.nanmean(np.abs(errors), axis=0), np.sqrt(np.nanmean(errors**2, axis=0))
     bias, mae, rmse = (score.item() if len(score) == 1 else score for score in scores)
     params = pd.DataFrame(estimates, index=origins if index is None else index[:: origins.step])
-    return Backtest(forecast, labelled(errors, index, data.names), bias, mae, rmse, params)
+    y = np.where(np.isnan(errors), np.nan, data.values[origins.start :])
+    outcomes = _Outcomes(y, law, family, int(own_stream(seed).integers(2**62)))
+    return Backtest(forecast, labelled(errors, index, data.names), bias, mae, rmse, params, outcomes)
 
 
 def _pass_on(doubts: list[str]) -> None:

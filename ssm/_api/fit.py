@@ -28,6 +28,7 @@ from ssm._inference.live import begin
 from ssm._inference.news import Split, require_gaussian
 from ssm._inference.profile import check_name, profile
 from ssm._inference.profile.again import with_data
+from ssm._inference.risk.result import Risk
 from ssm._inference.vintages import Given, vintages
 from ssm_kernels.compile import Floats
 
@@ -315,6 +316,28 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         every = impulses(self._fitted, steps, True, True, cumulative, order, states, at, draws, seed)
         return Responses(every.chosen(series, shocks))
 
+    def risk(
+        self,
+        steps: int = 1,
+        exog: ArrayLike | None = None,
+        *,
+        level: float = 0.99,
+        cumulative: bool = False,
+        index: Labels | None = None,
+        draws: int | None = None,
+        seed: Seed = 0,
+    ) -> Risk:
+        """The volatility, value at risk and expected shortfall of the next `steps` values. A loss is -y.
+
+        level : the value at risk is exceeded with probability 1 - level.
+        cumulative : whether step h is of the sum of the first h values, such as the log return over h days.
+        exog, index : as for `forecast`.
+        draws, seed : of the paths behind any figure that has no exact form; by default 100,000 or more.
+        """
+        from ssm._inference.risk.measures import measure
+
+        return measure(self._fitted.tail, steps, exog, index, level, cumulative, draws, seed)
+
     def online(
         self,
         particles: int | None = None,
@@ -340,9 +363,11 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         """Write the fit, without its data, to a small file for `ssm.load`."""
         save_fit(self._fitted, path)
 
-    def diagnostics(self, *, lags: int | None = None, threshold: float = 3.0, level: float = 0.95) -> Diagnostics:
+    def diagnostics(
+        self, *, lags: int | None = None, threshold: float = 3.0, level: float = 0.95, seed: Seed = 0
+    ) -> Diagnostics:
         """Residuals and tests on them, as `ssm.diagnose` gives them."""
-        return diagnose(self, lags=lags, threshold=threshold, level=level)
+        return diagnose(self, lags=lags, threshold=threshold, level=level, seed=seed)
 
     def plot(self, ax: Panels | None = None, level: float = 0.95, *, series: Any = None) -> Figure:
         """Plot the data and the smoothed signal, with a band: of all the series, or some. Returns the figure."""

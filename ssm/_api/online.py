@@ -11,6 +11,7 @@ from ssm._inference.likelihood.method import Filtering
 from ssm._inference.live import begin
 from ssm._inference.live.filter import Live
 from ssm._inference.live.fixed import Fixed
+from ssm._inference.risk.result import Risk
 
 
 class Online:
@@ -64,6 +65,22 @@ class Online:
     ) -> Forecast:
         """The next `steps` states and observations, as `Fit.forecast` gives them."""
         return self._live.forecast(steps, exog, index, given(exposure=exposure, trials=trials, seed=seed))
+
+    def risk(
+        self,
+        steps: int = 1,
+        exog: ArrayLike | None = None,
+        *,
+        level: float = 0.99,
+        cumulative: bool = False,
+        index: Labels | None = None,
+        draws: int | None = None,
+        seed: Seed = 0,
+    ) -> Risk:
+        """The risk of the next `steps` values, as `Fit.risk` gives it."""
+        from ssm._inference.risk.measures import measure
+
+        return measure(self._live, steps, exog, index, level, cumulative, draws, seed)
 
     def save(self, path: FileName) -> None:
         """Write a checkpoint, from which `ssm.load` goes on with the same result."""

@@ -13,6 +13,7 @@ from ssm._inference.bayes.draws import Draws
 from ssm._inference.bayes.paths import PosteriorPaths
 from ssm._inference.bayes.sequential import PosteriorHistory, Running, SequentialDraws
 from ssm._inference.gaps import undetermined, with_gaps
+from ssm._inference.risk.result import Risk
 from ssm_kernels.compile import Floats
 
 if TYPE_CHECKING:
@@ -79,6 +80,22 @@ class Posterior(Frozen, Generic[AModel]):
         `exog` and `index` are as for `Fit.forecast`. By default the seed follows from that of the chains.
         """
         return self._draws.forecast(steps, exog, index, seed)
+
+    def risk(
+        self,
+        steps: int = 1,
+        exog: ArrayLike | None = None,
+        *,
+        level: float = 0.99,
+        cumulative: bool = False,
+        index: Labels | None = None,
+        draws: int | None = None,
+        seed: Seed = 0,
+    ) -> Risk:
+        """As `Fit.risk`, with the parameters integrated out. The draws go on from the paths of `smooth()`."""
+        from ssm._inference.risk.measures import measure
+
+        return measure(self._draws, steps, exog, index, level, cumulative, draws, seed)
 
     @property
     def marginal_loglik(self) -> float:

@@ -176,6 +176,14 @@ def gaussian_approximations() -> None:
     system.smooth(_series())
 
 
+def _laplace(y: float, signal: float, params: tuple[float, ...]) -> float:
+    return -abs(y - signal) - np.log(2.0)
+
+
+def ranks_from_a_density() -> None:
+    ssm.diagnose(ssm.StateSpace(Z=1, T=0.5, Q=1, family=ssm.CustomFamily(_laplace)), np.cos(np.arange(12)))
+
+
 def switching_models() -> None:
     model, y = ssm.MarkovSwitching(order=1), np.diff(_series())
     fit = model.fit(y)
@@ -228,6 +236,7 @@ REHEARSALS = (
     varma_fit,
     gaussian_approximations,
     switching_models,
+    ranks_from_a_density,
     large_smoother,
     dense_states,
     news,

@@ -129,6 +129,11 @@ def generator(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
+def own_stream(seed: Seed) -> np.random.Generator:
+    """Not the numbers that the seed itself gives, from which the user may have simulated the data."""
+    return np.random.default_rng([int(generator(seed).integers(2**62)), 1])
+
+
 def covariance(name: str, S: Floats) -> Floats:
     """Check a stack of covariance matrices, in units of their own diagonals. Returns it symmetric."""
 

@@ -1,4 +1,4 @@
-"""`diagnose`: the residuals of a Gaussian model, and the usual tests on them."""
+"""`diagnose`: the residuals of a model, and the usual tests on them."""
 
 import math
 import textwrap
@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm._core.checks import count, label_text, number
+from ssm._core.checks import count, label_text, number, own_stream
 from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
+from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import Matrices
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations, series_names
 from ssm._core.switching import SwitchingSystem
-from ssm._core.systems import SystemHandle, linear, system_of
-from ssm._core.types import Index, Table
+from ssm._core.systems import System, SystemHandle, linear, system_of
+from ssm._core.types import Index, Seed, Table
 from ssm._diagnostics import statistics
 from ssm._diagnostics.auxiliary import Flag, approximate_residuals, auxiliary_residuals, flags, shock_names
-from ssm._diagnostics.statistics import Test
+from ssm._diagnostics.statistics import Test, for_each_series
 from ssm._engines.approximate.forward import Filter
 from ssm._engines.kalman import engine
 from ssm._engines.switching.engine import quantile_residuals
@@ -39,7 +40,8 @@ class Diagnostics:
     """Paths have one row a time, and are DataFrames if the data was pandas. It prints as a report."""
 
     innovations: Table
-    """v / sqrt(F), each series given the past and the series to its left. NaN at missing and diffuse steps."""
+    """v / sqrt(F), each series given the past and the series to its left. NaN at missing and diffuse steps. Where
+    forecasts are not normal, it is the normal quantile of `pit`, and each series is given the past alone."""
     normality: Test
     heteroskedasticity: Test
     ljung_box: Test
@@ -60,6 +62,13 @@ class Diagnostics:
     series: Sequence[Hashable]
     shocks: Sequence[str]
     """The labels of the times, and the names of the series and of the shocks."""
+
+    @property
+    def pit(self) -> Table:
+        """The probability integral transform: each value's rank, from 0 to 1, in its forecast distribution."""
+        from scipy.special import ndtr
+
+        return labelled(ndtr(np.asarray(self.innovations)), self.index, self.series)
 
     def __repr__(self) -> str:
         tests = {
@@ -100,18 +109,21 @@ def diagnose(
     lags: int | None = None,
     threshold: float = 3.0,
     level: float = 0.95,
+    seed: Seed = 0,
 ) -> Diagnostics:
-    """Residuals and tests for a fit, or for a Gaussian system and its data `y`. A `Nonlinear` one is taken by "ukf".
+    """Residuals and tests for a fit, or for a system and its data `y`. A `Nonlinear` one goes by "ukf" if it can.
 
     lags : of the Ljung-Box test; by default the square root of the number of innovations.
     threshold : the size beyond which an auxiliary residual is flagged as an outlier or a break.
     level : of the CUSUM band.
+    seed : of any particles, and of the ranks of counts, whose ties are broken at random.
     """
     threshold, level = number("threshold", threshold, lower=0), number("level", level, 0, 1)
-    data, e, obs, state, shocks = _residuals(fit, y)
+    system, data, fitted = _subject(fit, y)
+    e, obs, state, shocks = _residuals(system, data, fitted, own_stream(seed))
     series = series_names(data.names, e.shape[1])
     fewest = int(np.count_nonzero(~np.isnan(e), axis=0).min())
-    estimated = _dynamic_parameters(fitted_of(fit)) if isinstance(fit, FitHandle) and len(series) == 1 else 0
+    estimated = _dynamic_parameters(fitted) if fitted is not None and len(series) == 1 else 0
     lags = max(math.isqrt(fewest), estimated + 1) if lags is None else count("lags", lags)
     if not estimated < lags < fewest:
         raise InputError(
@@ -119,17 +131,13 @@ def diagnose(
             f"and fewer than the {fewest} innovations"
         )
 
-    def test(function: Any, *options: int) -> Test:
-        results = [function(column, *options) for column in e.T]
-        return Test(*results[0]) if len(results) == 1 else Test(*np.transpose(results))
-
     cusum, band = np.stack([statistics.cusum(column, level) for column in e.T], axis=-1)
     index = data.index
     return Diagnostics(
         innovations=labelled(e, index, series),
-        normality=test(statistics.normality),
-        heteroskedasticity=test(statistics.heteroskedasticity),
-        ljung_box=test(statistics.ljung_box, lags, estimated),
+        normality=for_each_series(statistics.normality, e),
+        heteroskedasticity=for_each_series(statistics.heteroskedasticity, e),
+        ljung_box=for_each_series(statistics.ljung_box, e, lags, estimated),
         lags=lags,
         obs_residuals=labelled(obs, index, series),
         state_residuals=labelled(state, index, shocks),
@@ -160,83 +168,55 @@ def _testable(e: Floats, series: Sequence[Any]) -> Floats:
     return e
 
 
-def _residuals(subject: object, y: Any) -> tuple[Observations, Floats, Floats, Floats, list[str]]:
-    """The data, its standardised innovations, the auxiliary residuals of both kinds, and the names of the shocks."""
-    if (switched := _switched(subject, y)) is not None:
-        data = switched[1]
-        e = _testable(quantile_residuals(switched[0], data.values), series_names(data.names, data.values.shape[1]))
-        return data, e, e, e[:, :0], []
-    if (approximated := _approximated(subject, y)) is not None:
-        kalman, data = approximated
-        e, obs, state = approximate_residuals(kalman, data.values)
-        shocks = [f"shock_{j}" for j in range(state.shape[1])]
-        return data, _testable(e, series_names(data.names, e.shape[1])), obs, state, shocks
-    system, values, data = _linear(subject, y)
-    obs, state = auxiliary_residuals(system, values)
-    e = standardised(system, values, series_names(data.names, values.shape[1]))
-    return data, e, obs, state, shock_names(system)
+def _residuals(
+    system: System, data: Observations, fit: Fitted | None, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats, list[str]]:
+    """The standardised innovations, the auxiliary residuals of both kinds, and the names of the shocks."""
+    y, series = data.values, series_names(data.names, data.values.shape[1])
+    if fit is not None and isinstance(fit.method, Kalman):
+        return _by_kalman(*fit.method.linear(fit.params), series)
+    if fit is not None and isinstance(fit.method, Approximate):
+        return _approximated(fit.method.kalman(fit.params), y, series)
+    if system.gaussian:
+        return _by_kalman(linear(system).matrices, y, series)
+    if fit is None and isinstance(system, NonlinearSystem) and system.observation is not None:
+        return _approximated(Filter(system, "ukf"), y, series)
+    from ssm._engines.outlook.one_step import normal_scores
+
+    scores = quantile_residuals(system, y) if isinstance(system, SwitchingSystem) else normal_scores(system, y, rng)
+    return _testable(scores, series), scores, scores[:, :0], []
 
 
-def _switched(subject: object, y: Any) -> tuple[SwitchingSystem, Observations] | None:
-    if (
-        isinstance(subject, FitHandle)
-        and y is None
-        and isinstance(system := fitted_of(subject).system, SwitchingSystem)
-    ):
-        return system, fitted_of(subject).method.data
-    if (
-        isinstance(subject, SystemHandle)
-        and y is not None
-        and isinstance(system := system_of(subject), SwitchingSystem)
-    ):
-        return system, system.data(y)
-    return None
+def _by_kalman(system: Matrices, y: Floats, series: Sequence[Any]) -> tuple[Floats, Floats, Floats, list[str]]:
+    obs, state = auxiliary_residuals(system, y)
+    return standardised(system, y, series), obs, state, shock_names(system)
 
 
-def _approximated(subject: object, y: Any) -> tuple[Filter, Observations] | None:
-    """The filter of a fit that is by one, or the unscented filter of a nonlinear system."""
-    if isinstance(subject, FitHandle) and y is None and isinstance(method := fitted_of(subject).method, Approximate):
-        return method.kalman(fitted_of(subject).params), method.data
-    if (
-        isinstance(subject, SystemHandle)
-        and y is not None
-        and isinstance(system := system_of(subject), NonlinearSystem)
-    ):
-        return Filter(system, "ukf"), system.data(y)
-    return None
+def _approximated(kalman: Filter, y: Floats, series: Sequence[Any]) -> tuple[Floats, Floats, Floats, list[str]]:
+    e, obs, state = approximate_residuals(kalman, y)
+    return _testable(e, series), obs, state, [f"shock_{j}" for j in range(state.shape[1])]
 
 
-def _linear(subject: object, y: Any) -> tuple[Matrices, Floats, Observations]:
-    """The Gaussian system, the values that it filters, and the data with its labels."""
+def _subject(subject: object, y: Any) -> tuple[System, Observations, Fitted | None]:
     if isinstance(subject, FitHandle):
         if y is not None:
             raise InputError("y was given with a fit, which has its own; expected diagnose(fit.system, y) or no y")
         fit = fitted_of(subject)
-        if isinstance(fit.method, Kalman):
-            return *fit.method.linear(fit.params), fit.method.data
-        if (family := fit.system.family) is None:
-            raise InputError("a fit by particles has no Kalman innovations; expected one by method='ukf' or 'ekf'")
-    elif isinstance(subject, SystemHandle):
-        if y is None:
-            raise InputError("y is missing; expected the data to check the system against")
-        system = linear(system_of(subject))
-        if (family := system.family) is None:
-            data = system.data(y)
-            return system.matrices, data.values, data
-    else:
+        return fit.system, fit.method.data, fit
+    if not isinstance(subject, SystemHandle):
         raise InputError(f"the first argument is a {type(subject).__name__}; expected a Fit, or a StateSpace and y")
-    raise InputError(
-        f"the model has the family {family}, and so no Kalman innovations; expected a Gaussian model, or a "
-        "volatility fit with method='qml'. With a family, ssm.backtest evaluates forecasts, and the effective "
-        "sample size (fit.smooth().ess) checks the simulation"
-    )
+    if y is None:
+        raise InputError("y is missing; expected the data to check the system against")
+    return system_of(subject), system_of(subject).data(y), None
 
 
 def _dynamic_parameters(fit: Fitted) -> int:
     """The estimates that shape the autocorrelations: neither intercepts nor the overall scale (Harvey 1989, 5.4)."""
     if isinstance(fit.system, SwitchingSystem):
         return fit.system.order or 0
-    if not isinstance(fit.method, Kalman):  # In a nonlinear system any parameter may.
+    if not isinstance(fit.method, Kalman):  # Any parameter may, unless it is of a volatility.
+        if isinstance(fit.system.family, Volatility):
+            return 0
         return max(len(fit.optimum.neighbours) - 1, 0)
     shaping = 0
     for pair in fit.optimum.neighbours:

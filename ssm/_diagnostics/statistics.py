@@ -1,6 +1,7 @@
 """Tests on one series of standardised innovations, with NaN where there is none (Durbin and Koopman, 2.12)."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,11 @@ class Test(NamedTuple):
 
     statistic: float | Floats
     pvalue: float | Floats
+
+
+def for_each_series(test: Callable[..., Test], values: Floats, *options: float) -> Test:
+    results = [test(column, *options) for column in values.T]
+    return Test(*results[0]) if len(results) == 1 else Test(*np.transpose(results))
 
 
 def shape(e: Floats) -> tuple[float, float]:

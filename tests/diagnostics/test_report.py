@@ -131,15 +131,9 @@ def test_a_quasi_likelihood_fit_is_checked_on_the_log_squares():
     assert report.innovations["MSFT"].to_numpy() == approx(truth.to_numpy())
 
 
-def simulated_fit():
-    return ssm.StochasticVolatility().fit(MSFT["MSFT"], fixed={"mu": -4.6, "phi": 0.9, "sigma_eta": 0.1}, seed=0)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: simulated_fit().diagnostics(), r"no Kalman innovations.*ssm\.backtest"),
-        (lambda: ssm.diagnose(ssm.StateSpace(Z=1, T=0, Q=1, family=ssm.Volatility()), NILE), "no Kalman innovations"),
         (lambda: ssm.diagnose(LEVEL, NILE), "is a Structural; expected a Fit"),
         (lambda: ssm.diagnose(NOISE), "y is missing"),
         (lambda: ssm.diagnose(LEVEL.fit(NILE), NILE), "has its own"),

@@ -170,3 +170,8 @@ class Normal(Family):
 
     def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         return signal, self._each(signal.shape)
+
+    def distribution(self, signal: Floats) -> Any:
+        from scipy import stats
+
+        return stats.norm(loc=signal, scale=np.sqrt(self._each(signal.shape)))

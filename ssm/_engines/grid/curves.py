@@ -57,12 +57,12 @@ class Curve(NamedTuple):
         out[:, 0] += self.origin
         return out
 
-    def nodes(self, pieces: Floats) -> Floats:
+    def nodes(self, pieces: Floats, finer: int = 1) -> Floats:
         """The points and the weights of a quadrature rule, as two rows."""
         if self.improper:
             return np.full((2, 1), np.nan)
         out = np.empty((2, LANES * len(pieces)))
-        count = integrals.quadrature(self.panels[1:-1], _FINE_WIDTH, 36.0, pieces, out)
+        count = integrals.quadrature(self.panels[1:-1], _FINE_WIDTH / finer, 36.0, pieces, out)
         return out[:, :count] + [[self.origin], [0.0]]
 
     def tabulated(self) -> Tabulated:
@@ -139,9 +139,9 @@ class Curves:
         pieces, wanted = np.empty((MOST_PIECES, 4)), np.array([probability])
         return np.concatenate([curve.quantiles(wanted, pieces) for curve in self.each])
 
-    def nodes(self) -> tuple[Floats, Floats]:
+    def nodes(self, finer: int = 1) -> tuple[Floats, Floats]:
         pieces = np.empty((MOST_PIECES, 4))
-        rules = [curve.nodes(pieces) for curve in self.each]
+        rules = [curve.nodes(pieces, finer) for curve in self.each]
         size = max(rule.shape[1] for rule in rules)
         points, weights = np.empty((len(rules), size)), np.empty((len(rules), size))
         for row, (own, shares) in enumerate(rules):  # A shorter rule repeats its last point, with no weight.

@@ -121,10 +121,12 @@ def loglik(system: LinearSystem, y: Floats) -> float:
     return float(found.terms.sum())
 
 
-def predicted_nodes(system: LinearSystem, y: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+def predicted_nodes(
+    system: LinearSystem, y: Floats, since: int = 0, finer: questions.Finer | None = None
+) -> Iterator[tuple[int, Floats, Floats]]:
     """Each state given the data before it, as a quadrature rule. A block is its first time, and the points and the
     weights, both (times, K). They are NaN while a diffuse state is undetermined."""
-    return questions.nodes(Problem(system, y), "predicted")
+    return questions.nodes(Problem(system, y), "predicted", since, finer)
 
 
 def last_nodes(system: LinearSystem, y: Floats) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,9 @@ ANY_DEPTH = 0.0, math.inf
 # After a diffuse start the first densities have long tails, or no finite integral. They are found by themselves, so
 # that the rest of the series needs no more points for their sake.
 _HEAD = 24
+_FINE_ROWS = 64  # Of a rule with many points, at once.
+
+Finer: TypeAlias = Callable[[int, Floats, Floats], int]  # Given a block, says by what factor its points are too few.
 
 
 def likelihood(problem: Problem, depths: tuple[float, float] = ANY_DEPTH) -> Settled[Floats]:
@@ -131,7 +134,9 @@ def quantile(problem: Problem, kind: Kind, probability: float, since: int = 0) -
     return _joined(found, len(problem.all_y) - since, [unbounded], f"{kind} quantiles")[:, 0]
 
 
-def nodes(problem: Problem, kind: Kind, since: int = 0) -> Iterator[tuple[int, Floats, Floats]]:
+def nodes(
+    problem: Problem, kind: Kind, since: int = 0, finer: Finer | None = None
+) -> Iterator[tuple[int, Floats, Floats]]:
     """Blocks of quadrature rules for the predicted or filtered state: the first time, the points and the weights."""
     parts, n = _parts(problem, kind, since), len(problem.all_y)
     if lacking := (problem.lead + parts[0][1] if parts else n) - since:
@@ -140,7 +145,13 @@ def nodes(problem: Problem, kind: Kind, since: int = 0) -> Iterator[tuple[int, F
         found = _each_time(part, kind, first, lambda rows: rows.moments(), _moments_apart)
         warn(found.doubt(f"{kind} distributions"))
         for time, rows in found.scheme.rows(kind, first):
-            yield problem.lead + time, *rows.nodes()
+            rule = problem.lead + time, *rows.nodes()
+            if finer is None or (factor := finer(*rule)) <= 1:
+                yield rule
+                continue
+            for start in range(0, len(rows), _FINE_ROWS):
+                curves = Curves([rows.curve(row) for row in range(start, min(start + _FINE_ROWS, len(rows)))])
+                yield rule[0] + start, *curves.nodes(factor)
 
 
 def last_predicted(problem: Problem, depths: tuple[float, float] = ANY_DEPTH) -> Settled[Curve]:

@@ -4,8 +4,8 @@ The paths multiply by k at every step. Once they are too many, those in the same
 are merged. That keeps every mean and variance exact, and the shape of the mixture with them.
 """
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ssm._core.buffers import require_memory
 from ssm._core.errors import InputError, NumericalError
 from ssm._core.estimate import Estimate, labelled
 from ssm._core.observations import Observations
-from ssm._core.switching import SwitchingSystem
+from ssm._core.switching import Belief, SwitchingSystem
 from ssm._engines.switching.diffuse import require_determined
 from ssm._engines.switching.forward import run
 from ssm._engines.switching.mixtures import Margins, mapped, margins, moments
@@ -49,40 +49,59 @@ def _estimate(steps: Sequence[_Step], index: Any, names: Sequence[Hashable] | No
     return Estimate(mean, cov, index, names, _Steps(steps))
 
 
-def forecast(system: SwitchingSystem, data: Observations, steps: int, index: Any) -> RegimeForecast:
-    """The system covers the data and the next `steps` times."""
-    arrays, k, n, names, out = system.arrays, system.regimes, len(data.values), data.names, run(system, data.values)
-    if out.given > n:
-        raise InputError(f"y has no {system.order} values in a row; expected them, as the lags to forecast from")
-    if not out.settled:
-        require_determined(system, out.diffuse)
-    last = out.last
+class Ahead(NamedTuple):
+    """The mixtures at one time, and the latest regime of each component."""
+
+    state: Normals
+    signal: Normals
+    y: Normals
+    regime: Ints
+
+
+def walk(system: SwitchingSystem, last: Belief, first: int, steps: int) -> Iterator[Ahead]:
+    """From row `first` of the system on. `last` stands after the row before."""
+    arrays, k = system.arrays, system.regimes
     require_memory(2 * steps * _MOST * k * (len(system.names) + 2 * system.series), f"steps={steps:,}")
     parts, regime = Normals(*(array[None] for array in last)), np.arange(len(last.probabilities)) % k
-    states, signals, observations, chances = [], [], [], np.empty((steps, k))
     forgets = not arrays.T.any()
 
     def now(array: Floats, t: int) -> Floats:
         return array[regime, min(t, array.shape[1] - 1)][None]
 
+    for t in range(first, first + steps):
+        weight = parts.weight[0, :, None] * system.transition[min(t, len(system.transition) - 1)][regime]
+        source, regime = np.nonzero(weight > _UNLIKELY)
+        parts = Normals(weight[source, regime][None], parts.mean[:, source], parts.cov[:, source])
+        parts = _plus(mapped(now(arrays.T, t - 1), now(arrays.c, t - 1), parts), now(arrays.RQR, t - 1))
+        y = _plus(mapped(now(arrays.Z, t), now(arrays.d, t), parts), now(arrays.H, t))
+        yield Ahead(parts, mapped(now(system.signal_loadings, t), now(arrays.d, t), parts), y, regime)
+        if forgets or len(regime) > _MOST:
+            parts, regime = _merged(parts, regime, regime if forgets else _alike(margins(y), regime))
+
+
+def last_belief(system: SwitchingSystem, y: Floats) -> Belief:
+    out = run(system, y)
+    if out.given > len(y):
+        raise InputError(f"y has no {system.order} values in a row; expected them, as the lags to forecast from")
+    if not out.settled:
+        require_determined(system, out.diffuse)
+    return out.last
+
+
+def forecast(system: SwitchingSystem, data: Observations, steps: int, index: Any) -> RegimeForecast:
+    """The system covers the data and the next `steps` times."""
+    states, signals, observations, chances = [], [], [], []
     with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(n, n + steps):
-            weight = parts.weight[0, :, None] * system.transition[min(t, len(system.transition) - 1)][regime]
-            source, regime = np.nonzero(weight > _UNLIKELY)
-            parts = Normals(weight[source, regime][None], parts.mean[:, source], parts.cov[:, source])
-            parts = _plus(mapped(now(arrays.T, t - 1), now(arrays.c, t - 1), parts), now(arrays.RQR, t - 1))
-            y = _plus(mapped(now(arrays.Z, t), now(arrays.d, t), parts), now(arrays.H, t))
-            states.append(_Step(parts))
-            signals.append(_Step(mapped(now(system.signal_loadings, t), now(arrays.d, t), parts)))
-            observations.append(_Step(y))
-            chances[t - n] = np.bincount(regime, parts.weight[0], k)
-            if forgets or len(regime) > _MOST:
-                parts, regime = _merged(parts, regime, regime if forgets else _alike(margins(y), regime))
+        for step in walk(system, last_belief(system, data.values), len(data.values), steps):
+            states.append(_Step(step.state))
+            signals.append(_Step(step.signal))
+            observations.append(_Step(step.y))
+            chances.append(np.bincount(step.regime, step.y.weight[0], system.regimes))
     return RegimeForecast(
         state=_estimate(states, index, system.names),
-        signal=_estimate(signals, index, names),
-        obs=_estimate(observations, index, names),
-        probabilities=labelled(chances, index, range(k)),
+        signal=_estimate(signals, index, data.names),
+        obs=_estimate(observations, index, data.names),
+        probabilities=labelled(np.array(chances), index, range(system.regimes)),
     )
 
 

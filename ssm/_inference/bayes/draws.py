@@ -1,6 +1,6 @@
 """`Draws`: the output of all chains, and the state paths and forecasts that go with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ssm._core.buffers import require_memory
 from ssm._core.checks import count, generator, is_pandas, plural
 from ssm._core.results import Forecast, Summary
-from ssm._core.systems import linear
+from ssm._core.systems import System, linear
 from ssm._core.threads import progress_bar
 from ssm._core.types import Seed
 from ssm._engines.kalman import engine as kalman
@@ -78,22 +78,26 @@ class Draws:
         result = PosteriorPaths(sampled(state, data.index, names), sampled(signal, data.index, data.names), params)
         return freed(result, kalman.undetermined(target.system(theta[0]).matrices, target.y))
 
-    def forecast(self, steps: int, exog: Any, index: Any, seed: Seed) -> Forecast:
-        steps, target = count("steps", steps), self.target
-        rng = np.random.default_rng([self._seed, 1]) if seed is None else generator(seed)
-        data, first = target.data, target.built(self._theta[:, 0, 0])
+    def futures(self, steps: int, exog: Any, index: Any) -> tuple[Iterator[System], list[Path], Any]:
+        """For each path, its system over the data and `steps` more times; the paths; and the labels of those times."""
+        target = self.target
+        first = target.built(self._theta[:, 0, 0])
         require_memory(
             3 * self._paths_wanted * steps * (target.y.shape[1] + len(first.state_names)), f"steps={steps:,}"
         )
-        index = data.future_index(steps, index, exog.index if is_pandas(exog) else None, first.equal_steps)
-        future, ahead = target.model.blueprint(target.inputs.extended(steps, index, exog)), []
-        systems = (future.build(target.params(theta)) for theta in self._paths[0])
+        index = target.data.future_index(steps, index, exog.index if is_pandas(exog) else None, first.equal_steps)
+        future = target.model.blueprint(target.inputs.extended(steps, index, exog))
+        return (future.build(target.params(theta)) for theta in self._paths[0]), self._paths[1], index
+
+    def forecast(self, steps: int, exog: Any, index: Any, seed: Seed) -> Forecast:
+        steps, target, data, ahead = count("steps", steps), self.target, self.target.data, []
+        rng = np.random.default_rng([self._seed, 1]) if seed is None else generator(seed)
+        systems, paths, index = self.futures(steps, exog, index)
         if target.switching:
-            return regimes.forecast(systems, self._paths[1], data, index, steps, rng)
+            return regimes.forecast(systems, paths, data, index, steps, rng)
         if target.nonlinear:
-            return nonlinear_paths.forecast(systems, self._paths[1], data, index, steps, rng)
-        for theta, path in zip(*self._paths, strict=True):
-            system = linear(future.build(target.params(theta)))
+            return nonlinear_paths.forecast(systems, paths, data, index, steps, rng)
+        for system, path in zip(map(linear, systems), paths, strict=True):
             system.data(data, steps)
             with np.errstate(over="ignore", invalid="ignore"):
                 ahead.append(continued(system, path, steps, rng, target.y[-1, 0]))

@@ -148,14 +148,12 @@ class LiveParticles(Live):
         future, index = tail.ahead(steps, exog, index, options)
         if options:
             raise InputError(f"got the keyword {next(iter(options))}; expected none, as the filter has its own draws")
-        if not self._swarm.time:
-            raise InputError("the data so far does not determine the diffuse states; expected more")
         system, steps, rng = future.system(), int(steps), np.random.default_rng(self._swarm.time)
         # Copies run on with random numbers of their own, so that a forecast changes nothing that follows.
         if isinstance(system, NonlinearSystem):
-            return forecast_from(system, len(tail.y), self._swarm.draw(DRAWS, rng), steps, tail.data, index, rng)
+            return forecast_from(system, len(tail.y), self.last_states(rng), steps, tail.data, index, rng)
         scouts = Particles(Settings(DRAWS, threshold=0), len(system.state_names), rng)
-        scouts.swarm.state[0, :, :DRAWS], scouts.time = self._swarm.draw(DRAWS, rng), 1
+        scouts.swarm.state[0, :, :DRAWS], scouts.time = self.last_states(rng), 1
         history = scouts.extras(steps, quantiles=False, history=True)
         assert history
         first = len(tail.y)
@@ -165,6 +163,12 @@ class LiveParticles(Live):
         labels = Observations(future.y[first - 1 :], index, future.inputs.names)
         result = predictive(linear(system).window(first, first + steps), state, weights, labels, rng)
         return freed(result, self._hidden(system, tail.y, steps))
+
+    def last_states(self, rng: np.random.Generator) -> Floats:
+        """Equally likely draws of the state at the last time, (m, draws)."""
+        if not self._swarm.time:
+            raise InputError("the data so far does not determine the diffuse states; expected more")
+        return self._swarm.draw(DRAWS, rng)
 
     def _hidden(self, system: System, y: Floats, steps: int) -> Loadings:
         """How the next times depend on what gaps have hidden in the tail's y. It is only cut if that is nothing."""

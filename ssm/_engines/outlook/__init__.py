@@ -1,0 +1,9 @@
+"""The whole predictive distribution of y, of which a forecast's mean and variance are a summary.
+
+| File | Gives |
+|---|---|
+| `laws`, `integrated` | The distribution of each value by itself: its quantiles, the mean of its tail, a value's rank |
+| `nodes` | Such a law for a family, as a mixture over values of the signal |
+| `one_step` | The law of each y_t given the data before it, by the grid or by particles |
+| `ahead`, `regimes` | An `Outlook`: the joint distribution of the times after the data, from which paths are drawn |
+"""

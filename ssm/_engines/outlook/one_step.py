@@ -1,0 +1,142 @@
+"""The distribution of each y_t given the data before it, for a system with a family or of functions.
+
+One state is integrated on a grid. With more, a particle filter stops before each value, and its particles are moved on.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm._core.errors import warn
+from ssm._core.matrices import diagonal
+from ssm._core.nonlinear import NonlinearSystem
+from ssm._core.systems import LinearSystem, System, has_one_state, linear
+from ssm._engines.grid import engine as grid
+from ssm._engines.kalman import engine as kalman
+from ssm._engines.outlook.ahead import Cloud, require_draws
+from ssm._engines.outlook.integrated import Integrator, integrated_ranks
+from ssm._engines.outlook.laws import Empirical
+from ssm._engines.outlook.nodes import DRAWS, Nodes, Rule
+from ssm._engines.particle import collapse, simulation
+from ssm._engines.particle.engine import checked_settings
+from ssm._engines.particle.renewal import particles_for
+from ssm._engines.particle.run import Particles, Record
+from ssm._engines.particle.stages import continuation, plan, proper_after
+from ssm_kernels.compile import Floats
+
+_ROWS = 256  # At once, which bounds the memory.
+
+
+class Stretch(NamedTuple):
+    """Some times, with the system for them alone."""
+
+    rows: slice
+    system: LinearSystem
+    nodes: Nodes
+
+
+def stretches(system: LinearSystem, first: int, rule: Rule) -> Iterator[Stretch]:
+    """Of a rule for the one state, from time `first` on."""
+    for start in range(0, len(rule.points), _ROWS):
+        part = Rule(*(array[start : start + _ROWS] for array in rule))
+        rows = slice(first + start, first + start + len(part.points))
+        now = system.window(rows.start, rows.stop)
+        yield Stretch(rows, now, part.nodes(now))
+
+
+def suits_grid(system: System) -> bool:
+    return system.family is not None and has_one_state(system)
+
+
+def rules(system: LinearSystem, y: Floats, first: int) -> Iterator[tuple[int, Rule]]:
+    """For the predicted state from time `first` on, leaving out any at which it is still diffuse."""
+
+    def known(start: int, points: Floats, weights: Floats) -> tuple[int, Rule]:
+        skip = int(np.isnan(weights[:, 0]).sum())
+        return start + skip, Rule(points[skip:], weights[skip:])
+
+    def coarseness(start: int, points: Floats, weights: Floats) -> int:
+        start, rule = known(start, points, weights)
+        return rule.coarseness(system.window(start, start + len(rule.points))) if len(rule.points) else 1
+
+    return (known(*block) for block in grid.predicted_nodes(system, y, first, coarseness))
+
+
+def by_grid(system: LinearSystem, y: Floats, first: int = 0) -> Iterator[Stretch]:
+    for start, rule in rules(system, y, first):
+        yield from stretches(system, start, rule)
+
+
+def swarm_for(system: System, size: int, rng: np.random.Generator) -> Particles:
+    """A guided filter, where there is one, also follows sharp observations."""
+    method = "guided" if isinstance(system, LinearSystem) and not system.leverage else "bootstrap"
+    return particles_for(system, checked_settings(size, method, "systematic", None), rng)
+
+
+def _filtered(system: System, y: Floats, first: int, rng: np.random.Generator) -> Iterator[tuple[int, Floats]]:
+    """Each time t from `first` on, with draws of the state at t - 1 given the data so far."""
+    swarm = swarm_for(system, 2 * DRAWS, rng)
+    guided = swarm.settings.guided
+    records = [swarm.follow(plan(system, y[:first], twisted=False, guided=guided), None, 1, lambda done: None)]
+    for t in range(first, len(y)):
+        yield t, swarm.draw(DRAWS, rng)
+        records.append(swarm.follow(continuation(system, y[: t + 1], t, t, guided), None, 1, lambda done: None))
+    warn(collapse.doubt(Record(*map(np.concatenate, zip(*records, strict=True))), swarm.settings))
+
+
+def _between_diffuse_steps(system: LinearSystem, y: Floats) -> Iterator[tuple[int, int]]:
+    """Particles cannot take up a diffuse state midway, so each run of times between two that do has a filter of its
+    own, to which the later ones are unknown."""
+    noisy = system.matrices.window(0, len(y))._replace(H=np.eye(system.series)[None])
+    diffuse = np.flatnonzero((np.isinf(diagonal(kalman.filter_(noisy, y).response.cov)) & ~np.isnan(y)).any(axis=1))
+    for after, stop in zip(diffuse + 1, [*diffuse[1:], len(y)], strict=True):
+        if not np.isnan(y[after:stop]).all():
+            first = proper_after(system.window(0, stop), y[:stop], final=True)
+            if first is not None and first < stop:
+                yield first, stop
+
+
+def by_particles(system: LinearSystem, y: Floats, rng: np.random.Generator) -> Iterator[Stretch]:
+    def stretch(t: int, cloud: Cloud) -> Stretch:
+        now = system.window(t, t + 1)
+        signal = now.matrices.d[0] + (now.matrices.Z[0] @ cloud.spread(cloud.means, rng)).T
+        return Stretch(slice(t, t + 1), now, Nodes(signal[:, None], cloud.weights[:, None, None]))
+
+    matrices, diffuse = system.matrices, system.diffuse.any()
+    if not diffuse:
+        yield stretch(0, Cloud(np.full(DRAWS, 1 / DRAWS), np.tile(matrices.a1[:, None], DRAWS), matrices.P1))
+    for first, stop in _between_diffuse_steps(system, y) if diffuse else [(1, len(y))]:
+        for t, state in _filtered(system.window(0, stop), y[:stop], first, rng):
+            yield stretch(t, Cloud.after(system, t - 1, state, y[t - 1], rng))
+
+
+def _nonlinear_scores(system: NonlinearSystem, y: Floats, rng: np.random.Generator) -> Floats:
+    require_draws(system)
+    scores = np.full(y.shape, np.nan)
+    for t, state in _filtered(system, y, 1, rng):
+        draws = np.asarray(simulation.onwards(system, t, state, 1, rng).obs)
+        scores[t] = Empirical(draws.transpose(2, 0, 1)).ranks(y[t : t + 1]).scores(rng)
+    return scores
+
+
+def _family_scores(system: LinearSystem, y: Floats, rng: np.random.Generator) -> Floats:
+    assert system.family is not None
+    counted = np.where(system.family.between(0, len(y)).evidence(y)[0].observed, y, np.nan)
+    scores, integrators = np.full(y.shape, np.nan), [Integrator(series) for series in y.T]
+    for rows, now, nodes in by_grid(system, y) if suits_grid(system) else by_particles(system, y, rng):
+        assert now.family is not None
+        for columns, family, own in nodes.by_family(now.family):
+            if np.isnan(values := counted[rows, columns]).all():
+                continue
+            law = own.law(family, rng)
+            ranks = integrated_ranks(family, own, values, integrators[columns]) if law is None else law.ranks(values)
+            scores[rows, columns] = ranks.scores(rng)
+    return scores
+
+
+def normal_scores(system: System, y: Floats, rng: np.random.Generator) -> Floats:
+    """Phi^-1 of each value's probability integral transform, each series by itself. NaN where there is none."""
+    if isinstance(system, NonlinearSystem):
+        return _nonlinear_scores(system, y, rng)
+    return _family_scores(linear(system), y, rng)

@@ -1,0 +1,5 @@
+"""Volatility, value at risk and expected shortfall.
+
+`sources` turns the end of the data into outlooks: one if the engine is exact, and otherwise one for each particle
+filter or each draw of the parameters. `measures` reads the figures from their even mixture.
+"""

@@ -1,0 +1,103 @@
+"""`Risk`, from the outlooks of a future."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm._core.buffers import require_memory
+from ssm._core.checks import count, generator
+from ssm._core.errors import InputError, NumericalError
+from ssm._core.estimate import labelled
+from ssm._core.types import Seed
+from ssm._engines.outlook.ahead import Margins, Outlook, require_draws
+from ssm._engines.outlook.laws import Empirical, Law
+from ssm._inference.risk.result import Risk, checked_tail
+from ssm._inference.risk.sources import Source, future_of
+from ssm_kernels.compile import Floats
+
+_DRAWS, _BATCHES = 100_000, 20
+_USUAL_TAIL, _LEAST_TAIL = 200, 20  # Draws beyond the value at risk.
+
+
+def _losses(law: Law, tail: float) -> Floats:
+    return -np.array([law.at(tail), law.tail_mean(tail)])
+
+
+def _volatility(margins: Sequence[Margins]) -> Floats:
+    means, variances = map(np.array, zip(*margins, strict=True))
+    return np.asarray(np.sqrt(variances.mean(axis=0) + means.var(axis=0)))
+
+
+def _error(by_batch: Sequence[Floats]) -> Floats:
+    """Batches of a posterior's paths are stretches of its chains, so their spread includes the chains' own error."""
+    if len(by_batch) == 1:
+        return np.zeros(by_batch[0].shape)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(np.std(by_batch, axis=0, ddof=1) / math.sqrt(len(by_batch)), nan=0, posinf=np.inf)
+
+
+def _batches(outlooks: Sequence[Outlook]) -> list[list[int]]:
+    return [each.tolist() for each in np.array_split(np.arange(len(outlooks)), min(len(outlooks), _BATCHES))]
+
+
+def _simulated(outlooks: Sequence[Outlook], draws: int, cumulative: bool, rng: np.random.Generator) -> list[Floats]:
+    """Batches of y, each (draws, steps, p)."""
+    outlooks = list(outlooks) * (_BATCHES if len(outlooks) == 1 else 1)
+    each, batches = math.ceil(draws / len(outlooks)), []
+    for members in _batches(outlooks):
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = np.concatenate([np.asarray(outlooks[i].paths(each, rng).obs) for i in members], axis=2)
+        if (lost := ~np.isfinite(y).all(axis=(1, 2))).any():
+            raise NumericalError(f"a simulated y overflowed at step {lost.argmax() + 1}; expected fewer steps")
+        batches.append((y.cumsum(axis=0) if cumulative else y).transpose(2, 0, 1))
+    return batches
+
+
+def measure(
+    source: Source, steps: int, exog: Any, index: Any, level: float, cumulative: bool, draws: int | None, seed: Seed
+) -> Risk:
+    """The `risk` method of a fit, a live filter and a posterior."""
+    steps, tail, rng = count("steps", steps), checked_tail(level, None), generator(seed)
+    least = math.ceil(round(_LEAST_TAIL / tail, 6))
+    draws = max(_DRAWS, math.ceil(_USUAL_TAIL / tail)) if draws is None else count("draws", draws, least)
+    if not isinstance(cumulative, bool | np.bool_):
+        raise InputError(f"cumulative is {cumulative!r}; expected True or False")
+    outlooks, system, index, names = future_of(source, steps, exog, index, rng)
+    checked_tail(level, system.family)
+    require_draws(system)
+
+    law = outlooks[0].law(cumulative) if len(outlooks) == 1 else None
+    exact = None if law is None else _losses(law, tail)
+    batches: list[Floats] = []
+    errors: Floats
+    if exact is not None and exact.shape[1] == steps:
+        losses, errors = exact, np.zeros(exact.shape)
+    else:
+        size = 4 * max(system.series, 1) + len(system.state_names) // 4
+        require_memory(draws * steps * size, f"{draws:,} draws of {steps:,} steps")
+        batches = _simulated(outlooks, draws, cumulative, rng)
+        losses = _losses(Empirical(np.concatenate(batches)), tail)
+        errors = _error([_losses(Empirical(batch), tail) for batch in batches])
+    if exact is not None:
+        losses[:, : exact.shape[1]], errors[:, : exact.shape[1]] = exact, 0
+        losses[1] = np.where(np.isinf(exact[1, 0]), np.inf, losses[1])  # No draws can show a tail that has no mean.
+
+    margins = [found for outlook in outlooks if (found := outlook.margins(cumulative)) is not None]
+    if margins:
+        volatility = _volatility(margins)
+        spread = _error([_volatility([margins[i] for i in members]) for members in _batches(outlooks)])
+    else:
+        batches = batches or _simulated(outlooks, draws, cumulative, rng)
+        volatility, spread = np.concatenate(batches).std(axis=0), _error([batch.std(axis=0) for batch in batches])
+    return Risk(
+        volatility=labelled(volatility, index, names),
+        value_at_risk=labelled(losses[0], index, names),
+        expected_shortfall=labelled(losses[1], index, names),
+        volatility_se=labelled(spread, index, names),
+        value_at_risk_se=labelled(errors[0], index, names),
+        expected_shortfall_se=labelled(errors[1], index, names),
+        level=level,
+        cumulative=bool(cumulative),
+    )
