@@ -154,3 +154,33 @@ def test_a_summary_of_500_parameters_is_short():
 def test_bad_matrices_are_named(call, message):
     with pytest.raises(ssm.InputError, match=message):
         call()
+
+
+def test_the_posterior_of_a_covariance_is_its_priors_times_the_likelihood():
+    """The truth is by importance sampling from the inverse Wishart density that the likelihood is."""
+    y = NOISE[:60, :2]
+
+    def build(p):
+        return ssm.StateSpace(Z=np.zeros((2, 1)), T=0, Q=1, H=p["H"])
+
+    posterior = ssm.Model(build, [ssm.CovarianceMatrix("H", 2)]).sample(y, draws=800, warmup=200, chains=2, seed=1)
+    draws = stats.invwishart(len(y) - 3, y.T @ y).rvs(40_000, random_state=0)[:, [0, 1, 1], [0, 0, 1]]
+    weights = np.prod([prior.pdf(column) for prior, column in zip(posterior.priors.values(), draws.T, strict=True)], 0)
+    table = posterior.table()
+    errors = table["sd"] / np.sqrt(table["ess_bulk"])
+    assert (np.abs(table["mean"] - weights @ draws / weights.sum()) < 4 * errors).all()
+
+
+def test_iterated_filtering_refuses_a_constraint_that_it_cannot_keep():
+    def build(p):
+        return ssm.Nonlinear(
+            transition=lambda state, shocks, t, params: 0.5 * state[0] + shocks[0],
+            observation=lambda state, t, params: (state[0], state[0]),
+            H=p["H"],
+            a1=[0.0],
+            P1=[[1.0]],
+        )
+
+    with pytest.raises(ssm.InputError, match=r"cannot keep CovarianceMatrix.*expected method='ukf'"):
+        ssm.Model(build, [ssm.CovarianceMatrix("H", 2)]).fit(NOISE[:, :2] / SD[:2])
+    assert ssm.Model(build, [ssm.CovarianceMatrix("H", 2)]).fit(NOISE[:, :2] / SD[:2], method="ukf").converged

@@ -183,3 +183,14 @@ def test_many_parameters_from_a_poor_start_do_not_end_on_a_low_ridge():
     true[13:] = 10 * true[13:] + 30 * (1 - true[:3])
     fit = model.fit(y)  # There are several peaks near the truth's height. The ridge is over 150 below it.
     assert fit.converged and fit.loglik > build(dict(enumerate(true))).loglik(y) - 20
+
+
+def test_a_loading_of_the_wrong_sign_does_not_end_on_a_ridge():
+    rng = np.random.default_rng(1)
+    y = np.outer(10 * 0.95 ** np.arange(80), [1, -0.7]) + rng.normal(size=(80, 2))
+
+    def build(p):
+        return ssm.StateSpace(Z=[[1], [p["z"]]], H=np.diag([p["h"], 1]), T=0.95, Q=p["q"], a1=[p["x"]], P1=[[0.0]])
+
+    model = Model(build, [Parameter("x", 0), Parameter("q", 1, lower=0), Parameter("h", 1, lower=0), Parameter("z", 1)])
+    assert model.fit(y).loglik == pytest.approx(model.fit(y, start={"z": -1}).loglik, abs=1e-5)
