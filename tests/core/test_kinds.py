@@ -158,12 +158,12 @@ def test_bad_matrices_are_named(call, message):
 
 def test_the_posterior_of_a_covariance_is_its_priors_times_the_likelihood():
     """The truth is by importance sampling from the inverse Wishart density that the likelihood is."""
-    y = NOISE[:60, :2]
+    y = NOISE[:25, :2]
 
     def build(p):
         return ssm.StateSpace(Z=np.zeros((2, 1)), T=0, Q=1, H=p["H"])
 
-    posterior = ssm.Model(build, [ssm.CovarianceMatrix("H", 2)]).sample(y, draws=800, warmup=200, chains=2, seed=1)
+    posterior = ssm.Model(build, [ssm.CovarianceMatrix("H", 2)]).sample(y, draws=1200, warmup=300, chains=2, seed=1)
     draws = stats.invwishart(len(y) - 3, y.T @ y).rvs(40_000, random_state=0)[:, [0, 1, 1], [0, 0, 1]]
     weights = np.prod([prior.pdf(column) for prior, column in zip(posterior.priors.values(), draws.T, strict=True)], 0)
     table = posterior.table()

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm._core.compiling import pass_on_users_error
 from ssm._core.errors import InputError, NumericalError
+from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params, checked_values
@@ -24,9 +25,10 @@ from ssm._inference.likelihood.grid import Grid
 from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
 from ssm._inference.likelihood.switching import Kim
 from ssm_kernels.bayes.priors import all_to_line, from_line
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Floats, Ints
 
 _ROUGH_PARTICLES = 512
+_NEARLY_ONE = 1 - 1e-12
 
 
 class Target:
@@ -107,15 +109,40 @@ class Target:
         """The image x of theta, shape (k,) or (draws, k), on the real line."""
         out = np.empty(theta.shape)
         all_to_line(self.table, np.array(theta, order="C", ndmin=2), out.reshape(-1, len(self.names)))
+        if (which := self._covariances[0]).size:
+            out[..., which] = np.arctanh(np.clip(theta[..., which] / self._largest(theta), -_NEARLY_ONE, _NEARLY_ONE))
         return out
 
     def from_line(self, x: Floats) -> Floats:
-        return np.array([from_line(prior.row, value) for prior, value in zip(self.priors, x.tolist(), strict=True)])
+        theta = np.array([from_line(prior.row, value) for prior, value in zip(self.priors, x.tolist(), strict=True)])
+        if (which := self._covariances[0]).size:
+            theta[which] = np.tanh(x[which]) * self._largest(theta)
+        return theta
+
+    @cached_property
+    def _covariances(self) -> Ints:
+        """Rows: the positions of some covariances, and of their two variances. On the line each is Fisher's z of its
+        correlation; as itself it would lie on a thin, curved ridge. Compiled samplers know only the priors' maps."""
+        position, found = {name: i for i, name in enumerate(self.names)}, []
+        for matrix in self.blueprint.matrices if self.gaussian else ():
+            for i, j in zip(*matrix.places, strict=True) if isinstance(matrix, CovarianceMatrix) else ():
+                three = [position.get(matrix.entry_name(*cell), -1) for cell in ((i, j), (i, i), (j, j))]
+                if min(three) >= 0 and self.priors[three[0]].upper == -self.priors[three[0]].lower == math.inf:
+                    found.append(three)
+        return np.array(found if found and self.blueprint.batch(self.y) is None else [], np.int64).reshape(-1, 3).T
+
+    def _largest(self, theta: Floats) -> Floats:
+        """Of each of those covariances, given the variances."""
+        _, first, second = self._covariances
+        return np.sqrt(theta[..., first]) * np.sqrt(theta[..., second])
 
     def log_density(self, theta: Floats, loglik: Callable[[Floats], float]) -> float:
         """Of the posterior of x, up to a constant; -inf wherever the model cannot be evaluated."""
         value = sum(prior.log_line_density(item) for prior, item in zip(self.priors, theta.tolist(), strict=True))
         try:
+            if (which := self._covariances[0]).size:
+                largest = self._largest(theta)
+                value += sum(map(math.log, (largest * (1 - (theta[which] / largest) ** 2)).tolist()))
             value += loglik(theta) if math.isfinite(value) else 0.0
         except (ValueError, ArithmeticError) as error:
             pass_on_users_error(error)
@@ -125,6 +152,7 @@ class Target:
     def rough_steps(self) -> Floats:
         """A first guess at the posterior standard deviations of x."""
         bounded = np.array([math.isfinite(prior.lower) or math.isfinite(prior.upper) for prior in self.priors])
+        bounded[self._covariances[0]] = True
         return np.where(bounded, 0.3, np.maximum(0.1 * np.abs(self.guesses[0]), 0.01))
 
     def start(self, values: Mapping[str, float] | None) -> Floats:
