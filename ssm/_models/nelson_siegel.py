@@ -47,7 +47,7 @@ class _Likelihood(Placed):
     def __init__(self, maturities: Floats, where: Mapping[str, Ints], y: Floats) -> None:
         self._maturities, self._means, p = maturities, where["mean"], len(maturities)
         none = np.full((p, 3), -1)
-        owners = Arrays(none, where["ar_1"], where["cov"], where["var_noise"], none[:, :1], none[:3, :0])
+        owners = [none, where["ar_1"], where["cov"], where["var_noise"], none[:, :1], none[:3, :0]]
         super().__init__(Arrays(*(np.full(each.shape, np.nan) for each in owners)), owners, y, np.ones((len(y), 1)))
 
     def fill(self, theta: Floats, entries: Floats) -> None:

@@ -1,8 +1,10 @@
 """The objective of a stationary model, most of whose parameters stand in its arrays as they are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.kinds.matrix import ParameterMatrix
@@ -41,7 +43,7 @@ class Placed:
     owners : arrays of the same shapes, with the position of the parameter that each entry is, or else -1.
     """
 
-    def __init__(self, pattern: Arrays, owners: Arrays, y: Floats, x: Floats) -> None:
+    def __init__(self, pattern: Arrays, owners: Iterable[NDArray[Any]], y: Floats, x: Floats) -> None:
         self.score = StationaryScore(pattern, y, x)
         flat = np.concatenate([array.ravel() for array in owners]).astype(np.int64)
         self._places = np.argsort(flat, kind="stable")[np.count_nonzero(flat < 0) :]

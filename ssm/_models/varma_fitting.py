@@ -48,7 +48,7 @@ class _Likelihood(Placed):
         owners.V[np.ix_(shocked, shocked)] = where["cov"][np.ix_(shock, shock)]
         if x.size:
             owners.D[:] = np.column_stack([where[name] for name in ("mean", "beta") if name in where])
-        constants = np.eye(k, m), layout.T, 0, 0, 0, 0
+        constants = [np.eye(k, m), layout.T, *np.zeros(4)]
         pattern = Arrays(*(np.where(owner < 0, value, np.nan) for owner, value in zip(owners, constants, strict=True)))
         super().__init__(pattern, owners, y, x)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssm._core.kinds.covariance import CovarianceMatrix
-from ssm._core.parameters import Coordinates, Params
+from ssm._core.parameters import Coordinates, MatrixJoint, Params
 from ssm._engines.kalman.stationary_score import TooLargeError
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.lanes.climbs import Climbs
@@ -53,7 +53,7 @@ class LaneKalman(Kalman):
 
     def climbed(self, starts: Sequence[Params], fixed: Params, objective: Objective) -> tuple[Climbs, LaneSurface]:
         covariances = [joint for joint in self.blueprint.joints if isinstance(joint, CovarianceMatrix)]
-        joints = *covariances, *self.coefficients(starts[0], fixed)
+        joints: list[MatrixJoint | Coordinates] = [*covariances, *self.coefficients(starts[0], fixed)]
         space = VectorSpace(self.blueprint.parameters, joints, starts[0], fixed)
         surface = LaneSurface(space, objective)
         climbs = Climbs(surface, np.array([space.start, *map(space.locate, starts[1:])]))
