@@ -196,7 +196,11 @@ class _Span:
 
     def __init__(self, problem: Problem, start: Curve | None, finest: float) -> None:
         self.problem, moves = problem, problem.moves
-        self.shock = float(moves.sd.max()) / math.sqrt(1 - problem.rho**2)
+        # After a gap, sd is already that of the whole shock.
+        left_open = (
+            np.where(problem.evidence.observed[:, 0], math.sqrt(1 - problem.rho**2), 1.0) if problem.rho else 1.0
+        )
+        self.shock = float((moves.sd / left_open).max())
         self.prior = self._prior(problem.mean, problem.variance) if not problem.flat else (0.0, 0.0, math.inf)
         self.data: tuple[float, float] | None = None
         low, high, sd = self.prior

@@ -16,6 +16,7 @@ from ssm._engines.grid.results import GridResult
 from ssm._inference.likelihood.maximise import Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Method
 from ssm._inference.likelihood.search import Surface
+from ssm._inference.likelihood.simulated import AtLeast
 from ssm._inference.likelihood.space import Space
 from ssm._inference.likelihood.zeros import ZeroReturns
 from ssm_kernels.compile import Floats
@@ -33,7 +34,7 @@ class Grid(Method):
 
     def __init__(self, case: Case, asked: Asked) -> None:
         super().__init__(case, asked)
-        if asked.draws is not None:
+        if asked.draws is not None and not isinstance(asked.draws, AtLeast):  # That is the command's default.
             raise InputError("draws was given for a fit on the grid, which draws nothing; expected a simulated method")
         self._zeros, self._watched = ZeroReturns(None, self.data), math.inf
 
