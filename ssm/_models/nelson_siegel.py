@@ -68,12 +68,12 @@ class _Search(LaneKalman):
     def objective(self) -> Objective:
         return _Likelihood(cast(NelsonSiegel, self.model).maturities, positions(self.blueprint), self.data.values)
 
-    def coefficients(self, start: Params, fixed: Params) -> list[Coordinates]:
+    def coefficients(self, start: Params, fixed: Params) -> Coordinates:
         ar, mean, cov = self.blueprint.matrices[:3]
         variances = cov.array(start).diagonal()
         sd = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         roots = (ar, np.diag(np.kron(sd, 1 / sd))), (mean, np.diag(0.1 / sd))
-        return [whitened(by_column([matrix]), root, start, fixed) for matrix, root in roots]
+        return whitened([(by_column([matrix]), root) for matrix, root in roots], start, fixed)
 
 
 class NelsonSiegel(Model):
@@ -147,7 +147,7 @@ class NelsonSiegel(Model):
             return {"decay": decay} | dynamics | mean.named(centre) | noise.named(variances)
 
         def first_values(y: Floats, fixed: Params) -> list[Params]:
-            """The hump is tried across the maturities. With few of those, some noise is often zero at a peak."""
+            """The curvature's hump is tried across the maturities, from the middle outwards."""
             if y.shape[1] != p:
                 raise InputError(f"y has {y.shape[1]} series; expected {p}, one for each maturity")
             if len(fixed) == len(declared.parameters):

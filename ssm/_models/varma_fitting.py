@@ -13,6 +13,7 @@ from typing import cast
 
 import numpy as np
 
+from ssm._core.kinds.matrix import ParameterMatrix
 from ssm._core.kinds.var import companion, shrunk
 from ssm._core.parameters import Coordinates, Params
 from ssm._inference.blueprint import Blueprint
@@ -99,6 +100,36 @@ def _kron(A: Floats, B: Floats) -> Floats:
     return np.asarray(A[:, None, :, None] * B[:, None]).reshape(len(A) * len(B), -1)
 
 
+def _information(layout: Layout, y: Floats, start: Params) -> list[tuple[list[ParameterMatrix], Floats]]:
+    """Groups of matrices, each with a root of its information at one time, roughly.
+
+    A group is as in a regression of all the series on the same columns X, whose information is X' X kron cov^-1.
+    """
+    (n, k), p = y.shape, layout.p
+    L = np.linalg.cholesky(layout.cov.array(start))
+    whiten = np.linalg.inv(L)
+    outside, x = [matrix for matrix in (layout.mean, layout.beta) if matrix], layout.design(n)
+    inside, driving = [], x[:, :0]
+    if layout.driven:  # The regressors then stand beside the lags.
+        inside = [outside.pop()]
+        x, driving = np.hsplit(x, [len(outside)])
+    w = y - x @ np.column_stack([np.zeros((k, 0)), *(matrix.array(start) for matrix in outside)]).T
+    sd = np.sqrt(np.nanmean(w * w, axis=0))
+
+    groups = []
+    if layout.ar:
+        columns = np.hstack([lagged(interpolated(w / sd) * sd, p), driving])
+        groups.append(([*layout.ar.lags, *inside], _kron(_root(columns[min(p, n // 4) :]), whiten)))
+    if layout.ma:
+        groups.append((list(layout.ma.lags), _kron(_kron(np.eye(layout.q), L.T), whiten)))
+    if outside:  # The autoregression filters these columns, but for their first row.
+        roots = np.hsplit(_root(np.hstack([x, lagged(x, p)])[min(p, n - 1) :]), p + 1)
+        weights = whiten @ np.concatenate([np.eye(k)[None], -layout.lags(layout.ar, start)])
+        first = _kron(_root(x), np.diag(1 / sd) / math.sqrt(n))
+        groups.append((outside, np.vstack([sum(map(_kron, roots, weights)), first])))
+    return groups
+
+
 class VARMAKalman(LaneKalman):
     @property
     def _layout(self) -> Layout:
@@ -107,34 +138,10 @@ class VARMAKalman(LaneKalman):
     def objective(self) -> Objective:
         return _Likelihood(self._layout, positions(self.blueprint), self.data.values)
 
-    def coefficients(self, start: Params, fixed: Params) -> list[Coordinates]:
-        """Each group is as in a regression of all the series on the same columns, whose information is known."""
-        layout, y = self._layout, self.data.values
-        (n, k), p, x = y.shape, layout.p, layout.design(len(y))
-        L = np.linalg.cholesky(layout.cov.array(start))
-        precision = np.linalg.inv(L)  # The root of it.
-        linear = [matrix for matrix in (layout.mean, layout.beta) if matrix]
-        B = np.column_stack([np.zeros((k, 0)), *(matrix.array(start) for matrix in linear)])
-        if layout.driven:
-            x, B = x[:, : len(linear) - 1], B[:, : len(linear) - 1]
-        w = y - x @ B.T
-        sd = np.sqrt(np.nanmean(w * w, axis=0))
-        w = interpolated(w / sd) * sd
-        groups = []
-        if layout.ar:
-            matrices, columns = list(layout.ar.lags), lagged(w, p)
-            if layout.driven and layout.X is not None:
-                matrices, columns = [*matrices, linear.pop()], np.hstack([columns, layout.X])
-            groups.append((matrices, _kron(_root(columns[min(p, n // 4) :]), precision)))
-        if layout.ma:
-            groups.append((list(layout.ma.lags), _kron(_kron(np.eye(layout.q), L.T), precision)))
-        if linear:  # The autoregression filters these columns, but for their first row.
-            R = np.hsplit(_root(np.hstack([x, lagged(x, p)])[min(p, n - 1) :]), p + 1)
-            weights = precision @ np.concatenate([np.eye(k)[None], -layout.lags(layout.ar, start)])
-            first = _kron(_root(x), np.diag(1 / sd) / np.sqrt(n))
-            groups.append((linear, np.vstack([sum(map(_kron, R, weights)), first])))
+    def coefficients(self, start: Params, fixed: Params) -> Coordinates:
         bounded = {item.name: 0.0 for item in self.blueprint.parameters if item.upper < math.inf}
-        return [whitened(by_column(matrices), root, start, fixed | bounded) for matrices, root in groups]
+        groups = _information(self._layout, self.data.values, start)
+        return whitened([(by_column(matrices), root) for matrices, root in groups], start, fixed | bounded)
 
     def equivalents(self, points: Sequence[Params], fixed: Params) -> dict[int, Params]:
         ma, cov, found = self._layout.ma, self._layout.cov, dict[int, Params]()
@@ -161,6 +168,8 @@ class VARMAKalman(LaneKalman):
             self._layout.require_shocks(start)
         found, ma = super().search(search, objective), self._layout.ma
         if found is None or ma is None or set(ma.names) <= search.fixed.keys():
+            return found
+        if ma_root(ma.array(found.params)) < 1:
             return found
         if images := self.equivalents([found.params], search.fixed):  # The last steps crossed the circle.
             again = super().search(search._replace(starts=[images[0]], screened=()), objective)

@@ -3,8 +3,6 @@
 The system is that of `ssm_kernels.gaussian.stationary_score`. Each is a row of entries: its arrays, end to end.
 """
 
-import math
-
 import numpy as np
 
 from ssm._core.buffers import aligned
@@ -28,20 +26,20 @@ class StationaryScore:
         (n, p), m = y.shape, len(pattern.T)
         if n * (m + p) * LANES > _MOST_KEPT:
             raise TooLargeError
-        self._shapes = [array.shape for array in pattern]
-        self._ends = np.cumsum([array.size for array in pattern]).tolist()
+        ends = np.cumsum([array.size for array in pattern]).tolist()
+        self._spans = [(slice(end - array.size, end), array.shape) for end, array in zip(ends, pattern, strict=True)]
         self.constants = np.nan_to_num(np.concatenate([array.ravel() for array in pattern]))
-        self._entries, self._slopes = aligned(self._ends[-1], LANES), aligned(self._ends[-1], LANES)
+        self._entries, self._slopes = aligned(ends[-1], LANES), aligned(ends[-1], LANES)
         self._loglik, gaps, repeats = aligned(LANES), np.isnan(y), np.zeros(n, bool)
         repeats[1:] = (gaps[1:] == gaps[:-1]).all(axis=1)
 
         varying = np.flatnonzero(np.isnan(pattern.T).any(axis=1))
-        rows = map(_rows, (pattern.Z != 0, pattern.T != 0, pattern.T.T != 0, np.ones((m, m), bool)))
+        Z, T, transposed, dense = map(_rows, (pattern.Z != 0, pattern.T != 0, pattern.T.T != 0, np.ones((m, m), bool)))
         steps = min(n, _MOST_KEPT // (LANES * (m + 1) * (m + p)))
         kept = (steps, p, m), (steps, p), (steps, m, m), (n, m), (n, p), (DOUBLINGS + 1, m, m)
         self._arguments = (
             self._in_lanes(self._entries),
-            Shape(*rows, bool(np.isnan(pattern.Z).any()), int(varying.max(initial=-1)) + 1),
+            Shape(Z, T, transposed, dense, bool(np.isnan(pattern.Z).any()), int(varying.max(initial=-1)) + 1),
             Data(np.array(y, order="C"), np.array(x, order="C"), repeats),
             Trace(np.empty(n, np.int64), *(aligned(*shape, LANES) for shape in kept)),
             Work(*(aligned(*shape, LANES) for shape in ((5, m, m), (5, m), (p, m), (p,)))),
@@ -51,8 +49,7 @@ class StationaryScore:
 
     def arrays(self, entries: Floats) -> Arrays:
         """Views of rows of entries, each array with a first axis for the rows."""
-        spans = zip([0, *self._ends], self._ends, self._shapes, strict=False)
-        return Arrays(*(entries[:, begin:end].reshape(len(entries), *shape) for begin, end, shape in spans))
+        return Arrays(*(entries[:, span].reshape(len(entries), *shape) for span, shape in self._spans))
 
     def __call__(self, entries: Floats, wanted: bool) -> tuple[Floats, Floats]:
         """The log-likelihood of each row, NaN if it has none; and if they are `wanted`, its slopes in the entries."""
@@ -71,8 +68,7 @@ class StationaryScore:
         return logliks, slopes
 
     def _in_lanes(self, entries: Floats) -> Arrays:
-        spans = zip([0, *self._ends], self._ends, self._shapes, strict=False)
-        return Arrays(*(entries[end - math.prod(shape) : end].reshape(*shape, LANES) for _, end, shape in spans))
+        return Arrays(*(entries[span].reshape(*shape, LANES) for span, shape in self._spans))
 
 
 def _rows(used: Flags) -> Rows:

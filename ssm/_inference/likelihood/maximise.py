@@ -57,8 +57,8 @@ class Optimum:
     def unmeasured(
         params: Params, free: list[str], at_bound: tuple[str, ...], problem: str, trace: Sequence[float]
     ) -> "Optimum":
-        shape = [], np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
-        return Optimum(params, free, at_bound, problem, [], *shape, trace=trace, measured=False)
+        shape = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
+        return Optimum(params, free, at_bound, problem, [], [], *shape, trace=trace, measured=False)
 
     @staticmethod
     def of_covariance(params: Params, covariance: Floats) -> "Optimum":

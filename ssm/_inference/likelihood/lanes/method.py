@@ -28,7 +28,7 @@ class LaneKalman(Kalman):
     def objective(self) -> Objective: ...
 
     @abstractmethod
-    def coefficients(self, start: Params, fixed: Params) -> list[Coordinates]:
+    def coefficients(self, start: Params, fixed: Params) -> Coordinates:
         """`whitened` coordinates for the free parameters that have no bounds and are in no covariance matrix."""
 
     def equivalents(self, points: Sequence[Params], fixed: Params) -> dict[int, Params]:
@@ -53,7 +53,7 @@ class LaneKalman(Kalman):
 
     def climbed(self, starts: Sequence[Params], fixed: Params, objective: Objective) -> tuple[Climbs, LaneSurface]:
         covariances = [joint for joint in self.blueprint.joints if isinstance(joint, CovarianceMatrix)]
-        joints: list[MatrixJoint | Coordinates] = [*covariances, *self.coefficients(starts[0], fixed)]
+        joints: list[MatrixJoint | Coordinates] = [*covariances, self.coefficients(starts[0], fixed)]
         space = VectorSpace(self.blueprint.parameters, joints, starts[0], fixed)
         surface = LaneSurface(space, objective)
         climbs = Climbs(surface, np.array([space.start, *map(space.locate, starts[1:])]))

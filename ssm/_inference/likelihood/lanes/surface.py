@@ -8,8 +8,8 @@ import numpy as np
 
 from ssm._core.parameters import Coordinates, MatrixJoint, Parameter, Params
 from ssm._inference.likelihood.search import Surface
-from ssm._inference.likelihood.space import FAR, Root, Space
-from ssm_kernels.compile import Floats
+from ssm._inference.likelihood.space import FAR, Axis, Root, Space
+from ssm_kernels.compile import Floats, Ints
 
 _SHORT = 1e-3  # A step for a difference of slopes, as a share of one for a second difference of values.
 
@@ -19,18 +19,21 @@ class Objective(Protocol):
         """For each row of all the parameters: the log-likelihood, NaN if there is none, and if `wanted` its slopes."""
 
 
-def whitened(names: Sequence[str], root: Floats, start: Params, fixed: Params) -> Coordinates:
-    """For coefficients whose information at one time is roughly root' root: coordinates in which it is I.
+def whitened(groups: Sequence[tuple[Sequence[str], Floats]], start: Params, fixed: Params) -> Coordinates:
+    """Coordinates for groups of coefficients, each with a root of its information at one time, in which that is I.
 
     Those of series in levels are so highly correlated that, taken one by one, they would seem to be undetermined.
     """
-    free = [name for name in names if name not in fixed]
-    columns = root[:, [name not in fixed for name in names]]
-    lengths = np.sqrt((columns * columns).sum(axis=0))
-    lengths[lengths == 0] = 1
-    R = np.asarray(np.linalg.qr(columns / lengths, mode="r"))
-    if len(R) < len(free) or not (np.abs(R.diagonal()) > 1e-9).all():
-        R = np.eye(len(free))
+    free = [name for names, _ in groups for name in names if name not in fixed]
+    R, lengths, first = np.eye(len(free)), np.ones(len(free)), 0
+    for names, root in groups:
+        columns = root[:, [name not in fixed for name in names]]
+        own = slice(first, first + columns.shape[1])
+        first = own.stop
+        lengths[own] = np.where(columns.any(axis=0), np.sqrt((columns * columns).sum(axis=0)), 1)
+        triangle = np.asarray(np.linalg.qr(columns / lengths[own], mode="r"))
+        if np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9) == columns.shape[1]:  # They are not truly collinear.
+            R[own, own] = triangle
     forth, back, origin = R * lengths, np.linalg.inv(R) / lengths[:, None], np.array([start[name] for name in free])
 
     def locate(params: Params) -> list[float]:
@@ -54,13 +57,13 @@ class VectorSpace(Space):
         self.order = [item.name for item in parameters]
         position, own = ({name: i for i, name in enumerate(names)} for names in (self.order, self.names))
         self._row = np.array([self._base[name] for name in self.order])
-        self._free = np.array([position[name] for name in self.names], int)
-        self._blocks = [(matrix, np.array([own[name] for name in matrix.names])) for matrix in self.matrices]
+        self._free = _index([position[name] for name in self.names])
+        self._blocks = [(matrix, _index([own[name] for name in matrix.names])) for matrix in self.matrices]
         self._curves = []
-        for kind in {(axis.bounds, isinstance(axis, Root)) for axis in self.axes if axis.bounds}:
-            which = [i for i, axis in enumerate(self.axes) if (axis.bounds, isinstance(axis, Root)) == kind]
-            origin, scale = np.array([(self.axes[i].origin, self.axes[i].scale) for i in which]).T
-            self._curves.append((_signed if kind[1] else _squared if kind[0] == 1 else _between, which, origin, scale))
+        for curve in _signed, _squared, _between:
+            if which := [i for i, axis in enumerate(self.axes) if _curve_of(axis) is curve]:
+                origin, scale = np.array([(self.axes[i].origin, self.axes[i].scale) for i in which]).T
+                self._curves.append((curve, _index(which), origin, scale))
 
     def named(self, theta: Floats) -> Params:
         return dict(zip(self.order, theta.tolist(), strict=True))
@@ -91,10 +94,22 @@ class VectorSpace(Space):
 
     def _expanded(self, values: Floats) -> Floats:
         theta = self._row[None].repeat(len(values), axis=0)
-        theta[:, self._free] = values
+        free = values.copy()
         for matrix, which in self._blocks:
-            theta[:, self._free[which]] = matrix.expand(values[:, which])
+            free[:, which] = matrix.expand(values[:, which])
+        theta[:, self._free] = free
         return theta
+
+
+def _index(positions: list[int]) -> slice | Ints:
+    """A slice if they run on, which is several times as quick."""
+    if positions and positions == list(range(positions[0], positions[-1] + 1)):
+        return slice(positions[0], positions[-1] + 1)
+    return np.array(positions, np.int64)
+
+
+def _curve_of(axis: Axis) -> object:
+    return _signed if isinstance(axis, Root) else (None, _squared, _between)[axis.bounds]
 
 
 def _signed(x: Floats) -> tuple[Floats, Floats]:
