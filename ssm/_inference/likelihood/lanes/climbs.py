@@ -7,7 +7,7 @@ from ssm._inference.likelihood.lanes.surface import LaneSurface
 from ssm_kernels.compile import Floats
 
 # The highest climb, and any other, has ended when it promises no more log-likelihood than this.
-_LEFT, _ROUGHLY = 5e-9, 1e-4
+_LEFT, _ROUGHLY = 2e-8, 2e-3
 _REVIEW, _PATIENCE = 10, 8  # Every so many steps a climb is given up, if so many times its last gain would not do.
 _RENEWAL = 8  # Stages between new Hessians.
 
