@@ -167,9 +167,7 @@ class VARMAKalman(LaneKalman):
         for start in search.starts:
             self._layout.require_shocks(start)
         found, ma = super().search(search, objective), self._layout.ma
-        if found is None or ma is None or set(ma.names) <= search.fixed.keys():
-            return found
-        if ma_root(ma.array(found.params)) < 1:
+        if found is None or ma is None or set(ma.names) <= search.fixed.keys() or ma_root(ma.array(found.params)) < 1:
             return found
         if images := self.equivalents([found.params], search.fixed):  # The last steps crossed the circle.
             again = super().search(search._replace(starts=[images[0]], screened=()), objective)
@@ -182,14 +180,14 @@ class VARMAKalman(LaneKalman):
         return self._within_barrier(search, objective)
 
     def _within_barrier(self, search: Search, objective: Objective) -> Optimum | None:
-        starts, where = [*search.starts, *search.screened], positions(self.blueprint)
+        where = positions(self.blueprint)
         entries = np.hstack([where[f"ma_{lag + 1}"] for lag in range(self._layout.q)])
-        units = np.hstack(list(self._units(self._layout.cov.array(starts[0]))))
+        units = np.hstack(list(self._units(self._layout.cov.array(search.starts[0]))))
         for weight in _BARRIERS:
-            climbs, surface = self.climbed(starts, search.fixed, _Barrier(objective, entries, units, weight))
+            climbs, surface = self.climbed(search, _Barrier(objective, entries, units, weight))
             if not np.isfinite(climbs.values).any():
                 return None
-            starts = surface.space.points(climbs.x[[climbs.values.argmin()]])
+            search = search._replace(starts=surface.space.points(climbs.x[[climbs.values.argmin()]]), screened=())
         return self.finished(climbs, surface)
 
     def assess(self, params: Params) -> tuple[float, float, str]:

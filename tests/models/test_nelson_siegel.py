@@ -56,6 +56,8 @@ def test_units_do_not_matter(fit):
     assert other.loglik - YIELDS.size * np.log(100) == pytest.approx(fit.loglik, abs=1e-5)
     assert other.params["decay"] == pytest.approx(12 * fit.params["decay"], rel=1e-4)
     assert other.at_bound == fit.at_bound
+    again = other.model.fit(YIELDS / 100, start=other.params)  # From variances of zero.
+    assert again.loglik == pytest.approx(other.loglik, abs=1e-5)
 
 
 def test_it_works_with_the_rest(fit):

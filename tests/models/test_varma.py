@@ -72,6 +72,13 @@ def test_the_standard_errors_are_those_of_a_plain_hessian(y):
     np.testing.assert_allclose(list(fit.stderr.values()), np.sqrt(np.linalg.inv(-hessian).diagonal()), rtol=2e-3)
 
 
+def test_the_general_search_takes_over_from_one_that_needs_too_much_memory(y, monkeypatch):
+    quick = ssm.VARMA((1, 1), mean=True).fit(y)
+    monkeypatch.setattr("ssm._engines.kalman.stationary_score._MOST_KEPT", 100)
+    general = quick.model.fit(y, start={"mean[a]": 1})
+    assert general.loglik == pytest.approx(quick.loglik, abs=1e-6)
+
+
 def test_one_series_is_an_arma(y):
     ours, arima = ssm.VARMA((1, 1), mean=True).fit(y["a"], X), ssm.ARIMA((1, 0, 1), mean=True).fit(y["a"], X)
     assert ours.loglik == pytest.approx(arima.loglik, abs=1e-6)

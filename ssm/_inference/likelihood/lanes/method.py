@@ -48,13 +48,14 @@ class LaneKalman(Kalman):
 
     def search(self, search: Search, objective: Objective) -> Optimum | None:
         """None if no start can be evaluated. The general search then says why."""
-        climbs, surface = self.climbed([*search.starts, *search.screened], search.fixed, objective)
+        climbs, surface = self.climbed(search, objective)
         return self.finished(climbs, surface) if np.isfinite(climbs.values).any() else None
 
-    def climbed(self, starts: Sequence[Params], fixed: Params, objective: Objective) -> tuple[Climbs, LaneSurface]:
+    def climbed(self, search: Search, objective: Objective) -> tuple[Climbs, LaneSurface]:
+        starts, fixed = [*search.starts, *search.screened], search.fixed
         covariances = [joint for joint in self.blueprint.joints if isinstance(joint, CovarianceMatrix)]
         joints: list[MatrixJoint | Coordinates] = [*covariances, self.coefficients(starts[0], fixed)]
-        space = VectorSpace(self.blueprint.parameters, joints, starts[0], fixed)
+        space = VectorSpace(self.blueprint.parameters, joints, starts[0], search.typical, fixed)
         surface = LaneSurface(space, objective)
         climbs = Climbs(surface, np.array([space.start, *map(space.locate, starts[1:])]))
         for _ in range(_STAGES + len(space.names)):

@@ -51,9 +51,10 @@ class VectorSpace(Space):
         parameters: Sequence[Parameter],
         joints: Sequence[MatrixJoint | Coordinates],
         start: Params,
+        typical: Params,
         fixed: Mapping[str, float],
     ) -> None:
-        super().__init__(parameters, joints, start, start, fixed)
+        super().__init__(parameters, joints, start, typical, fixed)
         self.order = [item.name for item in parameters]
         position, own = ({name: i for i, name in enumerate(names)} for names in (self.order, self.names))
         self._row = np.array([self._base[name] for name in self.order])
