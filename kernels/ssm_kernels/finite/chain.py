@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_kernels.compile import Floats, Ints, inline, kernel
-from ssm_kernels.simd.elementary import exp
+from ssm_kernels.simd.elementary import quick_exp
 from ssm_kernels.simd.memory import at, load, opaque, store
-from ssm_kernels.simd.vector import LANES, any_lane, largest, splat, total, where
+from ssm_kernels.simd.vector import LANES, Vec, any_lane, largest, splat, total, where
 
 NEGLIGIBLE = 1e-290  # A smaller probability counts as zero, so that no ratio overflows and nothing is subnormal.
+TILE = 4 * LANES
 
 
 class Band(NamedTuple):
@@ -26,7 +27,7 @@ class Band(NamedTuple):
 
         P_t(i, first[t, i] + w) = weights[t, row[i], w]
 
-    What would fall outside the K states is lost. Wide rows are fastest if W is a multiple of 8, and
+    What would fall outside the K states is lost. Wide rows are fastest if W is a multiple of 32, and
     each eight states have the same `first`.
     """
 
@@ -55,17 +56,22 @@ def _reach(first: int, width: int, size: int) -> tuple[int, int]:
 
 @inline
 def _together(first: Ints, i: int, width: int, size: int) -> bool:
-    """Whether the eight states from i on all reach the same whole vectors of states."""
-    if width % LANES or i + LANES > len(first) or not 0 <= first[i] <= size - width:
+    """Whether the eight states from i on all reach the same whole tiles of states."""
+    if width % TILE or i + LANES > len(first) or not 0 <= first[i] <= size - width:
         return False
     return not any_lane((load(first, i) ^ splat(first[i])) > 0)
+
+
+@inline
+def _add(values: Floats, j: int, more: Vec) -> None:
+    store(values, j, load(values, j) + more)
 
 
 @inline
 def _spread_one(mass: float, row: Floats, j: int, predicted: Floats) -> None:
     w, stop = _reach(j, len(row), len(predicted))
     while w + LANES <= stop:
-        store(predicted, j + w, load(predicted, j + w) + mass * load(row, w))
+        _add(predicted, j + w, mass * load(row, w))
         w += LANES
     while w < stop:
         predicted[j + w] += mass * row[w]
@@ -73,13 +79,18 @@ def _spread_one(mass: float, row: Floats, j: int, predicted: Floats) -> None:
 
 
 @inline
-def _spread_eight(masses: Floats, rows: Ints, weights: Floats, j: int, predicted: Floats) -> None:
-    """Their rows are added up before they go to memory, which is several times quicker."""
-    for w in range(0, weights.shape[1], LANES):
-        sums = splat(0.0)
+def _spread_eight(filtered: Floats, i: int, rows: Ints, weights: Floats, j: int, predicted: Floats) -> None:
+    """The rows of the states from i on are added up before they go to memory, which is several times quicker."""
+    for w in range(0, weights.shape[1], TILE):
+        a = b = c = d = splat(0.0)
         for k in range(LANES):
-            sums = sums + masses[k] * load(weights[np.uintp(rows[k])], w)
-        store(predicted, j + w, load(predicted, j + w) + sums)
+            mass, row = filtered[np.uintp(i + k)], weights[np.uintp(rows[np.uintp(i + k)])]
+            a, b = a + mass * load(row, w), b + mass * load(row, w + LANES)
+            c, d = c + mass * load(row, w + 2 * LANES), d + mass * load(row, w + 3 * LANES)
+        _add(predicted, j + w, a)
+        _add(predicted, j + w + LANES, b)
+        _add(predicted, j + w + 2 * LANES, c)
+        _add(predicted, j + w + 3 * LANES, d)
 
 
 @inline
@@ -93,12 +104,18 @@ def predict(filtered: Floats, band: Band, t: int, predicted: Floats) -> None:
                 if filtered[i] > 0.0:
                     _spread_one(filtered[i], weights[band.row[i]], first[i], predicted)
         elif any_lane(load(filtered, eight) > 0.0):
-            _spread_eight(filtered[eight:], band.row[eight:], weights, first[eight], predicted)
+            _spread_eight(filtered, eight, band.row, weights, first[eight], predicted)
 
 
 @inline
 def update(predicted: Floats, log_density: Floats, filtered: Floats) -> float:
-    """Weigh the probabilities by the densities of y_t. Returns log p(y_t | Y_{t-1}), which is not finite on failure.
+    """Weigh the probabilities by the densities of y_t. Returns log p(y_t | Y_{t-1}), which is not finite on failure."""
+    return update_above(NEGLIGIBLE, predicted, log_density, filtered)
+
+
+@inline
+def update_above(least: float, predicted: Floats, log_density: Floats, filtered: Floats) -> float:
+    """`update`, where a filtered probability below `least` counts as zero.
 
     Densities are taken relative to the largest of any state that is possible, so no outlier makes them all vanish.
     """
@@ -109,13 +126,13 @@ def update(predicted: Floats, log_density: Floats, filtered: Floats) -> float:
     peak, sums = largest(highest), splat(0.0)
     for j in range(0, len(predicted), LANES):
         prior = load(predicted, j)
-        joint = where(prior > NEGLIGIBLE, prior * exp(load(log_density, j) - peak), 0.0)
+        joint = where(prior > NEGLIGIBLE, prior * quick_exp(load(log_density, j) - peak), 0.0)
         store(filtered, j, joint)
         sums = sums + joint
     evidence = total(sums)
     for j in range(0, len(predicted), LANES):
         posterior = load(filtered, j) * (1.0 / evidence)
-        store(filtered, j, where(posterior > NEGLIGIBLE, posterior, 0.0))
+        store(filtered, j, where(posterior > least, posterior, 0.0))
     return peak + math.log(evidence)
 
 

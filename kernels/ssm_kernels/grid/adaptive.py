@@ -64,6 +64,7 @@ class Effort(NamedTuple):
     depth: float
     tolerance: float  # For the roughness of a panel near the peak.
     width: float  # As in `integrals.Rule`.
+    unit: float  # A later observation may draw all the mass into a stretch as short as this.
 
 
 @inline
@@ -118,6 +119,8 @@ def _fits(panel: Floats, effort: Effort, origin: float, top: float, breadth: flo
     logs, width = load(panel, LOGS), panel[RIGHT] - panel[LEFT]
     if _possible_peak(panel) < top - effort.depth or width < 1e-13 * max(abs(panel[LEFT]), abs(panel[RIGHT])):
         return True
+    if 20.0 * effort.depth < largest(logs) - _lowest(logs) < math.inf and 30.0 * width > breadth:
+        return False  # Rounding at its foot would show at its head.
     deep = min(max((top - largest(logs)) / effort.depth - 0.4, 0.0) / 0.6, 1.0)
     allowed = effort.tolerance * (0.5 * _ROUGH / effort.tolerance) ** deep
     noise = _rounding(panel, load(panel, _INTEGRAL), 0.0) + _rounding(panel, load(panel, _OWN), origin)
@@ -156,6 +159,7 @@ def _add_up(work: Floats, count: int) -> tuple[float, float]:
 def _refine(effort: Effort, origin: float, work: Floats, count: int) -> tuple[int, float]:
     """Halve each panel that does not fit. Returns the new count, or 0 if there is no room; and the peak."""
     top, breadth = _add_up(work, count)
+    breadth = min(breadth, effort.unit)
     for k in range(count - 1, -1, -1):
         if top == -math.inf or not _fits(work[k], effort, origin, top, breadth):
             if count + 4 >= len(work):
@@ -185,7 +189,8 @@ def _settle(panels: Floats, depth: float) -> None:
     for k in range(len(panels)):
         panel = panels[k]
         logs = load(panel, LOGS)
-        if _ROUGH < roughness(logs) < math.inf:
+        steep = largest(logs) - _lowest(logs) > 100.0 * depth  # Rounding alone would make it overshoot.
+        if (steep or roughness(logs) > _ROUGH) and total(logs) > -math.inf:
             floor = max(panel[LOGS], panel[LOGS + LANES - 1]) - 100.0 * depth
             straighten(panel, max(panel[LOGS], floor), max(panel[LOGS + LANES - 1], floor))
         else:
@@ -305,7 +310,7 @@ def _widen(work: Floats, count: int, floor: float, bound: float) -> int:
 def filter_step(
     source: Floats,
     move: tuple[float, float],
-    settings: tuple[float, float, float],
+    settings: tuple[float, float, float, float],
     origin: float,
     bound: float,
     hints: Floats,
@@ -366,7 +371,7 @@ def smoother_step(
     filtered: Floats,
     source: Floats,
     move: tuple[float, float, float],
-    settings: tuple[float, float, float],
+    settings: tuple[float, float, float, float],
     origin: float,
     density: int,
     terms: Floats,

@@ -12,7 +12,17 @@ from typing import NamedTuple
 
 from ssm_kernels.compile import Flags, Floats, Ints, inline, kernel, on_demand
 from ssm_kernels.families.interface import Evidence
-from ssm_kernels.finite.chain import Band, copy, draw_state, predict, pull_back, smoothing_ratio, update, weigh_origins
+from ssm_kernels.finite.chain import (
+    Band,
+    copy,
+    draw_state,
+    fill,
+    predict,
+    pull_back,
+    smoothing_ratio,
+    update_above,
+    weigh_origins,
+)
 from ssm_kernels.grid.observation import log_densities
 from ssm_kernels.simd.elementary import quick_exp
 from ssm_kernels.simd.memory import at, load, store
@@ -33,8 +43,8 @@ class Lattice(NamedTuple):
     points: Floats  # (2, K): of the first time, and of all others.
     steps: Floats  # (2,)
     index: Floats  # 0, 1, ..., K - 1
-    reach: float  # A shock of more standard deviations than this is left out,
-    least: float  # and so is a point whose filtered probability is below this.
+    least_weight: float  # A move is left out if it is less likely than this, beside the likeliest;
+    least_mass: float  # and so is a point whose filtered probability is below this.
 
 
 class Heavy(NamedTuple):
@@ -62,27 +72,33 @@ def _line(moves: Moves, t: int, lattice: Lattice) -> tuple[float, float]:
 
 @on_demand
 def _lay(moves: Moves, Z: float, t: int, lattice: Lattice, masses: Floats, room: Room) -> None:
-    """Lay out the band from time t, for each eight points of which any has mass."""
-    first, weights, centres = room.band.first[0], room.band.weights[0], room.scratch[0]
+    """Lay out the band from time t, for each eight points of which any has mass.
+
+    At a distance of u steps from the mean, a weight is proportional to exp(-a u^2). That eight steps on is
+    exp(-16 a u - 64 a) times as large, and that factor changes by exp(-128 a). So a row needs only one exp.
+    """
+    first, weights, offsets, factors = room.band.first[0], room.band.weights[0], room.scratch[0], room.scratch[2]
     points, step, (size, width) = lattice.points[min(t, 1)], lattice.steps[1], weights.shape
-    (shift, slope), lever, scale = _line(moves, t, lattice), at(moves.lever, t) / step, step / at(moves.sd, t)
-    height, edge = scale / math.sqrt(2 * math.pi), lattice.reach**2
+    (shift, slope), lever, lanes = _line(moves, t, lattice), at(moves.lever, t) / step, load(lattice.index, 0)
+    a = 0.5 * (step / at(moves.sd, t)) ** 2
+    height, by_lane, change = math.sqrt(a / math.pi), quick_exp(-16 * a * lanes - 64 * a), math.exp(-128 * a)
+    least = height * lattice.least_weight
     for i in range(0, size, LANES):
         if not any_lane(load(masses, i) > 0.0):
             continue
-        centre = shift + slope * load(lattice.index, i)
+        means = shift + slope * load(lattice.index, i)
         if lever != 0.0:
-            centre = centre + lever * quick_exp(-0.5 * Z * load(points, i))
-        store(centres, i, centre)
-        lowest = 0.5 * (centres[i] + centres[i + LANES - 1] - width) + 1.0
+            means = means + lever * quick_exp(-0.5 * Z * load(points, i))
+        lowest = total(means) / LANES - 0.5 * width + 1.0
         begin = int(min(lowest, size - width)) if lowest > 0.0 else 0
+        store(offsets, i, begin - means)
+        store(factors, i, quick_exp(-16 * a * (begin - means)))
         for k in range(i, i + LANES):
-            first[k] = begin
-            row, offset = weights[k], begin - centres[k]
+            first[k], u = begin, lanes + offsets[k]
+            weight, factor = height * quick_exp(-a * u * u), factors[k] * by_lane
             for w in range(0, width, LANES):
-                shock = (load(lattice.index, w) + offset) * scale
-                square = shock * shock
-                store(row, w, where(square < edge, height * quick_exp(-0.5 * square), 0.0))
+                store(weights[k], w, where(weight > least, weight, 0.0))
+                weight, factor = weight * factor, factor * change
 
 
 @on_demand
@@ -114,6 +130,17 @@ def _prepare(moves: Moves, Z: Floats, t: int, laid: int, lattice: Lattice, masse
 
 
 @inline
+def _occupied(masses: Floats) -> tuple[int, int]:
+    """The stretch of whole vectors that has all the mass."""
+    begin, end = 0, len(masses)
+    while begin + LANES < end and not any_lane(load(masses, begin) > 0.0):
+        begin += LANES
+    while begin + LANES < end and not any_lane(load(masses, end - LANES) > 0.0):
+        end -= LANES
+    return begin, end
+
+
+@inline
 def _highest(values: Floats) -> float:
     highest = splat(-math.inf)
     for j in range(0, len(values), LANES):
@@ -140,31 +167,30 @@ def forward(
     """Filter the n times from `first`. Returns False if no point allows some observation.
 
     `carried`, (K,), comes with the filtered probabilities of the time before, or the predicted ones of time 0, and
-    leaves with the last filtered ones. `predicted` and `filtered` are (1 or n, K), and `logliks` is (n,).
+    leaves with the last filtered ones. `predicted` is (1 or n, K), `filtered` (0 or n, K) and `logliks` (n,).
     Unless `peaks` is empty it is (n, 2), and gets the highest log density of y_t, and the log of the highest product
     of that density and a predicted probability, over the highest predicted probability.
     """
     log_density, scratch = room.scratch[1], room.scratch[2:]
     for row in range(len(logliks)):
-        t, prior, posterior = first + row, at(predicted, row), at(filtered, row)
+        t, prior = first + row, at(predicted, row)
         if t == 0:
             copy(carried, prior)
         else:
             _prepare(moves, Z, t - 1, t - 2 if row else -1, lattice, carried, room)
             predict(carried, room.heavy.band if at(moves.heavy, t - 1) else room.band, 0, prior)
-        terms, observed, points = evidence.terms[t], evidence.observed[t], lattice.points[min(t, 1)]
+        begin, end = (0, len(prior)) if len(peaks) else _occupied(prior)
+        terms, observed, points = evidence.terms[t], evidence.observed[t], lattice.points[min(t, 1)][begin:end]
         log_densities(evidence.density, terms, observed, at(d, t), at(Z, t), points, scratch, log_density)
-        logliks[row] = update(prior, log_density, posterior)
+        fill(carried, 0.0)
+        logliks[row] = update_above(lattice.least_mass, prior[begin:end], log_density, carried[begin:end])
         if not math.isfinite(logliks[row]):
             return False
-        for j in range(0, len(carried), LANES):
-            mass = load(posterior, j)
-            mass = where(mass > lattice.least, mass, 0.0)
-            store(posterior, j, mass)
-            store(carried, j, mass)
+        if len(filtered):
+            copy(carried, filtered[row])
         if len(peaks):
             peaks[row, 0] = _highest(log_density)
-            peaks[row, 1] = logliks[row] + math.log(_highest(posterior) / _highest(prior))
+            peaks[row, 1] = logliks[row] + math.log(_highest(carried) / _highest(prior))
     return True
 
 

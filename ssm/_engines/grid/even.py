@@ -15,13 +15,13 @@ from ssm._engines.grid.moving import Moving
 from ssm._engines.grid.problem import Problem
 from ssm._engines.grid.scheme import Kind, OutOfReachError, Scheme
 from ssm_kernels.compile import Floats
-from ssm_kernels.finite.chain import Band
+from ssm_kernels.finite.chain import TILE, Band
 from ssm_kernels.grid import integrals, lattice
 from ssm_kernels.grid.lattice import Heavy, Lattice, Room
 from ssm_kernels.grid.panels import COLUMNS
 from ssm_kernels.simd.vector import LANES
 
-_DEPTHS = 1.0, 1.25, 2.0, 3.5, 7.0, 13.0  # Of the levels, as multiples of the first.
+_DEPTHS = 1.0, 1.18, 1.6, 2.5, 4.5, 8.0, 15.0  # Of the levels, as multiples of the first.
 _MOST_WEIGHTS = 200_000  # In a band, from which the moving scheme is the quicker,
 _MOST_WITH_LEVERAGE = 3_000_000  # and where that is no choice.
 _FEW_POINTS = 200  # So few that the data need not narrow the prior's range.
@@ -94,7 +94,7 @@ class Even(Scheme[Kept]):
         index, rows = np.arange(float(size)), np.arange(size)
         points, steps = layout.lowest + step * np.array([index, index]), np.array([step, step])
         self._first_masses = self._begin(points[0], steps[:1], index)
-        self.lattice = Lattice(points, steps, index, math.sqrt(2 * depth), math.exp(-1.5 * depth))
+        self.lattice = Lattice(points, steps, index, math.exp(-depth), math.exp(-1.25 * depth))
         band = Band(np.zeros((1, size), np.int64), rows, aligned(1, size, width))
         dense = size if problem.moves.heavy.any() else 0
         scales, shares = _mixture(problem, depth) if dense else (index[:0], index[:0])
@@ -122,7 +122,7 @@ class Even(Scheme[Kept]):
     def _forward(self, first: int, stop: int, carried: Floats | None, keep: bool) -> tuple[Kept, Floats]:
         problem, size = self.problem, self.layout.size
         carried = (self._first_masses if carried is None else carried).copy()
-        predicted, filtered = aligned(2, stop - first if keep else 1, size)
+        predicted, filtered = aligned(stop - first if keep else 1, size), aligned(stop - first if keep else 0, size)
         logliks, peaks = self._logliks[first:stop], np.empty((stop - first if len(self._surprises) else 0, 2))
         system = problem.evidence, problem.d, problem.Z, problem.moves, self.lattice, self.room
         arguments = *system, first, carried, predicted, filtered, logliks, peaks
@@ -159,7 +159,7 @@ class Even(Scheme[Kept]):
 
 def _mixture(problem: Problem, depth: float) -> tuple[Floats, Floats]:
     """rho e + sqrt(1 - rho^2) xi for a Student-t e, as a mixture of normals: the trapezoid rule in log chi^2."""
-    half = problem.family.nu / 2  # type: ignore[attr-defined]
+    half = problem.nu / 2
     step = min(0.35, 0.7 / math.sqrt(half + 1)) * math.sqrt(25 / min(depth, 60))
     u = np.arange(-1 - 40 / half, 5, step)  # The log of chi^2 over its mean.
     logs = half * (u + 1 - np.exp(u))
@@ -179,16 +179,17 @@ def levels(problem: Problem, start: Curve | None) -> Iterator[Even]:
     finest = 1 / math.sqrt(sharpness + (1.5 / problem.unit) ** 2)
     span = _Span(problem, start, finest)
     for multiple in _DEPTHS:
-        depth = multiple * (19 + math.log(problem.n))
+        depth = multiple * max(15 + math.log(problem.n), 22)
         step, (lowest, highest) = math.pi * math.sqrt(2 / depth) * finest, span.at(depth)
         width = 2 * math.sqrt(2 * depth) * most / step + (LANES - 1) * stretch + 1
         size = max((highest - lowest) / step + 1, width)
         weights = size * (size if moves.heavy.any() else width)
         if not weights <= (_MOST_WITH_LEVERAGE if problem.rho else _MOST_WEIGHTS):
             return
-        size = padded(math.ceil(size))
+        width = padded(math.ceil(width), TILE)
+        size = max(padded(math.ceil(size)), width)
         lowest = (lowest + highest - step * (size - 1)) / 2
-        yield Even(problem, start, depth, Layout(lowest, step, size, padded(math.ceil(width))))
+        yield Even(problem, start, depth, Layout(lowest, step, size, width))
 
 
 class _Span:
@@ -228,8 +229,10 @@ class _Span:
 
     def at(self, depth: float) -> tuple[float, float]:
         reach, (low, high, sd) = math.sqrt(2 * depth), self.prior
-        lowest, highest = low - 0.9 * reach * sd, high + 0.9 * reach * sd
+        # With leverage, a huge Student-t error throws the state far beyond where normal shocks would take it.
+        thrown = max(depth - 45, 0) * 2 * self.shock if self.problem.nu else 0.0
+        lowest, highest = low - 0.9 * reach * sd - thrown, high + 0.9 * reach * sd + thrown
         if self.data is None:
             return lowest, highest
-        margin = 0.2 * depth * self.problem.unit + 1.5 * reach * self.shock
+        margin = 0.2 * depth * self.problem.unit + 1.5 * reach * self.shock + thrown
         return max(lowest, self.data[0] - margin), min(highest, self.data[1] + margin)

@@ -52,7 +52,7 @@ def settle(
                 answer = ask(scheme)
             except OutOfReachError as failure:
                 impossible = failure.time
-                if impossible is None or scheme.depth > 1000:
+                if levels is moving.levels and (impossible is None or scheme.depth > 1000):
                     break
                 earlier = None
                 continue

@@ -22,6 +22,7 @@ from ssm_kernels.grid.panels import COLUMNS, LEFT, RIGHT
 _LEVELS = 11
 _MOST_PANELS = 1500
 _FAINTEST = 1e-9  # A shock of this share of the state's own spread stands for any smaller one.
+_IMPOSSIBLE = -1e12  # A log density that only such a stand-in makes finite.
 _NO_HINTS = np.empty(0)
 
 
@@ -49,7 +50,8 @@ class Moving(Scheme[Kept]):
     def __init__(self, problem: Problem, start: Curve | None, level: int) -> None:
         super().__init__(problem, start)
         self._level, self.depth = level, 50.0 * 3**level
-        self._effort = self.depth, max(1e-6 / 8**level, 1e-8 / (level + 1)), 1.6 + 0.7 / (level + 1)
+        tolerance, width = max(1e-6 / 8**level, 1e-8 / (level + 1)), 1.6 + 0.7 / (level + 1)
+        self._effort = self.depth, tolerance, width, problem.unit
         self._room = np.empty((_MOST_PANELS, adaptive.WORK_COLUMNS)), np.empty((MOST_PIECES, 4)), aligned(3, 8)
         self._out, self._future = np.empty((2, _MOST_PANELS, COLUMNS))
         self._nothing = np.zeros(problem.d.shape[1], bool)
@@ -66,7 +68,9 @@ class Moving(Scheme[Kept]):
         known = np.nan_to_num(problem.rough[0][~np.isnan(problem.rough[0])][:1].sum())
         spread = np.nanmax(np.abs(np.append(problem.hints[:20], known) - known))
         scale = max(problem.unit, float(problem.moves.sd.max()))
-        return curves.flat(float(known), 20 * self.depth**2 * scale + 2 * float(spread))
+        # A heavy tail adds to the variance from much further out than a log-concave one.
+        reach = (1e3 if problem.family.concave else 2e5) * self.depth
+        return curves.flat(float(known), reach * scale + 2 * float(spread))
 
     def _observation(self, t: int, observed: bool = True) -> tuple[Any, ...]:
         evidence, d, Z = self.problem.evidence, self.problem.d, self.problem.Z
@@ -93,8 +97,10 @@ class Moving(Scheme[Kept]):
         count, loglik, mean, spread, surprise = adaptive.filter_step(
             before.panels, (T, sd), self._effort, origin, bound, hints, *observation, *self._room, self._out
         )
+        if loglik < _IMPOSSIBLE:
+            raise OutOfReachError(t)
         if not (count and math.isfinite(loglik + mean + spread)):
-            raise OutOfReachError(t if loglik == -math.inf else None)
+            raise OutOfReachError
         panels = self._out[:count].copy()
         if max(-panels[1, LEFT], panels[-2, RIGHT]) >= bound:
             return Step(Move(0.0, T, sd), Curve(origin, panels, mean, spread, bound), loglik, surprise)

@@ -47,9 +47,12 @@ class Problem:
         self.all_moves = _moves(system, y)
         self.lead = lead = self._lead() if self.flat else 0
         self.n, self.mean, self.variance = len(y) - lead, float(matrices.a1[0]), float(matrices.P1[0, 0])
-        self.evidence = Evidence(evidence.density, evidence.terms[lead:], evidence.observed[lead:])
+        self.evidence = Evidence(
+            evidence.density, evidence.terms[lead:], np.ascontiguousarray(evidence.observed[lead:])
+        )
         self.d, self.Z, *moves = (each[lead:] if len(each) > 1 else each for each in (d, Z, *self.all_moves))
         self.moves, self.rho = Moves(*moves), system.rho
+        self.nu = float(leverage.family_of(system).nu or 0) if self.rho else 0.0  # Of t errors that move the state.
 
         # What the kernels leave out of each time's log-likelihood.
         self.constants = np.where(evidence.observed, self.family.constant(y), 0.0).sum(axis=1)
@@ -120,7 +123,7 @@ class Problem:
     def curvature(self) -> float:
         """The greatest of any time's log density, in the state."""
         with np.errstate(all="ignore"):
-            each = self.family.derivatives(self._y, np.nan_to_num(self._rough_signal))[1] * self._Z**2
+            each = self.family.derivatives(self._y, self._rough_signal)[1] * self._Z**2
         return float(np.where(self._bearing & (each > 0), each, 0.0).sum(axis=1).max())
 
 
