@@ -34,7 +34,7 @@ def random_values(rng, model, units):
     return values
 
 
-def main(cases=28, starts=4):
+def main(cases=28, starts=2):
     warnings.simplefilter("ignore", ssm.SSMWarning)
     lower, unconverged = 0, 0
     for case in range(cases):

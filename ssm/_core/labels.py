@@ -33,11 +33,13 @@ def positions_in(argument: str, given: Any, names: Sequence[Any]) -> Ints:
 
 def rows_labelled(label: Any, index: Any) -> Ints:
     """There may be none, or several: "1985" is the label of each month in that year."""
-    from pandas.errors import InvalidIndexError
+    import pandas as pd
 
+    if isinstance(label, pd.Period) and isinstance(index, pd.DatetimeIndex):
+        return np.flatnonzero(index.tz_localize(None).to_period(label.freq) == label)
     try:
         return np.ravel(np.arange(len(index))[index.get_loc(label)])
-    except (KeyError, TypeError, ValueError, InvalidIndexError):
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         return np.zeros(0, int)
 
 

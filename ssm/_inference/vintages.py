@@ -66,8 +66,8 @@ def vintages(fitted: Fitted, updated: Given, previous: Given, at: Any, steps: in
     before, after = (data.extended(n - len(data.values)) for data in (old, new))
     anchors = inputs.anchors if index is None or isinstance(fitted, Loaded) else {}
     inputs = replace(inputs, n=n, index=None if index is None else index[:n], start=0, anchors=anchors, later=None)
-    new_exog = _regressors("exog", updated.exog, inputs, ~np.isnan(after).all(axis=1) | np.isin(range(n), times))
-    old_exog = _regressors("previous_exog", previous.exog, inputs, ~np.isnan(before).all(axis=1))
+    new_exog = _regressors("exog", updated.exog, inputs, _observed(after) | np.isin(range(n), times))
+    old_exog = _regressors("previous_exog", previous.exog, inputs, _observed(before))
     old_exog, new_exog = _completed(old_exog, new_exog), _completed(new_exog, old_exog)
     first = second = _system(fitted, replace(inputs, exog=new_exog))
     if old_exog is not None and new_exog is not None and not np.array_equal(old_exog.values, new_exog.values):
@@ -75,6 +75,10 @@ def vintages(fitted: Fitted, updated: Given, previous: Given, at: Any, steps: in
     if index is not None:
         warn(label_fault(index[:length], second.equal_steps, inputs.calendar))
     return Vintages(Vintage(first, before), Vintage(second, after), targets, inputs.index, names)
+
+
+def _observed(y: Floats) -> Flags:
+    return np.asarray(~np.isnan(y).all(axis=1))
 
 
 def _own_inputs(fitted: Fitted) -> Inputs:
@@ -212,13 +216,12 @@ def _regressors(name: str, exog: Any, inputs: Inputs, needed: Flags) -> Regresso
     if exog is None:
         raise InputError(f"{name} is missing; expected {expected}")
     try:
-        rows = len(exog.values) if isinstance(exog, Regressors) else len(exog) if np.iterable(exog) else 1
-        X = regressors(exog, None, None, inputs.exog, unused=np.ones(rows, bool))
+        X = regressors(exog, None, None, inputs.exog, unused=np.ones(1, bool))  # Its gaps are judged below.
     except InputError as error:
         raise InputError(str(error).replace("exog", name, 1)) from None
     if X.values.shape[1] != len(inputs.exog_names):
         raise InputError(f"{name} has {plural(X.values.shape[1], 'column')}; expected {titles}")
-    if rows <= last:
+    if (rows := len(X.values)) <= last:
         raise InputError(f"{name} has {plural(rows, 'row')}; expected {expected}, which takes in any forecasts")
     rows = min(rows, n)
     if (t := _first_difference(X.index, index)) is not None:

@@ -158,6 +158,28 @@ def test_targets_by_label_and_position(pair, roads, tmp_path):
     assert_allclose(again.forecasts, news.forecasts)
 
 
+def test_a_period_picks_its_dates(roads):
+    y = roads[0]["front"].to_timestamp()
+    news = ssm.ARIMA((1, 1, 0)).fit(y[:-2]).news(y, at=pd.Period("1985Q2"))
+    assert [time.month for time, _ in news.forecasts.index] == [4, 5, 6]
+
+
+def test_a_factor_model_with_a_quarterly_series(tmp_path):
+    rng = np.random.default_rng(0)
+    values = (ssm.StateSpace(Z=1, T=0.7, Q=1, H=0).simulate(90, seed=1).y + rng.normal(size=(90, 4))) * [0.3, 5, -2, 1]
+    new = pd.DataFrame(values, pd.period_range("2000-01", periods=90, freq="M"), ["a", "b", "c", "gdp"])
+    new.loc[(new.index.month % 3 > 0) | (new.index == new.index[-1]), "gdp"] = np.nan
+    model, old = ssm.DynamicFactor(1, 1, 1, quarterly=["gdp"]), revised(new[:-2], -2)
+    fit = model.fit(old)
+    fit.save(tmp_path / "fit.ssm")
+    for each in fit, ssm.load(tmp_path / "fit.ssm"):
+        news = each.news(new, series="gdp", at=new.index[-1], previous=old)
+        assert_allclose(news.forecasts.previous, fit.forecast(2).obs.values[-1, 3])
+        assert_allclose(news.forecasts.updated, model.fit(new, fixed=fit.params).smooth().signal.values[-1, 3])
+        assert_adds_up(news)
+        assert_allclose(each.variance_decomposition(3).mean, fit.variance_decomposition(3).mean)
+
+
 def test_the_same_vintage_has_no_news(pair, roads):
     news = pair.news(roads[0][:-2], series="front")
     assert news.releases().empty and news.revisions().empty and news.by_series().empty

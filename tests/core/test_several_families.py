@@ -158,6 +158,20 @@ def test_correlated_levels_of_normal_series_are_the_exact_fit():
     assert_allclose(fit.matrices["var_level"], exact.matrices["var_level"], rtol=0.02)
 
 
+def normal_density(y, signal, params):
+    return -0.5 * (np.log(3 * np.pi) + (y - signal) ** 2 / 1.5)
+
+
+def test_residuals_from_a_density_alone_are_those_from_draws(case):
+    def residuals(second):
+        pair = ssm.StateSpace(Z=[[2], [2]], d=10, T=0.8, Q=0.1, family=[ssm.Normal(1.5), second])
+        model, y = ssm.Model(lambda params: pair, {"unused": 0.0}), case[0][:30, 2]
+        return model.fit(np.c_[y, y[::-1]], fixed={"unused": 0.0}, seed=1).diagnostics().innovations
+
+    # A normal score from 4,000 draws has an error of 0.06 where it is 2.5.
+    assert_allclose(residuals(ssm.CustomFamily(normal_density)), residuals(ssm.Normal(1.5)), atol=0.25)
+
+
 def poisson_density(y, signal, params):
     if y > 50:
         raise ValueError("too many")

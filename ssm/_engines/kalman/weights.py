@@ -131,7 +131,7 @@ class Projection:
         later_u[:folded] -= trace.precision[:folded, :, None] * (loadings @ (xi + A.T @ r[folded]))
         sum_backwards(0, folded, *fixed, r, later_u, scratch)
         u += later_u
-        return np.negative(u, out=u)
+        return np.subtract(0.0, u, out=u)  # Unlike -u, it leaves no zero with a sign.
 
     def _decorrelation(self, t: int) -> tuple[Floats, Floats]:
         """The matrix by which the filter made the errors of the values observed at t independent, and their

@@ -13,6 +13,7 @@ import numpy as np
 from ssm._core.buffers import aligned, padded
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
+from ssm._core.families.several import of_series
 from ssm._engines.outlook.laws import Ranks
 from ssm._engines.outlook.nodes import Nodes
 from ssm_kernels.compile import Floats
@@ -118,6 +119,6 @@ def integrated_ranks(family: Family, nodes: Nodes, y: Floats, integrators: list[
     """The family and the nodes are for the times of y. There is an integrator for each series."""
     out = np.full((3, *y.shape), np.nan)
     for t, i in np.argwhere(~np.isnan(y)).tolist():
-        density = _density(family.between(t, t + 1), nodes.signal[:, t, i], nodes.weights[:, t, 0])
+        density = _density(of_series(family, i).between(t, t + 1), nodes.signal[:, t, i], nodes.weights[:, t, 0])
         out[:, t, i] = integrators[i].ranks(density, y[t, i])
     return Ranks(*out)
