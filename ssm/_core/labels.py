@@ -36,7 +36,7 @@ def rows_labelled(label: Any, index: Any) -> Ints:
     import pandas as pd
 
     if isinstance(label, pd.Period) and isinstance(index, pd.DatetimeIndex):
-        return np.flatnonzero(index.tz_localize(None).to_period(label.freq) == label)
+        return np.flatnonzero(index.tz_localize(None).to_period(label.freqstr) == label)
     try:
         return np.ravel(np.arange(len(index))[index.get_loc(label)])
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
