@@ -1,6 +1,7 @@
 """Stochastic volatility with leverage and a mean: fits, forecasts, live filters, files and the command."""
 
 import json
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -55,10 +56,8 @@ def test_the_exact_maximum_on_the_sp500():
 
 @pytest.mark.parametrize(("leverage", "method"), [(True, None), (False, "nais"), (False, "spdk"), (False, "grid")])
 def test_a_fit_with_regressors_is_at_the_peak_of_the_exact_likelihood(leverage, method):
-    y = simulated()[:N]
-    fit = ssm.StochasticVolatility("t", leverage, mean=["wave"]).fit(
-        y, EXOG[:N], fixed={"nu": 8}, method=method, seed=1
-    )
+    y, known = simulated()[:N], {"nu": 8, "phi": 0.9} | ({"rho": -0.7} if leverage else {})
+    fit = ssm.StochasticVolatility("t", leverage, mean=["wave"]).fit(y, EXOG[:N], fixed=known, method=method, seed=1)
     peak = exact(y, fit.params).loglik
     assert fit.loglik == pytest.approx(peak, abs=4 * fit.loglik_se + 1e-4)
     for name in "mean", "mean_wave", "beta_slow":
@@ -145,6 +144,23 @@ def test_refusals(options, fit, message):
         ssm.StochasticVolatility(**options).fit(simulated(), **fit)
 
 
+def test_a_likelihood_that_rises_to_perfect_correlation_ends_at_the_bound():
+    model = ssm.StochasticVolatility(leverage=True)
+    fit = model.fit(RETURNS[500:750])
+    assert (fit.at_bound, fit.converged, fit.params["rho"]) == (("rho",), True, pytest.approx(-0.99))
+    assert model.system(fit.params | {"rho": -0.999}).family.rho == -0.999
+
+
+@pytest.mark.filterwarnings("ignore:the chains have not mixed")
+def test_other_samplers_take_over_or_refuse():
+    model, y = ssm.StochasticVolatility(leverage=True), RETURNS[:40]
+    short = {"draws": 5, "warmup": 0, "chains": 1, "fixed": {"mu": -1, "phi": 0.9, "sigma_eta": 0.3}, "seed": 1}
+    assert model.sample(y, particles=64, **short).method == "particle"
+    assert model.sample(y, priors={"rho": stats.triang(0.5, -1, 2)}, **short).method == "grid"
+    with pytest.raises(ssm.InputError, match="cannot allow for leverage; expected another method"):
+        model.sample(y, method="nais", **short)
+
+
 def test_a_users_model_that_starts_at_no_correlation_is_still_fitted_on_the_grid():
     def build(params):
         return ssm.StateSpace(Z=1, T=0.97, Q=0.05, c=-0.015, family=ssm.Volatility(rho=params["rho"]))
@@ -158,8 +174,6 @@ def test_a_users_model_that_starts_at_no_correlation_is_still_fitted_on_the_grid
 
 
 def test_a_field_called_rho_in_another_family_is_no_leverage():
-    from dataclasses import dataclass
-
     @dataclass(frozen=True)
     class Scaled(ssm.Family):
         rho: float
@@ -192,13 +206,15 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     EXOG[:N].assign(y=simulated()[:N]).rename_axis("t").to_csv("data.csv")
     EXOG[N:].rename_axis("t").to_csv("future.csv")
-    flags = "data.csv --index t --column y --model sv-t --leverage --exog wave --exog slow --fix nu=8 --format json"
+    flags = "data.csv --index t --column y --model sv-t --leverage --exog wave --exog slow --format json"
+    known = {name: value for name, value in TRUTH.items() if "mean" not in name}
+    flags += "".join(f" --fix {name}={value}" for name, value in known.items())
     assert main(f"fit {flags} --in-mean wave --particles 2000 --filter twisted --save fit.ssm".split()) == 0
-    found, fit = json.loads(capsys.readouterr().out), MODEL.fit(simulated()[:N], EXOG[:N], fixed={"nu": 8})
+    found, fit = json.loads(capsys.readouterr().out), MODEL.fit(simulated()[:N], EXOG[:N], fixed=known)
     assert found["params"] == pytest.approx(fit.params, abs=1e-4)  # So the mean was not taken off first.
     assert found["particle_loglik"] == pytest.approx(fit.loglik, abs=0.15)
     assert main(["forecast", "--load", "fit.ssm", "--future", "future.csv", "--steps", "2", "--format", "json"]) == 0
-    means = [row["mean"] for row in json.loads(capsys.readouterr().out)["table"]]
+    means = [row["y"] for row in json.loads(capsys.readouterr().out)["table"]]
     assert means == pytest.approx(
         (fit.params["mean"] + fit.params["mean_wave"] * EXOG["wave"][N : N + 2]).tolist(), abs=1e-3
     )

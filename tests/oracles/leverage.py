@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.interpolate import CubicSpline
 
 from tests.oracles.grid import Exact
 
@@ -21,10 +22,10 @@ def integrate(y, mu, phi, sigma_eta, rho, nu=None, *, mean=0.0, d=0.0, span=(-8,
     h, step = np.linspace(*span, points, retstep=True)
     y, sd = np.asarray(y, float) - mean, sigma_eta * np.sqrt(1 - rho**2)
     d, surprise = np.broadcast_to(d, y.shape), h[None, :] - mu - phi * (h[:, None] - mu)
-    errors, shocks = np.linspace(-60, 60, 1201), np.linspace(-40, 40, 4001) * sigma_eta
+    errors, shocks = np.linspace(-40, 40, 321), np.linspace(-40, 40, 1601) * sigma_eta
     if np.isnan(y).any():
-        law = _normal(shocks[:, None], sigma_eta * rho * errors, sd) @ error_density(errors, nu) * 0.1
-        after_gap = np.interp(surprise, shocks, law) * step
+        law = _normal(shocks[:, None], sigma_eta * rho * errors, sd) @ error_density(errors, nu) * 0.25
+        after_gap = np.maximum(CubicSpline(shocks, law)(np.clip(surprise, shocks[0], shocks[-1])), 0) * step
     prior = step * (stats.norm.pdf(0 * h) if diffuse else stats.norm.pdf(h, mu, sigma_eta / np.sqrt(1 - phi**2)))
     loglik, filtered, steps = 0.0, [], []
     for value, offset in zip(y, d, strict=True):

@@ -18,7 +18,7 @@ from ssm._engines.importance.sampler import Sampler as Draws
 from ssm._engines.importance.sampler import Wanted
 from ssm._engines.particle import engine
 from ssm._engines.particle.run import Settings
-from ssm._inference.bayes.chain import Path
+from ssm._inference.bayes.chain import Path, UnsuitableError
 from ssm._inference.bayes.metropolis import Metropolis
 from ssm._inference.bayes.target import Target
 from ssm_kernels.compile import Floats
@@ -126,7 +126,10 @@ class Particle(_Simulated):
 
 def simulated(target: Target, theta: Floats, method: str | None, size: int | None, seed: int) -> Metropolis:
     """The sampler asked for; by default NAIS, unless its weights collapse and particles do better."""
-    if method == Particle.name:
+    leverage = target.built(theta).leverage
+    if leverage and method == Importance.name:
+        raise UnsuitableError("it cannot allow for leverage")
+    if leverage or method == Particle.name:
         return Particle(target, theta, size, seed)
     first = Importance(target, theta, size, seed)
     if method is not None or (first.noise <= first.goal and first.size <= (size or _MANY_DRAWS)):

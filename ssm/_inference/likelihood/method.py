@@ -173,6 +173,11 @@ def choose_method(case: Case, start: Params, asked: Asked) -> Method:
     if len({kind.suits for kind in kinds}) > 1:
         system = case.blueprint.build(start)
         kinds = tuple(kind for kind in kinds if kind.suits(system))
+        if not kinds and system.leverage:
+            raise InputError(
+                f"no method can fit {system!r}, as with leverage that takes the grid; expected one state. "
+                "ssm.particle_filter gives its likelihood"
+            )
         if not kinds:
             raise InputError(f"no method can fit {system!r}; expected a StateSpace")
     names = [kind.name for kind in kinds]

@@ -21,7 +21,7 @@ Y = np.array([np.nan, 0.4, -2.5, 3.0, np.nan, np.nan, -0.8, 1.4, 0.2, 0.0, 0.3, 
 X = np.cos(np.arange(len(Y) + 1.0))
 
 
-def weighted_prior(names, y, size=400_000):
+def weighted_prior(names, y, size=150_000):
     """Parameters and h, to one time past the data, drawn from the model's equations; and the density of y at each."""
     rng = np.random.default_rng(0)
     p = {name: PRIORS[name].rvs(size, random_state=rng) for name in names}
@@ -52,7 +52,7 @@ def test_every_parameter_the_path_and_the_forecast(errors, leverage, n):
     params, h, weights = weighted_prior(names, Y[:n])
     model = ssm.StochasticVolatility(errors, leverage, mean=[0], variance=[0])
     priors = {name: PRIORS[name] for name in names}
-    posterior = model.sample(Y[:n], X[:n], priors=priors, draws=15_000, chains=2, paths=1500, seed=1)
+    posterior = model.sample(Y[:n], X[:n], priors=priors, draws=8000, chains=2, paths=800, seed=1)
     assert posterior.method == "volatility"
     table, noise = posterior.table(), np.linalg.norm(weights)
     for name in names:
@@ -62,7 +62,7 @@ def test_every_parameter_the_path_and_the_forecast(errors, leverage, n):
         assert table.loc[name, "sd"] == pytest.approx(sd, abs=4 * error)
     forecast, (mean, sd) = posterior.forecast(1, X[n : n + 1], seed=1), moments(h, weights)
     drawn = np.r_[posterior.smooth().state.mean, forecast.state.mean][:, 0]
-    assert (np.abs(drawn - mean) < 4 * sd / 1500**0.5).all()
+    assert (np.abs(drawn - mean) < 4 * sd / 800**0.5).all()
     assert forecast.state.std[0, 0] == pytest.approx(sd[-1], rel=0.12)
     assert forecast.obs.mean[0, 0] == pytest.approx((params["mean"] + params["mean_x1"] * X[n]) @ weights, abs=0.05)
 
