@@ -111,7 +111,7 @@ def test_returns_with_constant_volatility_end_at_the_bound():
         ({"y": np.zeros(50)}, "0 observed values other than zero"),
         ({"y": np.ones((50, 2))}, "2 series; expected one"),
         ({"y": [1.0, -2.0]}, "more than the 3 parameters"),
-        ({"method": "mcmc"}, "expected one of 'nais', 'spdk', 'qml'"),
+        ({"method": "mcmc"}, "expected one of 'nais', 'spdk', 'grid', 'qml'"),
         ({"draws": 0}, "draws is 0"),
         ({"draws": 10**13}, "draws=.* GB of memory"),
         ({"seed": -1}, "seed is -1"),

@@ -25,7 +25,8 @@ from ssm_kernels.particle.leverage import shock
 from ssm_kernels.particle.twist import condition
 from ssm_kernels.particle.types import ANY_SHAPE, CONCAVE, NORMAL, Dynamics
 
-_NO_TILT, _NO_LEVERAGE = np.empty((3, 0, 0)), np.empty((0, 0))
+_NO_TILT = np.empty((3, 0, 0))
+_NO_LEVERAGE: Floats = np.empty((0, 0))
 _NEXT_TO_NO_NOISE = 1e-10  # As a share of the variance that one step's shocks give a signal.
 
 
