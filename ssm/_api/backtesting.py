@@ -26,6 +26,7 @@ from ssm._engines.outlook.laws import CANNOT_DRAW, FromQuantiles, Law, Predictio
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import fitted_of
 from ssm._inference.risk.result import checked_tail
+from ssm._inference.transformed import transformed
 from ssm_kernels.compile import Floats
 
 Cut = Callable[[Observations, Regressors | None, int], tuple[Any, Any]]
@@ -93,7 +94,7 @@ def backtest(
 
     refit : estimate the parameters again every this many steps. By default they are estimated once.
     window : each fit, and the forecasts from it, ignore all but this many times before the fit.
-    start, fixed, method, draws, seed, covariance : go to `model.fit`, with any keywords of the model's `own`.
+    start, fixed, method, draws, seed, covariance : go to `model.fit`, as do `transform` and its other keywords.
         With every parameter in `fixed`, nothing is estimated.
     """
     if not isinstance(model, Model):
@@ -134,12 +135,12 @@ def _run(
             fit, cut = _held(model, *_head(known, exog, origin), earlier, options), _head
         stop = min(origin + origins.step, n)
         if math.isfinite(fit.loglik):
-            earlier = fit.params
+            earlier = fit
         else:  # With no noise the state is known, and later data could only contradict it.
             warn("the training data follows the model exactly, so the first forecasts claim to have no error")
             known.values[origin:, list(fitted_of(fit).found.exact)] = np.nan
         if has_one_pass(fitted_of(fit).system, fitted_of(fit).method):
-            case = fit.model._case(*cut(known, exog, stop))
+            case = transformed(fit.model._case(*cut(known, exog, stop)), fitted_of(fit).transform)
             forecasts.append(in_one_pass(case, fit.method, fit.params, slice(origin, stop), rng))
         else:
             forecasts += [_stepped(fit, known, exog, t, options) for t in range(origin, stop)]
@@ -164,7 +165,7 @@ def _identified_fit(
     data: Observations,
     exog: Regressors | None,
     origin: int,
-    earlier: Params | None,
+    earlier: Fit[Model] | None,
     options: dict[str, Any],
 ) -> tuple[Fit[Model], Cut]:
     """The fit before `origin`, and how its data was cut. A regressor that has yet to change is collinear with a
@@ -179,7 +180,9 @@ def _identified_fit(
         return fit, _blanked
 
 
-def _refit(model: Model, y: Any, exog: Any, when: str, earlier: Params | None, options: dict[str, Any]) -> Fit[Model]:
+def _refit(
+    model: Model, y: Any, exog: Any, when: str, earlier: Fit[Model] | None, options: dict[str, Any]
+) -> Fit[Model]:
     """A window that cannot give estimates keeps the earlier ones."""
     try:
         with held_warnings() as doubts:
@@ -199,14 +202,16 @@ def _refit(model: Model, y: Any, exog: Any, when: str, earlier: Params | None, o
     return fit
 
 
-def _held(model: Model, y: Any, exog: Any, params: Params, options: dict[str, Any]) -> Fit[Model]:
-    held: dict[str, Any] = options | {"start": None, "fixed": params}
+def _held(model: Model, y: Any, exog: Any, earlier: Fit[Model], options: dict[str, Any]) -> Fit[Model]:
+    held: dict[str, Any] = options | {"start": None, "fixed": earlier.params}
+    if (transform := fitted_of(earlier).transform) is not None:
+        held["transform"] = transform
     return model.fit(y, exog, **held)
 
 
 def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Prediction:
     if t > len(fitted_of(fit).method.data.values):
-        fit = _held(fit.model, *_head(y, exog, t), fit.params, options)
+        fit = _held(fit.model, *_head(y, exog, t), fit, options)
     # The labels are settled, whatever they skip.
     tail, ahead = replace(fitted_of(fit).tail, axis=None), None if exog is None else exog.rows(t, t + 1)
     forecast = tail.forecast(1, ahead, None if y.index is None else y.index[t : t + 1], {}).obs

@@ -14,7 +14,7 @@ from ssm._api.profile import Profile
 from ssm._api.responses import Responses
 from ssm._api.statespace import StateSpace
 from ssm._core.checks import given
-from ssm._core.errors import warn
+from ssm._core.errors import InputError, warn
 from ssm._core.estimate import Estimate
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast, Frozen, Summary
@@ -79,6 +79,11 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         A large fit by EM works them out when they are first read, which may take longer than the fit did.
         """
         return dict(self._fitted.stderr)
+
+    @property
+    def transform(self) -> float | None:
+        """The lambda of the Box-Cox transform, which is 0 for the logarithm; None if there was no transform."""
+        return None if self._fitted.transform is None else self._fitted.transform.power
 
     @property
     def trace(self) -> Floats:
@@ -266,6 +271,11 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
             Where `previous_exog` ends, the values of `exog` are taken to have been known.
         """
         require_gaussian(self._fitted, "news")
+        if self.transform is not None:
+            raise InputError(
+                "news() was asked of a fit with a transform, whose impacts do not add up on the scale of y; "
+                "expected a fit to data that was transformed beforehand"
+            )
         both = Given(updated, exog), Given(previous, previous_exog)
         return News(Split(vintages(self._fitted, *both, at, steps, series)))
 

@@ -32,6 +32,7 @@ from ssm._inference.likelihood import METHODS
 from ssm._inference.likelihood.kalman import Kalman
 from ssm._inference.likelihood.maximise import Effort
 from ssm._inference.likelihood.method import Asked, Case, Method, choose_method
+from ssm._inference.transformed import fit_transformed
 from ssm_kernels.compile import Floats
 
 
@@ -99,6 +100,8 @@ class Model(Registered):
         seed: Seed = None,
         covariance: str | None = None,
         calendar: Offset | None = None,
+        transform: str | float | None = None,
+        point: str = "mean",
         particles: int | None = None,
         iterations: int | None = None,
         starts: int | None = None,
@@ -117,6 +120,9 @@ class Model(Registered):
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors. A large fit by EM
             works them out at once only if it is given.
         calendar : a pandas offset, or its name, on which the dates of y continue. By default it is found from them.
+        transform : "log", a Box-Cox lambda, or "box-cox" to estimate one. A Gaussian model is then of the transformed
+            data, but the likelihood, forecasts and live updates are of y itself.
+        point : "mean" or "median": which of them the point forecasts are, after a transform.
 
         The rest are for iterated filtering, where Ctrl-C keeps the best estimate so far. EM too takes `iterations`
         and `progress`, and keeps its best estimate.
@@ -129,7 +135,10 @@ class Model(Registered):
         """
         case = self._case(y, exog, calendar)
         effort = Effort(particles, iterations, starts, threads, executor, progress)
-        fitted = estimate(case, start, fixed, Asked(method, draws, seed), covariance, effort)
+        asked = Asked(method, draws, seed)
+        fitted = fit_transformed(
+            case, transform, point, lambda each: estimate(each, start, fixed, asked, covariance, effort)
+        )
         _check_times(case, y, fitted.params)
         for doubt in fitted.doubts:
             warn(doubt)

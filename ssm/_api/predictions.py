@@ -18,6 +18,7 @@ from ssm._engines.outlook.laws import CANNOT_DRAW, Empirical, Normal, Prediction
 from ssm._engines.outlook.nodes import Rule
 from ssm._engines.outlook.one_step import Stretch, by_grid, stretches, suits_grid
 from ssm._engines.outlook.regimes import mixture_of
+from ssm._engines.outlook.restored import Restored
 from ssm._engines.switching.engine import predictive
 from ssm._engines.switching.forward import run
 from ssm._engines.switching.mixtures import Margins
@@ -53,7 +54,11 @@ def in_one_pass(case: Case, name: str, params: Params, rows: slice, rng: np.rand
     else:
         found = _mixed(by_grid(linear(system), y, rows.start), rng)
     unknown = undetermined(case.model, case.inputs, params)
-    return found if unknown is None else found._replace(forecast=undetermined_at(found.forecast, unknown.signals[rows]))
+    if unknown is not None:
+        found = found._replace(forecast=undetermined_at(found.forecast, unknown.signals[rows]))
+    if (transform := case.inputs.transform) is None:
+        return found
+    return Prediction(transform.restored(found.forecast), Restored(found.law, transform))
 
 
 def _normal(mean: Floats, cov: Floats) -> Prediction:

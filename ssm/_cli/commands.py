@@ -75,6 +75,8 @@ def forecast(options: Namespace) -> None:
     if (options.load is None) == (options.file is None) or (options.load and options.model):
         raise InputError("expected either FILE and --model, or --load")
     if options.load:
+        if options.box_cox is not None or options.point:
+            raise InputError("a saved fit keeps its own transform; expected --box-cox and --point only with FILE")
         output.check_paths(options)
         result, y, story = ssm.load(options.load), None, f"that of {options.load}"
         if not isinstance(result, ssm.Fit):

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from ssm import Model, __version__
 from ssm._cli import commands, precompile, setup
+from ssm._core.boxcox import POINTS
 from ssm._core.commands import COUNT
 from ssm._core.registry import registered
 from ssm._inference.likelihood.simulated import AtLeast
@@ -58,6 +59,10 @@ def _share(text: str) -> float:
     if not 0 < float(text) < 1:
         raise ValueError
     return float(text)
+
+
+def _power(text: str) -> str | float:
+    return {"log": "log", "auto": "box-cox"}.get(text) or float(text)
 
 
 _FILTERS = "bootstrap", "guided", "twisted", "sqmc"
@@ -155,6 +160,13 @@ def _add_model(add: Callable[..., Any]) -> None:
         read = None if option.reader is None else _parsed(*option.reader)
         choices, action = None if option.choices is None else option.choices(), "append" if option.repeats else "store"
         add(flag, action=action, type=read, choices=choices, metavar=option.metavar, help=option.help)
+    add(
+        "--box-cox",
+        type=_parsed(_power, "log, auto or a number"),
+        metavar="LAMBDA",
+        help="log, a number or auto: model the transformed data, but forecast in its own units",
+    )
+    add("--point", choices=POINTS, help="what the forecasts are after --box-cox (default mean)")
     add("--fix", type=_VALUE, action="append", metavar="NAME=X", help="hold a parameter at X; repeat for more")
     add("--start", type=_VALUE, action="append", metavar="NAME=X", help="start the search at X; repeat for more")
     methods = {method.name: method for kind in registered(Model) for method in kind.fit_methods}

@@ -5,6 +5,8 @@ from typing import Any
 
 import ssm
 from ssm._cli.data import Data, calendar
+from ssm._cli.setup import commands
+from ssm._core.checks import given
 from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.observations import label_fault
 from ssm._inference.fitted import fitted_of
@@ -12,9 +14,23 @@ from ssm._inference.fitted import fitted_of
 
 def fit(options: Namespace, model: ssm.Model, data: Data) -> ssm.Fit:
     values, days = (dict(options.start or ()), dict(options.fix or ())), calendar(options)
+    if options.point and options.box_cox is None:
+        raise InputError("--box-cox is missing; expected it with --point")
+    if options.box_cox is not None and commands()[options.model].returns:
+        raise InputError(f"--box-cox does not go with --model {options.model}; expected a Gaussian model")
+    if options.box_cox is not None and options.particles:
+        raise InputError("--box-cox does not go with --particles; expected --transform log, or no particles")
+    more = given(transform=options.box_cox, point=options.point)
     with held_warnings() as doubts:
         result = model.fit(
-            data.y, data.exog, *values, method=options.method, draws=options.draws, seed=options.seed, calendar=days
+            data.y,
+            data.exog,
+            *values,
+            method=options.method,
+            draws=options.draws,
+            seed=options.seed,
+            calendar=days,
+            **more,
         )
     # Its advice is for Python. Here the periods have been filled, or the user has asked for them not to be.
     unfilled = label_fault(data.y.index, calendar=days)
@@ -33,6 +49,7 @@ def facts(result: ssm.Fit, story: str) -> dict[str, Any]:
     names = "method", "nobs", "params", "stderr", "fixed", "at_bound", "loglik", "loglik_se", "aic", "bic", "converged"
     found: dict[str, Any] = {"model": repr(result.model), "data": story}
     found |= {name: _errors(result) if name == "stderr" else getattr(result, name) for name in names}
+    found |= given(box_cox=result.transform)
     return found | {"coefficients": result.coefficients.to_dict("index")}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from ssm._core.boxcox import BoxCox
 from ssm._core.errors import InputError
 from ssm._core.kinds.matrix import ParameterMatrix
 from ssm._core.observations import Observations, observations
@@ -29,6 +30,7 @@ class Inputs:
     anchors: Mapping[str, int] = field(default_factory=dict)  # Where those held labels that the model refers to.
     later: Any = None  # As on `Observations`: a model may refer to a time that is still to come.
     calendar: Any = None  # A pandas offset, if the user gave one.
+    transform: BoxCox | None = None  # If there is one, the data that goes with these inputs has been through it.
 
     def extended(self, steps: int, index: Any, exog: Any, unused: Flags | None = None) -> "Inputs":
         """These inputs, followed by those of `steps` later times. At `unused` ones, regressors may be missing."""

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.boxcox import BoxCox
 from ssm._core.checks import choice, count, given
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate, undetermined_at
 from ssm._core.families.several import given_late
+from ssm._core.on_demand import changed
 from ssm._core.parameters import Params, checked_values
 from ssm._core.systems import System, linear
 from ssm._engines.kalman.identification import idle_regressors, listed, positions
 from ssm._inference import parts
 from ssm._inference.gaps import AResult, undetermined, with_gaps
+from ssm._inference.jacobian import log_jacobian
 from ssm._inference.likelihood.maximise import Effort, Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Filtering, Method, Smoothing, choose_method
 from ssm._inference.live.tail import Tail
@@ -29,6 +32,7 @@ from ssm._inference.summary import (
     search_report,
     some_of,
     summarise,
+    transform_note,
 )
 from ssm._inference.tables import Table, table_of
 from ssm_kernels.compile import Floats
@@ -47,7 +51,12 @@ class Fitted:
         self._method, self.found, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
         self.model, self.params = method.model, params
         loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
-        nobs = method.terms(params)
+        self.transform: BoxCox | None = method.inputs.transform
+        self.lambda_note = ""  # Empty unless lambda was estimated.
+        self._log_jacobian = 0.0
+        if self.transform is not None and not optimum.exact:
+            self._log_jacobian = log_jacobian(self.transform, self.system, method.data.values)
+        loglik, nobs = loglik + self._log_jacobian, method.terms(params)
         if (diffuse := method.known_diffuse) is None:
             diffuse, family = int(self.system.diffuse.sum()), self.system.family
             if family is not None and "exposure" in given_late(family):  # It may be zero.
@@ -85,6 +94,11 @@ class Fitted:
     def method(self) -> Method:
         return self._method
 
+    def count_lambda(self, note: str) -> None:
+        """Take the transform's lambda for one more estimate."""
+        report, self.lambda_note = self.report, note
+        self.report = report._replace(aic=report.aic + 2, bic=report.bic + math.log(report.nobs))
+
     @cached_property
     def optimum(self) -> Optimum:
         if not self.found.measured:
@@ -110,7 +124,8 @@ class Fitted:
 
     @cached_property
     def tail(self) -> Tail:
-        return Tail.of(self.method, self.params)
+        tail = Tail.of(self.method, self.params)
+        return replace(tail, loglik=tail.loglik + self._log_jacobian)
 
     @cached_property
     def gradient(self) -> Params:
@@ -145,7 +160,8 @@ class Fitted:
             search = response_report(report)
         else:
             search = search_report(report, self.gradient, self.optimum.peaks, self.covariance_kind)
-        notes = [search, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
+        scales = [] if self.transform is None else [transform_note(self.transform, self.lambda_note)]
+        notes = [search, *scales, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
         return summarise(self.method, self.params, report, self.coefficients, notes, self.tables())
 
     def inverse(self, kind: str) -> Floats:
@@ -165,12 +181,15 @@ class Fitted:
         return self.optimum.errors(jacobian, self.inverse(self.covariance_kind))
 
     def smooth(self, **options: Any) -> Smoothing:
-        return self._unless_undetermined(self.method.smooth(self.params, **self.method.checked(options)))
+        return self._presented(self.method.smooth(self.params, **self.method.checked(options)))
 
     def filter(self, **options: Any) -> Filtering:
-        return self._unless_undetermined(self.method.filter(self.params, **self.method.checked(options)))
+        return self._presented(self.method.filter(self.params, **self.method.checked(options)))
 
-    def _unless_undetermined(self, result: AResult) -> AResult:
+    def _presented(self, result: AResult) -> AResult:
+        """With the likelihood of the data itself, and no claim to know what rests on a missing regressor."""
+        if self._log_jacobian:
+            result = changed(result, loglik=result.loglik + self._log_jacobian)
         return with_gaps(result, undetermined(self.model, self.method.inputs, self.params))
 
     def components(self, kind: str, **options: Any) -> dict[str, Estimate]:
@@ -193,6 +212,7 @@ class Loaded(Fitted):
 
     def __init__(self, record: dict[str, Any], tail: Tail) -> None:
         self.model, self.params, self.tail = tail.model, tail.params, tail
+        self.transform, self.lambda_note = tail.inputs.transform, record.get("lambda_note", "")
         report = Report(*(record[name] for name in Report._fields))
         self.report = report._replace(at_bound=tuple(report.at_bound), fixed=tuple(report.fixed))
         self.coefficients = {name: (value, error) for name, (value, error) in record["coefficients"].items()}
@@ -247,6 +267,11 @@ def estimate(
         else:
             first = blueprint.first_values(y, rough)
             search = Search(blueprint, [first], 1, first, fixed, rough=True)
+        if case.inputs.transform is not None and not blueprint.build(search.starts[0]).gaussian:
+            raise InputError(
+                "transform was given for a model that has a family, is nonlinear or switches, or whose variances "
+                "depend on the data; expected a linear Gaussian model, or y transformed beforehand"
+            )
         method = choose_method(case, search.starts[0], asked)
         if effort is not None:
             search = search._replace(effort=_checked(effort, method, covariance))

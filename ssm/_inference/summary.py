@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssm._core.boxcox import BoxCox
 from ssm._core.checks import label_text
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
@@ -71,6 +72,13 @@ def summarise(
             notes = [*notes, f"At a bound, or at the edge of the matrix's constraint: {some_of(edge)}."]
     lines += ["", f"log-likelihood {report.loglik:.3f}{error}", f"AIC {report.aic:.2f}   BIC {report.bic:.2f}", ""]
     return "\n".join(lines + [textwrap.fill(note, 100) for note in notes])
+
+
+def transform_note(transform: BoxCox, lambda_note: str) -> str:
+    return (
+        f"The model is of {transform.formula}, and so are its parameters, states and residuals. The log-likelihood, "
+        f"AIC and BIC are of y itself, as are forecasts, which are {transform.point}s. {lambda_note}"
+    )
 
 
 def some_of(names: Sequence[str], most: int = 12) -> str:

@@ -37,6 +37,8 @@ def fit(fit: FitHandle, *, series: Choice | None = None, ax: Panels | None = Non
     lines, y = np.array([signal.quantile(0.5), *signal.interval(level)]), data.values
     if family is not None:
         lines, y = family.curve(lines), family.dots(y)
+    if fitted.transform is not None:
+        lines, y = fitted.transform.inverse(lines), fitted.transform.inverse(y)
     for i, each in zip(shown, axes, strict=True):
         name = text(data.names[i]) if data.names else "y"
         own = None if family is None else of_series(family, i)

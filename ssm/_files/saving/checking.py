@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.boxcox import POINTS
 from ssm._core.errors import InputError, held_warnings
 from ssm._core.factors import FactorBelief, FactorSystem
 from ssm._core.parameters import checked_values
@@ -33,6 +34,10 @@ def check_rows(tail: Tail) -> None:
     _require(all(isinstance(place, int) for place in inputs.anchors.values()), "anchors")
     _require(all(np.shape(values) == (n, p) for values in tail.known.values()), "known")
     _require(np.isfinite([*tail.params.values(), tail.loglik]).all(), "params or loglik")
+    if (transform := inputs.transform) is not None:
+        _require(
+            np.isfinite(transform.power) and 0 < transform.unit < np.inf and transform.point in POINTS, "transform"
+        )
     if (exog := inputs.exog) is not None:
         _require(exog.values.shape == (n, len(exog.titles)) and np.isfinite(exog.values).all(), "exog")
     if isinstance(tail.start, Belief):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.boxcox import BoxCox
 from ssm._core.errors import InputError
 from ssm._core.factors import FactorBelief
 from ssm._core.observations import Observations, time_axis
@@ -28,6 +29,13 @@ from ssm._inference.live.filter import Live
 from ssm._inference.live.fixed import Fixed
 from ssm._inference.live.tail import Tail
 
+# Before a kind. A release that knows no transform then refuses the file, and does not forecast on the wrong scale.
+_TRANSFORMED = "transformed "
+
+
+def _kind(kind: str, tail: Tail) -> str:
+    return kind if tail.inputs.transform is None else _TRANSFORMED + kind
+
 
 def save_fit(fit: Fitted, path: Any) -> None:
     gradient, covariance = (fit.gradient, fit.covariance()) if fit.found.measured else ({}, None)
@@ -39,11 +47,13 @@ def save_fit(fit: Fitted, path: Any) -> None:
         name: table._asdict() | {"rows": encode_names(table.rows), "columns": encode_names(table.columns)}
         for name, table in fit.tables().items()
     }
-    container.write(path, "fit", _tail_record(fit.tail) | {"report": report})
+    if fit.lambda_note:
+        report["lambda_note"] = fit.lambda_note
+    container.write(path, _kind("fit", fit.tail), _tail_record(fit.tail) | {"report": report})
 
 
 def save_live(live: Live, path: Any) -> None:
-    container.write(path, live.kind, _tail_record(live.tail) | live.record())
+    container.write(path, _kind(live.kind, live.tail), _tail_record(live.tail) | live.record())
 
 
 def save_posterior(draws: Draws, path: Any) -> None:
@@ -79,6 +89,7 @@ def load(path: Any, given: object) -> Fitted | Live | Draws:
         raise InputError(f"path is {path!r}; expected the name of a file")
     with open(path, "rb") as file, _blamed(path):
         record = container.read(file)
+        record["kind"] = record["kind"].removeprefix(_TRANSFORMED)
         tail, kind = _tail(record, given), record["kind"]
         check_rows(tail)
         if kind == "fit":
@@ -147,6 +158,8 @@ def _tail_record(tail: Tail, one_system: bool = True) -> dict[str, Any]:
         "start": None if tail.start is None else tail.start._asdict(),
         "loglik": tail.loglik,
     }
+    if inputs.transform is not None:
+        rows["transform"] = inputs.transform._asdict()
     model = {"description": repr(tail.model), "model": _model_record(tail, one_system), "params": tail.params}
     return model | {"fingerprint": fingerprint(tail), "method": tail.method._asdict(), "tail": rows}
 
@@ -178,5 +191,7 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
     elif state:
         start = Start(np.array(state["mean"], float), np.array(state["cov"], float), np.array(state["diffuse"], bool))
     inputs = Inputs(len(y), index, exog, y.shape[1], decode(rows["names"]), rows["first"], rows["anchors"])
+    if "transform" in rows:
+        inputs = replace(inputs, transform=BoxCox(**rows["transform"]))
     past = decode_axis(rows), start, rows["loglik"], rows["known"]
     return Tail(model, record["params"], Asked(**record["method"]), y, inputs, *past)

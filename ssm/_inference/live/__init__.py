@@ -25,6 +25,8 @@ def begin(tail: Tail, loglik: float, options: dict[str, Any]) -> Live:
     kind = next(method.live for method in tail.model.fit_methods if method.name == tail.method.name)
     if kind == LiveRegimes.kind or ("particles" not in options and "method" not in options):
         return FILTERS[kind].begin(tail, loglik, **options)
+    if tail.inputs.transform is not None:
+        raise InputError("particles or method was given for a fit with a transform; expected fit.online() alone")
     if tail.method.name == "qml":
         asked = "particles" if "particles" in options else "method"
         raise InputError(f"{asked} was given for a quasi-likelihood fit; expected fit.system.online(particles)")

@@ -104,6 +104,11 @@ class Backlog:
             y = _rows(chunk, p) if p == 1 or (p and _named(chunk, self.tail.inputs.names)) else None
         if y is None or not self._open:
             return None
+        if (transform := self.tail.inputs.transform) is not None:
+            with np.errstate(over="ignore"):
+                if (np.array(y) <= 0).any() or np.isinf(z := transform.forward(np.array(y))).any():
+                    return None
+            y = z.tolist()
         x = _NOTHING if exog is None and not self._regressors else self._read_regressors(exog, len(y))
         sizes = _NOTHING if not known and not self.tail.known else self._read_known(known, len(y))
         return None if x is None or sizes is None else (y, x, sizes)

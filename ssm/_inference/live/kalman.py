@@ -93,6 +93,9 @@ class LiveKalman(Live):
                 return None
             memory, before, loglik = found[0], loglik, loglik + found[1]
             memories.append(memory)
+        if (transform := backlog.tail.inputs.transform) is not None:
+            jacobian = transform.log_jacobian(np.array(y))
+            before, loglik = before + jacobian, loglik + jacobian
         source = partial(_estimate, kalman, memories, first, y, x, backlog.labels, backlog.tail.inputs.names)
         result = deferred(FilterResult, source, loglik)
         backlog.count, self.loglik, self._latest = backlog.count + n, loglik, (memory, before, loglik)

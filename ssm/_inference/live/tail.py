@@ -16,6 +16,7 @@ from ssm._core.families.several import given_late, has_users_density, known_valu
 from ssm._core.matrices import Matrices, diagonal
 from ssm._core.nonlinear import NonlinearSystem, in_columns
 from ssm._core.observations import Observations, future_labels, label_fault, observations, time_axis
+from ssm._core.on_demand import changed
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
 from ssm._core.switching import Belief
@@ -23,6 +24,7 @@ from ssm._core.systems import LinearSystem, Start, System, Tabulated, linear
 from ssm._engines.kalman import engine
 from ssm._inference.blueprint import Blueprint, Inputs
 from ssm._inference.gaps import require_harmless_gaps
+from ssm._inference.jacobian import log_jacobian
 from ssm._inference.likelihood.method import Asked, Case, Method, Recipe, choose_method
 from ssm_kernels.compile import Floats
 
@@ -48,7 +50,7 @@ class Tail:
     inputs: Inputs  # Of the same rows.
     axis: "TimeAxis | None" = None  # The latest labels and their calendar, from which the next are worked out.
     start: Start | Tabulated | Belief | FactorBelief | None = None  # None while the rows go back to the first time.
-    loglik: float = 0.0  # Of the data before the rows, by the Kalman filter.
+    loglik: float = 0.0  # Of the data before the rows, by the Kalman filter; and a transform's whole Jacobian.
     known: Mapping[str, Floats] = field(default_factory=dict)  # The rows' exposure or trials, if given late.
     family: Family | None = None  # The fit's own, whose density keeps the globals that it was fitted with.
 
@@ -99,6 +101,8 @@ class Tail:
         if shape == () or (shape == (self.inputs.series,) and self.inputs.series > 1):
             chunk = chunk.to_frame().T if is_pandas(chunk) else np.reshape(chunk, (1, -1))
         new, inputs = observations(chunk, "chunk"), self._expecting(exog)
+        if inputs.transform is not None:
+            new = inputs.transform.applied(new, "chunk")
         exog = in_columns(exog, inputs.exog)
         steps, index, values = len(new.values), new.index, new.values
         if values.shape[1] != inputs.series and inputs.series:
@@ -127,6 +131,10 @@ class Tail:
         require_harmless_gaps(self.model, inputs, self.params)
         if doubt and tail.system().equal_steps:
             warn(doubt)
+        if inputs.transform is not None:
+            tail = replace(
+                tail, loglik=tail.loglik + log_jacobian(inputs.transform, tail.system(), tail.y, len(self.y))
+            )
         return tail
 
     def _expecting(self, exog: Any) -> Inputs:
@@ -206,7 +214,9 @@ class Tail:
     def forecast(self, steps: int, exog: Any, index: Any, options: dict[str, Any]) -> Forecast:
         future, index = self.ahead(steps, exog, index, options)
         method = self.engine()
-        return method.forecast(self.params, future.system(), int(steps), index, **method.checked(options))
+        forecast = method.forecast(self.params, future.system(), int(steps), index, **method.checked(options))
+        transform = self.inputs.transform
+        return forecast if transform is None else changed(forecast, obs=transform.restored(forecast.obs))
 
 
 def _latest(axis: "TimeAxis | None") -> "TimeAxis | None":

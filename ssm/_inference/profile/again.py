@@ -9,6 +9,7 @@ from ssm._inference.fitted import Fitted, Loaded, estimate
 from ssm._inference.likelihood.method import Case
 from ssm._inference.likelihood.simulated import AtLeast
 from ssm._inference.live.fixed import Fixed
+from ssm._inference.transformed import transformed
 
 
 def with_data(fitted: Fitted, y: Any, exog: Any) -> Fitted:
@@ -27,7 +28,7 @@ def with_data(fitted: Fitted, y: Any, exog: Any) -> Fitted:
         raise InputError(f"exog has {', '.join(inputs.exog_names) or 'no columns'}; expected those of the fit: {had}")
     if asked.draws is not None:
         asked = asked._replace(draws=AtLeast(asked.draws))
-    case = Case(fitted.model, fitted.model.blueprint(inputs), data, inputs)
+    case = transformed(Case(fitted.model, fitted.model.blueprint(inputs), data, inputs), fitted.transform)
     fixed = {name: fitted.params[name] for name in saved.fixed}
     with held_warnings():
         there = estimate(case, None, fitted.params, asked, None).report

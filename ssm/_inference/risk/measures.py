@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.boxcox import BoxCox
 from ssm._core.buffers import require_memory
 from ssm._core.checks import count, generator
 from ssm._core.errors import InputError, NumericalError
@@ -13,6 +14,9 @@ from ssm._core.estimate import labelled
 from ssm._core.types import Seed
 from ssm._engines.outlook.ahead import Margins, Outlook, require_draws
 from ssm._engines.outlook.laws import Empirical, Law
+from ssm._engines.outlook.restored import Restored
+from ssm._inference.bayes.draws import Draws
+from ssm._inference.live.filter import Live
 from ssm._inference.risk.result import Risk, checked_tail
 from ssm._inference.risk.sources import Source, future_of
 from ssm_kernels.compile import Floats
@@ -42,13 +46,31 @@ def _batches(outlooks: Sequence[Outlook]) -> list[list[int]]:
     return [each.tolist() for each in np.array_split(np.arange(len(outlooks)), min(len(outlooks), _BATCHES))]
 
 
-def _simulated(outlooks: Sequence[Outlook], draws: int, cumulative: bool, rng: np.random.Generator) -> list[Floats]:
+def _transform_of(source: Source) -> BoxCox | None:
+    return None if isinstance(source, Draws) else (source.tail if isinstance(source, Live) else source).inputs.transform
+
+
+def _margins(outlook: Outlook, cumulative: bool, transform: BoxCox | None) -> Margins | None:
+    """After a transform, only each value by itself has moments that need no draws."""
+    if transform is None:
+        return outlook.margins(cumulative)
+    if cumulative or (found := outlook.margins(False)) is None:
+        return None
+    mean, variance = found
+    centre, cov = transform.moments(mean.reshape(-1, 1), variance.reshape(-1, 1, 1))
+    return Margins(np.nan_to_num(centre.reshape(mean.shape), posinf=0), cov.reshape(mean.shape))
+
+
+def _simulated(
+    outlooks: Sequence[Outlook], draws: int, cumulative: bool, transform: BoxCox | None, rng: np.random.Generator
+) -> list[Floats]:
     """Batches of y, each (draws, steps, p)."""
     outlooks = list(outlooks) * (_BATCHES if len(outlooks) == 1 else 1)
     each, batches = math.ceil(draws / len(outlooks)), []
     for members in _batches(outlooks):
         with np.errstate(over="ignore", invalid="ignore"):
             y = np.concatenate([np.asarray(outlooks[i].paths(each, rng).obs) for i in members], axis=2)
+            y = y if transform is None else transform.inverse(y)
         if (lost := ~np.isfinite(y).all(axis=(1, 2))).any():
             raise NumericalError(f"a simulated y overflowed at step {lost.argmax() + 1}; expected fewer steps")
         batches.append((y.cumsum(axis=0) if cumulative else y).transpose(2, 0, 1))
@@ -69,6 +91,8 @@ def measure(
     require_draws(system)
 
     law = outlooks[0].law(cumulative) if len(outlooks) == 1 else None
+    if (transform := _transform_of(source)) is not None and law is not None:
+        law = None if cumulative else Restored(law, transform)
     exact = None if law is None else _losses(law, tail)
     batches: list[Floats] = []
     errors: Floats
@@ -77,19 +101,19 @@ def measure(
     else:
         size = 4 * max(system.series, 1) + len(system.state_names) // 4
         require_memory(draws * steps * size, f"{draws:,} draws of {steps:,} steps")
-        batches = _simulated(outlooks, draws, cumulative, rng)
+        batches = _simulated(outlooks, draws, cumulative, transform, rng)
         losses = _losses(Empirical(np.concatenate(batches)), tail)
         errors = _error([_losses(Empirical(batch), tail) for batch in batches])
     if exact is not None:
         losses[:, : exact.shape[1]], errors[:, : exact.shape[1]] = exact, 0
         losses[1] = np.where(np.isinf(exact[1, 0]), np.inf, losses[1])  # No draws can show a tail that has no mean.
 
-    margins = [found for outlook in outlooks if (found := outlook.margins(cumulative)) is not None]
+    margins = [found for outlook in outlooks if (found := _margins(outlook, cumulative, transform)) is not None]
     if margins:
         volatility = _volatility(margins)
         spread = _error([_volatility([margins[i] for i in members]) for members in _batches(outlooks)])
     else:
-        batches = batches or _simulated(outlooks, draws, cumulative, rng)
+        batches = batches or _simulated(outlooks, draws, cumulative, transform, rng)
         volatility, spread = np.concatenate(batches).std(axis=0), _error([batch.std(axis=0) for batch in batches])
     return Risk(
         volatility=labelled(volatility, index, names),
