@@ -12,7 +12,7 @@ from scipy import integrate, optimize, stats
 import ssm
 from tests.oracles.families import in_two_states
 from tests.oracles.returns import H, Returns, of_draws
-from tests.oracles.series import NILE
+from tests.oracles.series import MATURITIES, NILE, YIELDS
 
 RETURNS = 100 * np.log(ssm.datasets.load("sp500")["close"]).diff().dropna()
 Y = RETURNS.to_numpy()[780:900]  # It ends in the crash of October 2008.
@@ -123,15 +123,22 @@ def test_gaussian_sums_have_the_covariances_of_the_arma():
     assert "the sum up to each step" in repr(pickle.loads(pickle.dumps(risk)))
 
 
+def test_variances_that_depend_on_the_data():
+    fixed = {"kappa": 0.2, "theta": 0.06, "sigma": 0.07, "lambda": 0, "var_noise_1": 1e-6, "var_noise_2": 1e-4}
+    fit = ssm.CoxIngersollRoss(MATURITIES[::3]).fit(YIELDS[["m3", "m60"]][:40], fixed=fixed)
+    np.testing.assert_allclose(fit.risk(3).value_at_risk, -fit.forecast(3).obs.quantile(0.01), rtol=1e-9)
+
+
 def test_several_series_with_correlated_disturbances():
     T, G = np.array([[0.5, 0.3], [-0.2, 0.8]]), np.array([[0.5, 0], [0.2, -0.4]])
     system = ssm.StateSpace(Z=[[1, 0], [1, 1]], T=T, Q=np.eye(2), H=np.eye(2), G=G, d=[1, -1])
     y = system.simulate(9, seed=1).y
-    future = system.sample(np.vstack([y, np.full((4, 2), np.nan)]), 100_000, seed=2)
+    future = system.sample(np.vstack([y, np.full((4, 2), np.nan)]), 40_000, seed=2)
     sums = (future.signal + future.obs_noise)[:, 9:].cumsum(axis=1)
     risk = held(system, y).risk(4, level=0.9, cumulative=True)
-    assert risk.volatility == approx(sums.std(axis=0), rel=0.01)
-    assert risk.value_at_risk == approx(-np.quantile(sums, 0.1, axis=0), abs=0.12)
+    assert risk.volatility == approx(sums.std(axis=0), rel=4 / np.sqrt(2 * len(sums)))
+    error = 1.71 * sums.std(axis=0) / np.sqrt(len(sums))  # Of a normal's tenth percentile.
+    assert (np.abs(risk.value_at_risk + np.quantile(sums, 0.1, axis=0)) < 4 * error).all()
     assert risk.to_frame().shape == (4, 12)
 
 

@@ -90,8 +90,8 @@ def _of_tail(tail: Tail, steps: int, exog: Any, index: Any, rng: np.random.Gener
     outlooks: Sequence[Outlook]
     if isinstance(system, SwitchingSystem):
         outlooks = [RegimeOutlook(system.rows(n - 1, n + steps), last_belief(system, y), steps)]
-    elif system.gaussian:
-        outlooks = [_by_kalman(linear(system), y, steps)]
+    elif system.gaussian:  # The method's own system, as its variances may depend on the data.
+        outlooks = [_by_kalman(linear(longer.engine().system(tail.params)), y, steps)]
     elif tail.method.name == Quasi.name:  # Its filter takes the state for normal, and that is all that it leaves.
         state = tail.engine().forecast(tail.params, system, steps, index).state
         outlooks = [_exactly(linear(system), Rule.normal(Moments(state.values[:1], state.cov[:1])), n, steps)]
