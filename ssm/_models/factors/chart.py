@@ -99,6 +99,11 @@ class Chart(Region):
         loglik = self._steps.take(steps) + self._units.log_jacobian
         return Step(loglik, self._steps.numbers[self._moving], self._steps.score[self._moving])
 
+    def paths(self, theta: Floats) -> Floats:
+        """The smoothed factors, from some times before the data."""
+        self.after(theta, 0)
+        return self._steps.solution.path.T.copy()
+
     def step(self, theta: Floats) -> Step:
         return self.after(theta, 1)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ssm._core.errors import NumericalError
 from ssm._core.factors import Factors
 from ssm._core.parameters import Params
+from ssm._inference.likelihood.em.ascent import Step
 from ssm._inference.likelihood.maximise import Search
 from ssm._models.factors.chart import Chart, Units, triangular
 from ssm._models.factors.data import check_values
@@ -18,9 +19,9 @@ from ssm_kernels.compile import Floats
 
 _LEADERS = 6  # Series that are each tried, with their like, as the source of the factors.
 _FEW = 30  # Series, up to which starts are cheap and peaks are common, so that random ones are added.
-_ROUNDS = (10, 4), (20, 2)  # EM steps, and how many starts are then kept.
-_CLOSE = 3.0  # A start that is this far behind, in log-likelihood, is not climbed to the end,
-_SAME = 0.05  # nor is one so near that it is on the same hill.
+_ROUNDS = (10, 4), (20, 3), (60, 1)  # EM steps, and how many starts are then kept.
+_EXCHANGED, _SWEEPS, _GAIN = 4, 5, 0.5  # The weakest factors that may go, how often, and for what gain.
+_SAME = 0.05  # Starts whose log-likelihoods come this near are taken to be on one hill.
 
 
 def centre_of(layout: Layout, y: Floats, fixed: Params) -> Floats:
@@ -37,26 +38,60 @@ def first_start(layout: Layout, y: Floats, fixed: Params) -> list[Params]:
     check_values(y, layout)
     units = Units(y, centre_of(layout, y, fixed))
     x = _filled(units.x, layout)
-    return [layout.params(units.natural(_start(x, x, layout, fixed)))]
+    return [layout.params(units.natural(_start(x, _paths(x, layout), layout, fixed)))]
 
 
 def screened(chart: Chart, layout: Layout, units: Units, search: Search) -> list[Params]:
-    """The first start and some others, after plain EM steps: the one or two that are then the likeliest."""
+    """The likeliest of many starts after plain EM steps. One of its factors is then exchanged, while that gains."""
     x, p = _filled(units.x, layout), len(layout.series)
+
+    def start(paths: Floats) -> Floats:
+        return chart.theta(_start(x, paths, layout, search.fixed))
+
     usual = 3 + min(p, _LEADERS) + (min(max(p - 4, 0), 8) if p <= _FEW else 0)
     views = itertools.islice(_views(x), (search.effort.starts or usual) - 1)
-    others = (chart.theta(_start(x, view, layout, search.fixed)) for view in views)
-    field = [(0.0, theta) for theta in (chart.vector(search.starts[0]), *others)]
+    best = _likeliest(chart, [chart.vector(search.starts[0]), *(start(_paths(view, layout)) for view in views)])
+    if best is None:
+        return list(search.starts)
+    for _ in range(_SWEEPS if len(layout.factor_names) > 1 and search.effort.starts != 1 else 0):
+        exchanged = _exchanges(x, chart.paths(best.following)[-len(x) :], layout)
+        other = _likeliest(chart, [start(paths) for paths in exchanged], rival=best.loglik)
+        if other is None or other.loglik < best.loglik + _GAIN:
+            break
+        best = other
+    return [chart.params(best.following)]
+
+
+def _likeliest(chart: Chart, thetas: list[Floats], rival: float | None = None) -> Step | None:
+    """Ever fewer of them take ever more steps, until one is left. With a `rival` to beat, that one takes them all."""
+    field: list[Step] = []
     for steps, kept in _ROUNDS:
         ends = []
-        for _, theta in field:
+        for theta in thetas:
             with suppress(NumericalError):
-                ends.append(chart.after(theta, steps)[:2])
-        if not ends:
-            return list(search.starts)
-        ends.sort(key=lambda end: -end[0])
-        field = [end for i, end in enumerate(ends) if i == 0 or ends[i - 1][0] - end[0] > _SAME][:kept]
-    return [chart.params(theta) for loglik, theta in field if loglik > field[0][0] - _CLOSE]
+                ends.append(chart.after(theta, steps))
+        ends.sort(key=lambda end: -end.loglik)
+        field = [end for i, end in enumerate(ends) if i == 0 or ends[i - 1].loglik - end.loglik > _SAME][:kept]
+        if len(field) < 2 and (rival is None or not field or abs(field[0].loglik - rival) < _SAME):
+            break
+        thetas = [end.following for end in field]
+    return field[0] if field else None
+
+
+def _exchanges(x: Floats, paths: Floats, layout: Layout) -> Iterator[Floats]:
+    """`paths`, with one factor replaced by a component of what they all leave of x."""
+    paths = np.concatenate([np.linalg.qr(paths[:, group.factors])[0] for group in layout.groups], axis=1)
+    rest = x - paths @ np.linalg.lstsq(paths, x)[0]
+    sd = np.sqrt((rest * rest).sum(axis=0) + 1e-3)
+    for _, own, series in layout.groups:
+        basis = paths[:, own]
+        basis = basis @ np.linalg.svd(basis.T @ (x / sd)[:, series], full_matrices=False)[0]  # The strongest first.
+        for new in components((rest / sd)[:, series], min(2, len(series))).T:
+            for j in range(len(own))[-_EXCHANGED:]:
+                other = paths.copy()
+                other[:, own] = basis
+                other[:, own[j]] = new
+                yield other
 
 
 def _filled(x: Floats, layout: Layout) -> Floats:
@@ -88,17 +123,23 @@ def _views(x: Floats) -> Iterator[Floats]:
         yield x * np.exp(1.5 * rng.standard_normal(x.shape[1]))
 
 
-def _start(x: Floats, view: Floats, layout: Layout, fixed: Params) -> Factors:
-    """Loadings on the components of `view`, block by block on what earlier ones leave. EM soon finds the dynamics."""
-    shape, rest, view = layout.shape, x.copy(), view.copy()
+def _paths(x: Floats, layout: Layout) -> Floats:
+    """Principal components, for each block of what the blocks before it leave."""
+    rest, paths = x.copy(), []
+    for _, own, series in layout.groups:
+        paths.append(f := components(rest[:, series], len(own)))
+        rest[:, series] -= f @ (f.T @ rest[:, series])
+    return np.concatenate(paths, axis=1)
+
+
+def _start(x: Floats, paths: Floats, layout: Layout, fixed: Params) -> Factors:
+    """Loadings on these factors, which are orthonormal within each block. EM soon finds the dynamics."""
+    shape, rest = layout.shape, x.copy()
     loadings = np.zeros(shape.loadings.shape)
     for _, own, series in layout.groups:
-        f = components(view[:, series], len(own))
-        slopes = rest[:, series].T @ f
-        C = triangular(slopes[: len(own)])
-        loadings[series[:, None], own] = slopes @ C
-        rest[:, series] -= f @ slopes.T
-        view[:, series] -= f @ (f.T @ view[:, series])
+        slopes = rest[:, series].T @ paths[:, own]
+        loadings[series[:, None], own] = slopes @ triangular(slopes[: len(own)])
+        rest[:, series] -= paths[:, own] @ slopes.T
     size = (shape.weights**2).sum(axis=1)
     variance = np.maximum((rest * rest).sum(axis=0), 0.1) / size
     return shape._replace(
