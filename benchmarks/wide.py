@@ -14,7 +14,7 @@ import ssm
 
 
 def simulated(n, p, r=4):
-    """With AR(1) errors. One value in a hundred is missing, one series in twenty starts late, and the edge is ragged."""
+    """With AR(1) errors. One value in 100 is missing, one series in 20 starts late, and the edge is ragged."""
     rng = np.random.default_rng(1)
     f, e = (lfilter([1], [1, -rho], rng.standard_normal((n, k)), axis=0) for rho, k in ((0.7, r), (0.3, p)))
     y = f @ rng.standard_normal((r, p)) / np.sqrt(2 * r) + e

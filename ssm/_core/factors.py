@@ -119,16 +119,16 @@ class FactorBelief(NamedTuple):
     def suits(self, factors: Factors) -> bool:
         return self.offset.shape == factors.held.shape and len(self.core_mean) >= factors.common().shape[1]
 
-    def mean(self, held: Flags, size: int) -> Floats:
-        """Of the state, whose first `size` elements are the factors'."""
+    def state_mean(self, held: Flags, size: int) -> Floats:
+        """The first `size` elements of the state are the factors and their lags."""
         return np.concatenate([self.core_mean[:size], (self.offset + self.slopes @ self.core_mean)[held]])
 
-    def variances(self, held: Flags, size: int) -> Floats:
+    def state_variances(self, held: Flags, size: int) -> Floats:
         slopes = self.slopes[held]
         errors = np.vecdot(slopes @ self.core_cov, slopes) + self.spread.diagonal(0, 1, 2)[held]
         return np.maximum(np.concatenate([self.core_cov.diagonal()[:size], errors]), 0.0)
 
-    def cov(self, held: Flags, size: int) -> Floats:
+    def state_cov(self, held: Flags, size: int) -> Floats:
         slopes = np.concatenate([np.eye(size, len(self.core_mean)), self.slopes[held]])
         cov = slopes @ self.core_cov @ slopes.T
         _add_blocks(cov[size:, size:], self.spread, held)
@@ -157,7 +157,7 @@ def state_space(factors: Factors, names: tuple[str, ...], start: FactorBelief) -
     Q = np.diag(np.concatenate([np.ones(r), factors.variance[in_state]]))
     H = np.diag(np.where(in_state, 0.0, factors.variance))
     varying = (array[None] for array in (Z, T, Q, H, R, factors.mean, np.zeros(m)))
-    return Matrices(*varying, start.mean(held, size), start.cov(held, size), np.zeros(m, bool), names)
+    return Matrices(*varying, start.state_mean(held, size), start.state_cov(held, size), np.zeros(m, bool), names)
 
 
 class FactorSystem(LinearSystem):
@@ -166,6 +166,14 @@ class FactorSystem(LinearSystem):
     def __init__(self, factors: Factors, names: tuple[str, ...], start: FactorBelief) -> None:
         self.factors, self.start, self._names = factors, start, names
         self.family, self.gaussian, self.series = None, True, len(factors.mean)
+
+    def saved_arguments(self) -> dict[str, object]:
+        """Apart from its model it is saved as matrices, and comes back as a plain system."""
+        return super().saved_arguments()
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> Any:
+        return LinearSystem.checked(**arguments)
 
     @cached_property
     def matrices(self) -> Matrices:  # type: ignore[override]

@@ -82,7 +82,7 @@ class Diagnostics:
             failed = {name: np.asarray(test.pvalue) < 1 - self.level for name, test in tests.items()}
             lines += [f"Of {len(self.series):,} series, those that fail at the {100 * (1 - self.level):g}% level:"]
             for name, fails in (failed | {"CUSUM": crossed.any(axis=0)}).items():
-                names = some_of([str(self.series[i]) for i in np.flatnonzero(fails)], 4)
+                names = some_of([str(self.series[i]) for i in np.flatnonzero(fails).tolist()], 4)
                 lines += [f"  {name:<22}{np.count_nonzero(fails):>6,}  {names}".rstrip()]
             lines += [""]
         for i, series in enumerate(() if many else self.series):

@@ -10,7 +10,7 @@ from ssm._core.errors import InputError
 Choice = Hashable | Iterable[Hashable]  # One or several things, each by its name or its position.
 
 _MOST_PANELS = 16
-MANY_SERIES, _SOME_SERIES = 20, 6
+_MANY_SERIES, _SOME_SERIES = 20, 6
 
 
 def required(name: str, value: object, kind: type, expected: str) -> None:
@@ -31,11 +31,16 @@ def chosen(name: str, asked: Any, names: Sequence[Any]) -> list[int]:
     return [names.index(item) if item in names else int(item) for item in items]
 
 
+def too_many(series: int, ax: Any) -> bool:
+    """Whether a panel for each would be unreadable. It is not, if the caller brought axes for them all."""
+    return series > _MANY_SERIES and np.size(ax) != series
+
+
 def some_series(asked: Any, names: Sequence[Any], ax: Any) -> list[int]:
-    """As `chosen`. None asks for all, but for only the first few of many, unless the caller brought axes for them."""
+    """As `chosen`. None asks for all, or for the first few of too many."""
     if asked is not None:
         return chosen("series", asked, names)
-    return list(range(len(names) if len(names) <= MANY_SERIES or np.size(ax) == len(names) else _SOME_SERIES))
+    return list(range(_SOME_SERIES if too_many(len(names), ax) else len(names)))
 
 
 def note_the_rest(ax: Any, asked: Any, shown: int, total: int) -> None:

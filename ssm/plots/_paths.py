@@ -9,7 +9,7 @@ from ssm._core.types import Figure, Panels
 from ssm._engines.switching.results import RegimeSmooth
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm.plots._canvas import band, dots, label_time, legend, panels, text, times
-from ssm.plots._choose import MANY_SERIES, Choice, note_the_rest, some_series
+from ssm.plots._choose import Choice, note_the_rest, some_series, too_many
 from ssm.plots._estimates import components
 from ssm.plots._regimes import shade
 
@@ -28,7 +28,7 @@ def fit(fit: FitHandle, *, series: Choice | None = None, ax: Panels | None = Non
     n, p = data.values.shape
     if isinstance(fitted.system, NonlinearSystem) and fitted.system.observation is None:
         return _data_and_states(fitted, ax, level)
-    if series is None and p > MANY_SERIES and np.size(ax) != p and 0 < len(fitted.method.blueprint.components) <= 12:
+    if series is None and too_many(p, ax) and 0 < len(fitted.method.blueprint.components) <= 12:
         return components(fit, ax=ax, level=level)
     shown = some_series(series, series_names(data.names, p), ax)
     smoothed = fitted.smooth(quantiles=True) if fitted.method.noisy else fitted.smooth()

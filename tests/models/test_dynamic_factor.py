@@ -294,6 +294,14 @@ def test_news_adds_up():
     assert news.forecasts["updated"].item() == pytest.approx(fit.smooth().signal.mean["x8"].iloc[-1])
 
 
+def test_the_system_finds_its_series_in_the_parameters_and_can_be_saved(tmp_path):
+    for fit, y, *_ in mixed(), wide():
+        for params in fit.params, fit.matrices:
+            assert fit.model.system(params).loglik(y) == pytest.approx(fit.loglik)
+        fit.system.online().save(tmp_path / "live.ssm")
+        assert ssm.load(tmp_path / "live.ssm").update(y[:5]).loglik == pytest.approx(fit.system.loglik(y[:5]))
+
+
 def test_a_saved_fit_is_the_original(tmp_path):
     for fit in mixed()[0], wide()[0]:
         fit.save(tmp_path / "fit.ssm")

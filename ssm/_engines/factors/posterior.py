@@ -17,6 +17,8 @@ from ssm_kernels.factors.posterior import factor_covariances, find_cov, find_mea
 from ssm_kernels.factors.step import em_steps
 from ssm_kernels.factors.types import Free, Model, Slopes, Solution
 
+_LONG = 100_000  # Numbers, above which steps are taken one a call, so that Ctrl-C is heard.
+
 
 def joined(arrays: Sequence[Floats]) -> Floats:
     """The loadings, A, ar and variance of some `Factors`, or arrays like them, as one vector."""
@@ -130,4 +132,7 @@ class Steps(Workspace):
 
     def take(self, steps: int) -> float:
         """Returns the log-likelihood at the point that `score` is of. With no steps, that is `numbers` itself."""
+        while steps > 1 and self.solution.errors.size + self.solution.factor.size > _LONG:
+            self._checked(self._kernel(*self._arguments, 1))
+            steps -= 1
         return self._checked(self._kernel(*self._arguments, steps))

@@ -194,7 +194,7 @@ class Pass:
     def _keep(self, t: int, stage: Stage) -> None:
         layout, (mean, slopes, own) = (self._filter.held, self._filter.size), stage.response
         for name, belief in ("predicted", stage.predicted), ("filtered", stage.filtered):
-            self.means[name][t], self._variances[name][t] = belief.mean(*layout), belief.variances(*layout)
+            self.means[name][t], self._variances[name][t] = belief.state_mean(*layout), belief.state_variances(*layout)
         shared = np.maximum(np.vecdot(slopes @ stage.predicted.core_cov, slopes), 0.0)
         for name, rest in ("signal", own - self._noise), ("obs", own):
             self.means[name][t], self._variances[name][t] = mean, shared + rest
@@ -225,7 +225,7 @@ class Pass:
 
     def _cov_at(self, name: str, stage: Stage) -> Floats:
         if name in ("predicted", "filtered"):
-            return np.asarray(getattr(stage, name).cov(self._filter.held, self._filter.size))
+            return np.asarray(getattr(stage, name).state_cov(self._filter.held, self._filter.size))
         _, slopes, own = stage.response
         return slopes @ stage.predicted.core_cov @ slopes.T + np.diag(own if name == "obs" else own - self._noise)
 

@@ -55,7 +55,7 @@ class Chart(Region):
         linked = layout.linked[:, : len(fixing)]
         self._turnable = linked & ~(linked @ fixing)[:, None]
         if turning:
-            flags.loadings[...] |= layout.loads & self._turnable.diagonal()
+            flags.loadings[layout.loads & self._turnable.diagonal()] = True
         self._moving = np.flatnonzero(free)
         self._steps = Steps(unknowns, held, free, self._turnable & turning)
         self.scales = joined(units.natural(parted(np.ones(len(free)), held))[1:5])[self._moving]  # d params / d theta.
@@ -90,7 +90,7 @@ class Chart(Region):
             if self._turnable[own[0], own[0]]:
                 C[own[:, None], own] = triangular(top)
             else:
-                C[own, own] = np.where((top.diagonal() < 0) & ~signed[own], -1.0, 1.0)
+                C[own, own] = np.where((top.diagonal() < 0) & ~np.take(signed, own), -1.0, 1.0)
         return factors.turned(C)
 
     def after(self, theta: Floats, steps: int) -> Step:

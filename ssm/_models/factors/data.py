@@ -50,8 +50,7 @@ def _check_duplicates(y: Floats, series: Sequence[Any]) -> None:
     That is tried on each series' own values, and on the times that all share, in case a copy has other gaps.
     """
     seen = ~np.isnan(y)
-    frequent = seen.sum(axis=0) > len(y) / 2
-    shared = seen[:, frequent].all(axis=1)
+    shared = np.asarray(seen[:, seen.sum(axis=0) > len(y) / 2].all(axis=1))
     for rows in (y, y[shared]) if _FEWEST <= shared.sum() < len(y) else (y,):
         there = ~np.isnan(rows)
         x = np.where(there, rows, 0.0)

@@ -50,9 +50,9 @@ def weights_of(kind: str, period: int) -> Floats:
 class Layout:
     def __init__(self, design: Design, series: tuple[Hashable, ...]) -> None:
         self.design, self.series, p = design, series, len(series)
-        self._places = {name: i for i, name in enumerate(series)}
+        self._places = {str(name): i for i, name in enumerate(series)}
         if len(self._places) < p:
-            repeated = [str(name) for i, name in enumerate(series) if self._places[name] != i]
+            repeated = [str(name) for i, name in enumerate(series) if self._places[str(name)] != i]
             raise InputError(f"y has more than one column named {some_of(repeated)}; expected each name once")
         self.groups = self._groups()
         self.factor_names = tuple(
@@ -102,7 +102,7 @@ class Layout:
 
     def _positions(self, where: str, wanted: Sequence[Hashable]) -> Ints:
         """Of series that are given by name, or else by position."""
-        places = [self._places.get(name, name) for name in wanted]
+        places = [self._places.get(str(name), name) for name in wanted]
         for name, place in zip(wanted, places, strict=True):
             if not isinstance(place, int) or not 0 <= place < len(self.series):
                 known = some_of([str(each) for each in self.series])

@@ -1,6 +1,7 @@
 """`DynamicFactor`."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,19 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm._api.model import Model
-from ssm._core.checks import choice, count
+from ssm._api.statespace import StateSpace
+from ssm._core.checks import choice, count, is_pandas
 from ssm._core.commands import COUNT, Command, Option, Reader
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate
 from ssm._core.observations import observations, series_names
-from ssm._core.types import DataFrame, Offset
+from ssm._core.types import DataFrame, Labels, Offset, Values
 from ssm._engines.factors import results
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
 from ssm._inference.likelihood.method import Case
 from ssm._models.factors import data, principal
 from ssm._models.factors.chart import Units
-from ssm._models.factors.fitting import Direct, FactorEM
+from ssm._models.factors.direct import Direct
+from ssm._models.factors.fitting import FactorEM
 from ssm._models.factors.layout import COMMON, KINDS, Design, Layout, layout_of
 from ssm._models.factors.shares import shares
 from ssm._models.factors.starts import first_start
@@ -40,7 +43,7 @@ _OPTIONS = (
 
 
 def _from_flags(flags: Any) -> Model:
-    blocks, quarterly = {}, {}
+    blocks, quarterly = {}, dict[str, str]()
     for text in flags.block or ():
         name, _, members = text.partition("=")
         if not members:
@@ -78,6 +81,16 @@ def _blocks(blocks: Any, sizes: Any) -> tuple[tuple[str, int, tuple[Hashable, ..
             )
         found.append((name, size, members))
     return tuple(found)
+
+
+def _series_in(params: Any) -> list[Any] | None:
+    if not hasattr(params, "keys"):
+        return None
+    if "var_error" not in params:
+        names = [re.fullmatch(r"var_error\[(.*)\]", str(name)) for name in dict(params)]
+        return [name[1] for name in names if name]
+    given = params["var_error"]
+    return list(given.index) if is_pandas(given) else series_names(None, np.size(given))
 
 
 class DynamicFactor(Model):
@@ -151,7 +164,8 @@ class DynamicFactor(Model):
 
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> Any:
-        return cls(**arguments | {"quarterly": dict(arguments["quarterly"])})
+        arguments["quarterly"] = dict(arguments["quarterly"])
+        return cls(**arguments)
 
     def _layout(self, inputs: Inputs) -> Layout:
         if inputs.exog is not None:
@@ -169,6 +183,17 @@ class DynamicFactor(Model):
             matrices=declared.matrices,
             components=parts,
         )
+
+    def system(
+        self,
+        params: Values,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | int | None = None,
+        series: Sequence[str] | None = None,
+    ) -> StateSpace:
+        """The system at these parameter values. The series are by default those that `var_error` is given for."""
+        return super().system(params, exog, index=index, series=_series_in(params) if series is None else series)
 
     def _case(self, y: ArrayLike, exog: object, calendar: Offset | None = None) -> Case:
         if isinstance(y, tuple | list) and any(np.ndim(getattr(each, "columns", 0)) for each in y):
