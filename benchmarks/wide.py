@@ -11,6 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import ssm
+from ssm._inference.fitted import fitted_of
 
 
 def simulated(n, p, r=4):
@@ -29,20 +30,25 @@ def results(fit, y, path):
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def step_seconds(fit):
+    method = fitted_of(fit).method
+    theta, step = method.region({}).vector(fit.params), method.stepper({})
+    return min(timed(step, theta)[1] for _ in range(10))
 
 
 def row(p, error_order, path):
     y, model = simulated(775, p), ssm.DynamicFactor(4, 1, error_order)
-    brief, steps = min((timed(model.fit, y, iterations=10) for _ in range(2)), key=lambda pair: pair[1])
     fit, whole = timed(model.fit, y)
     rest = timed(results, fit, y, path)[1]
     tracemalloc.start()
     results(model.fit(y), y, path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    times = f"{1e3 * steps / (len(brief.trace) - 1):.1f} ms | {whole:.2f} s | {rest:.2f} s"
+    times = f"{1e3 * step_seconds(fit):.1f} ms | {whole:.2f} s | {rest:.2f} s"
     errors = "AR(1)" if error_order else "white"
     return f"| {p:,} | {errors} | {times} | {peak / 1e6:.0f} MB | {path.stat().st_size / 1e3:.0f} kB |"
 
@@ -53,5 +59,5 @@ if __name__ == "__main__":
         row(40, 1, file)  # Compiles.
         print("| Series | Errors | EM step | Whole fit | Results | Peak memory | File |\n|---|---|---|---|---|---|---|")
         for order in 0, 1:
-            for series in map(int, sys.argv[1:] or (250, 500, 1000, 2000)):
+            for series in map(int, sys.argv[1:] or (250, 1000, 2000)):
                 print(row(series, order, file), flush=True)

@@ -1,6 +1,7 @@
 """Starting values. The likelihood often has several peaks, at which the factors follow different groups of series."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -19,7 +20,7 @@ from ssm_kernels.compile import Floats
 
 _LEADERS = 6  # Series that are each tried, with their like, as the source of the factors.
 _FEW = 30  # Series, up to which starts are cheap and peaks are common, so that random ones are added.
-_ROUNDS = (10, 4), (20, 3), (60, 1)  # EM steps, and how many starts are then kept.
+_ROUNDS = (10, 4), (15, 3), (45, 1)  # EM steps, and how many starts are then kept.
 _EXCHANGED, _SWEEPS, _GAIN = 4, 5, 0.5  # The weakest factors that may go, how often, and for what gain.
 _SAME = 0.05  # Starts whose log-likelihoods come this near are taken to be on one hill.
 
@@ -64,18 +65,23 @@ def screened(chart: Chart, layout: Layout, units: Units, search: Search) -> list
 
 def _likeliest(chart: Chart, thetas: list[Floats], rival: float | None = None) -> Step | None:
     """Ever fewer of them take ever more steps, until one is left. With a `rival` to beat, that one takes them all."""
-    field: list[Step] = []
+    field = [Step(-math.inf, theta) for theta in thetas]
     for steps, kept in _ROUNDS:
         ends = []
-        for theta in thetas:
+        for before in field:
             with suppress(NumericalError):
-                ends.append(chart.after(theta, steps))
-        ends.sort(key=lambda end: -end.loglik)
-        field = [end for i, end in enumerate(ends) if i == 0 or ends[i - 1].loglik - end.loglik > _SAME][:kept]
-        if len(field) < 2 and (rival is None or not field or abs(field[0].loglik - rival) < _SAME):
+                end = chart.after(before.following, steps)
+                ends.append((end, end.loglik - before.loglik))
+        if not ends:
+            return None
+        ends.sort(key=lambda pair: -pair[0].loglik)
+        field = [ends[0][0]]
+        for end, gain in ends[1:]:  # Those on another hill, which may yet catch up.
+            if end.loglik < field[-1].loglik - _SAME and end.loglik + 2 * gain > field[0].loglik and len(field) < kept:
+                field.append(end)
+        if len(field) == 1 and (rival is None or abs(field[0].loglik - rival) < _SAME):
             break
-        thetas = [end.following for end in field]
-    return field[0] if field else None
+    return field[0]
 
 
 def _exchanges(x: Floats, paths: Floats, layout: Layout) -> Iterator[Floats]:
