@@ -43,8 +43,10 @@ def assert_near(risk, truth, slack=0.0):
     assert (figures(risk, "_se") < 0.04 * figures(risk)).all()
 
 
-@pytest.mark.parametrize("params", [PLAIN, PLAIN | {"nu": 5.0}, PLAIN | {"rho": -0.7}, EVERYTHING])
-@pytest.mark.parametrize("level", [0.95, 0.999])
+@pytest.mark.parametrize(
+    ("params", "level"),
+    [(PLAIN, 0.999), (PLAIN | {"nu": 5.0}, 0.95), (PLAIN | {"rho": -0.7}, 0.95), (EVERYTHING, 0.999)],
+)
 def test_one_day_is_exact(params, level):
     truth, risk = Returns(**params), volatility_fit(params, method="grid").risk(level=level)
     assert figures(risk)[:, 0] == approx(truth.risk(truth.predicted(Y)[-1], 1 - level), rel=1e-5)

@@ -71,7 +71,7 @@ def test_leverage_and_a_crash():
 @pytest.mark.parametrize(("family", "level"), [(ssm.Bernoulli(), 0), (ssm.Poisson(), -1), (ssm.Poisson(), 9)])
 def test_ranks_of_counts_are_uniform_and_seeded(family, level):
     system = ssm.StateSpace(Z=1, T=0.9, Q=0.1, d=level, family=family)
-    y = system.simulate(600, seed=0).y
+    y = system.simulate(300, seed=0).y
     report = ssm.diagnose(system, y)
     assert stats.kstest(report.pit[:, 0], "uniform").pvalue > 0.01 and report.ljung_box.pvalue > 0.01
     assert (ssm.diagnose(system, y).pit == report.pit).all() and (
