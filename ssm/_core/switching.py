@@ -145,7 +145,7 @@ class SwitchingSystem(System):
     def defining_numbers(self) -> dict[str, Any]:
         settings = {"depth and burn": [self.depth, self.burn], "initial": [] if self.initial is None else self.initial}
         if self.diffuse_states:
-            settings["diffuse"] = self.diffuse_states
+            settings["diffuse"] = list(self.diffuse_states)
         return self.arrays._asdict() | {"transition": self.transition} | settings
 
 

@@ -90,7 +90,7 @@ class Diagnostics:
             lines += [f"  {'':<22}{'statistic':>10}{'p-value':>10}"]
             for name, test in tests.items():
                 lines += [f"  {name:<22}{np.ravel(test.statistic)[i]:>10.3f}{np.ravel(test.pvalue)[i]:>10.4f}"]
-            band, first = f"its {100 * self.level:g}% band", crossed[:, i].argmax()
+            band, first = f"its {100 * self.level:g}% band", int(crossed[:, i].argmax())
             when = label_text(first if self.index is None else self.index[first])
             lines += [f"  CUSUM leaves {band} at {when}" if crossed[first, i] else f"  CUSUM stays in {band}", ""]
         for title, found in ("Outliers", self.outliers), ("Breaks", self.breaks):

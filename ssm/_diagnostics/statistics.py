@@ -18,7 +18,7 @@ class Test(NamedTuple):
 
 def for_each_series(test: Callable[..., Test], values: Floats, *options: float) -> Test:
     results = [test(column, *options) for column in values.T]
-    return Test(*results[0]) if len(results) == 1 else Test(*np.transpose(results))
+    return Test(*results[0]) if len(results) == 1 else Test(*np.array(results).T)
 
 
 def shape(e: Floats) -> tuple[float, float]:

@@ -55,8 +55,8 @@ def _orthogonal_to(f: Floats) -> Floats:
 
 def diffuse_steps(system: SwitchingSystem, y: Floats) -> DiffuseSteps:
     p, m = system.series, len(system.names)
-    A = np.eye(m)[:, system.diffuse] if system.belief is None else np.zeros((m, 0))
-    gains, logliks, before, after = [], [], [], []
+    A: Floats = np.eye(m)[:, system.diffuse] if system.belief is None else np.zeros((m, 0))
+    gains, logliks, before, after = [], [], list[Floats](), list[Floats]()
     for t in range(len(y)):
         if t:
             A = _in_every_regime("T", system.arrays.T, t - 1, A) if A.size else A
