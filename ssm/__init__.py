@@ -35,6 +35,7 @@ from ssm._core.kinds.var import StationaryVAR
 from ssm._core.notice import announce_compiling as _announce_compiling
 from ssm._core.parameters import Parameter
 from ssm._core.results import Draws, FilterResult, Forecast, Simulation, SmoothResult, Summary
+from ssm._core.terms import CalendarEffects, Fourier
 from ssm._diagnostics.auxiliary import Flag
 from ssm._diagnostics.coverage import Coverage
 from ssm._diagnostics.descriptive import describe
@@ -84,6 +85,7 @@ __all__ = [  # noqa: RUF022
     "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",
     "grid_filter", "GridResult",
     "Coverage", "Risk",
+    "CalendarEffects", "Fourier",
     "datasets", "load", "plots", "read", "read_series",
     "InputError", "NumericalError", "SSMWarning", "UnidentifiedError",
 ]  # fmt: skip

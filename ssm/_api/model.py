@@ -100,6 +100,7 @@ class Model(Registered):
         seed: Seed = None,
         covariance: str | None = None,
         calendar: Offset | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         transform: str | float | None = None,
         point: str = "mean",
         particles: int | None = None,
@@ -120,6 +121,7 @@ class Model(Registered):
         covariance : "hessian", "opg" or "sandwich": the kind behind the standard errors. A large fit by EM
             works them out at once only if it is given.
         calendar : a pandas offset, or its name, on which the dates of y continue. By default it is found from them.
+        bounds : (lower, upper) by the name of a parameter or matrix, with None for none. An estimate may rest on one.
         transform : "log", a Box-Cox lambda, or "box-cox" to estimate one. A Gaussian model is then of the transformed
             data, but the likelihood, forecasts and live updates are of y itself.
         point : "mean" or "median": which of them the point forecasts are, after a transform.
@@ -137,7 +139,7 @@ class Model(Registered):
         effort = Effort(particles, iterations, starts, threads, executor, progress)
         asked = Asked(method, draws, seed)
         fitted = fit_transformed(
-            case, transform, point, lambda each: estimate(each, start, fixed, asked, covariance, effort)
+            case, transform, point, lambda each: estimate(each, start, fixed, asked, covariance, effort, bounds)
         )
         _check_times(case, y, fitted.params)
         for doubt in fitted.doubts:

@@ -15,6 +15,7 @@ from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.jobs import gather, seeds
 from ssm._core.panels import Layout, by_name, each_own, own
 from ssm._core.results import Forecast
+from ssm._core.terms import split_terms, with_terms
 from ssm._core.types import DataFrame, Executor, Offset, Seed, Values
 
 Each = ArrayLike | Mapping[Any, ArrayLike]  # One for all the series, or one for each by its name.
@@ -105,7 +106,7 @@ def fit_panel(
         each. A DataFrame's columns are cut to run from their first value to their last. Or a long table
         of pandas or polars, with rows of (series, time, value) in any order.
     exog : regressors for all the series, or a mapping from each name to its own. With a long table, also
-        the names of its columns that are regressors.
+        the names of its columns that are regressors. A list may add a `Fourier` or `CalendarEffects` to any of these.
     by, time, value : the columns of a long table, if it leaves any doubt. `by` may be a list.
     executor : a Dask `Client` or a `concurrent.futures` executor. Without one, a long job uses `workers`
         local processes, by default one a core.
@@ -114,12 +115,13 @@ def fit_panel(
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}; expected a Model")
     keys = by if by is None or isinstance(by, list) else [by]
+    terms, exog = split_terms(exog)
     series, exog, layout = by_name(panel, exog, Layout(keys, time, value))
     options = given(
         start=start, fixed=fixed, method=method, draws=draws, covariance=covariance, calendar=calendar, **others
     )
     pairs = zip(series.items(), seeds(seed, len(series)), strict=True)
-    jobs = [(model, y, own(exog, name), options | {"seed": each}) for (name, y), each in pairs]
+    jobs = [(model, y, with_terms(own(exog, name), terms), options | {"seed": each}) for (name, y), each in pairs]
     results = dict(zip(series, gather(_fit_one, jobs, executor, workers, "fitting"), strict=True))
     fits = {name: fit for name, (fit, _) in results.items() if fit is not None}
     failures = {name: message for name, (fit, message) in results.items() if fit is None}

@@ -84,7 +84,7 @@ def forecast(options: Namespace) -> None:
             raise InputError(f"{options.load} holds {held}; expected a saved fit")
     else:
         result, y, story = _fitted(options)
-    names, exog = list(fitted_of(result).tail.inputs.exog_names), None
+    names, exog = list(fitted_of(result).tail.inputs.given_names), None
     if work.regressors_wanted(options, names):
         exog = data.read_future(options, lambda path, **settings: ssm.read(path, names, **settings))
     future, numbered = work.forecast(options, result, exog)

@@ -10,6 +10,7 @@ from ssm._cli import commands, precompile, setup
 from ssm._core.boxcox import POINTS
 from ssm._core.commands import COUNT
 from ssm._core.registry import registered
+from ssm._core.terms import EFFECTS, Fourier
 from ssm._inference.likelihood.simulated import AtLeast
 
 _EXAMPLES = {
@@ -65,8 +66,21 @@ def _power(text: str) -> str | float:
     return {"log": "log", "auto": "box-cox"}.get(text) or float(text)
 
 
+def _range(text: str) -> tuple[str, tuple[float | None, ...]]:
+    name, _, ends = text.rpartition("=")
+    lower, upper = ends.split(",")
+    return name, tuple(float(end) if end else None for end in (lower, upper))
+
+
+def _waves(text: str) -> Fourier:
+    period, harmonics = text.split(",")
+    return Fourier(float(period), int(harmonics))
+
+
 _FILTERS = "bootstrap", "guided", "twisted", "sqmc"
 _COUNT = _parsed(*COUNT)
+_RANGE = _parsed(_range, "NAME=LOW,HIGH")
+_WAVES = _parsed(_waves, "PERIOD,N with N at most half the period")
 _DAY = _parsed(datetime.date.fromisoformat, "a date such as 2024-12-25")
 _VALUE = _parsed(lambda text: (text.rpartition("=")[0], float(text.rpartition("=")[2])), "NAME=NUMBER")
 
@@ -122,6 +136,15 @@ def _add_data(add: Callable[..., Any]) -> None:
     add("--column", action="append", metavar="NAME", help="the series, if the file has several; repeat for more")
     add("--exog", action="append", metavar="NAME", help="a column to use as a regressor; repeat for more")
     add(
+        "--fourier",
+        type=_WAVES,
+        action="append",
+        metavar="PERIOD,N",
+        help="N pairs of waves as regressors; repeat for more",
+    )
+    add("--effect", choices=EFFECTS, action="append", metavar="NAME", help="calendar regressors: %(choices)s")
+    add("--effect-day", action="append", metavar="DATE", help="a day of the regressor 'holiday'; MM-DD for every year")
+    add(
         "--transform",
         choices=["none", "log", "diff", "returns"],
         default="none",
@@ -168,6 +191,13 @@ def _add_model(add: Callable[..., Any]) -> None:
     )
     add("--point", choices=POINTS, help="what the forecasts are after --box-cox (default mean)")
     add("--fix", type=_VALUE, action="append", metavar="NAME=X", help="hold a parameter at X; repeat for more")
+    add(
+        "--bound",
+        type=_RANGE,
+        action="append",
+        metavar="NAME=LOW,HIGH",
+        help="keep a parameter between these; either may be empty",
+    )
     add("--start", type=_VALUE, action="append", metavar="NAME=X", help="start the search at X; repeat for more")
     methods = {method.name: method for kind in registered(Model) for method in kind.fit_methods}
     add("--method", choices=methods, help="em for normal data; for other data, by default nais")

@@ -9,6 +9,7 @@ from ssm._cli.setup import commands
 from ssm._core.checks import given
 from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.observations import label_fault
+from ssm._core.terms import Term, with_terms
 from ssm._inference.fitted import fitted_of
 
 
@@ -20,11 +21,14 @@ def fit(options: Namespace, model: ssm.Model, data: Data) -> ssm.Fit:
         raise InputError(f"--box-cox does not go with --model {options.model}; expected a Gaussian model")
     if options.box_cox is not None and options.particles:
         raise InputError("--box-cox does not go with --particles; expected --transform log, or no particles")
-    more = given(transform=options.box_cox, point=options.point)
+    more = given(transform=options.box_cox, point=options.point, bounds=dict(options.bound) if options.bound else None)
+    terms: list[Term] = list(options.fourier or ())
+    if options.effect or options.effect_day:
+        terms.append(ssm.CalendarEffects(*options.effect or (), holidays=options.effect_day))
     with held_warnings() as doubts:
         result = model.fit(
             data.y,
-            data.exog,
+            with_terms(data.exog, terms),
             *values,
             method=options.method,
             draws=options.draws,

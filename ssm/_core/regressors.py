@@ -1,6 +1,6 @@
 """Regressors as models see them: numbers at every time, with a categorical column as dummies."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from ssm._core.checks import as_floats, first_position, foreign_frame, is_pandas, label_text
 from ssm._core.errors import InputError
 from ssm._core.observations import Observations, observations
+from ssm._core.terms import Generated, Term, split_terms
 from ssm_kernels.compile import Flags, Floats
 
 Levels = Mapping[str, tuple[str, ...]]
@@ -21,6 +22,7 @@ class Regressors:
     names: tuple[Any, ...] | None = None
     levels: Levels = field(default_factory=dict)  # Of each categorical column. The first has no dummy.
     unknown: Flags | None = None  # (n, k): values that were missing, along with y, and hold a stand-in.
+    generated: Generated | None = None  # What makes the last columns, at any time.
 
     @property
     def titles(self) -> tuple[str, ...]:
@@ -31,7 +33,23 @@ class Regressors:
         unknown = None if self.unknown is None else self.unknown[start:stop]
         return replace(self, values=self.values[start:stop].copy(), index=index, unknown=unknown)
 
-    def followed_by(self, exog: Any, steps: int, index: Any, unused: Flags | None) -> "Regressors":
+    @property
+    def given(self) -> "Regressors | None":
+        """The columns that the user must supply for later times."""
+        if self.generated is None:
+            return self
+        if not (k := self.values.shape[1] - len(self.generated.names)):
+            return None
+        names = None if self.titles[:k] == tuple(f"x{j + 1}" for j in range(k)) else (self.names or ())[:k]
+        unknown = None if self.unknown is None else self.unknown[:, :k]
+        return Regressors(self.values[:, :k], self.index, names, self.levels, unknown)
+
+    def followed_by(self, exog: Any, first: int, steps: int, index: Any, unused: Flags | None) -> "Regressors":
+        """With `steps` more rows, which come after `first` times in all."""
+        if self.generated is not None and not isinstance(exog, Regressors):
+            given = None if self.given is None else self.given.followed_by(exog, first, steps, index, unused)
+            own = self.values[:, -len(self.generated.names) :]
+            return beside(given, self.generated, np.vstack([own, self.generated.values(first, steps, index)]), None)
         width = self.values.shape[1]
         columns = width - sum(len(levels) - 2 for levels in self.levels.values())
         if steps == 1 and not isinstance(exog, Regressors) and np.ndim(exog) < 2 and np.size(exog) == columns:
@@ -43,7 +61,27 @@ class Regressors:
         if later.values.shape[1] != width:
             raise InputError(f"exog has {later.values.shape[1]} columns; expected {', '.join(self.titles)}")
         unknown = None if later.unknown is None else np.vstack([np.zeros(self.values.shape, bool), later.unknown])
-        return Regressors(np.concatenate([self.values, later.values]), None, self.names, self.levels, unknown)
+        return replace(self, values=np.concatenate([self.values, later.values]), index=None, unknown=unknown)
+
+
+def beside(given: Regressors | None, generated: Generated, values: Floats, index: Any) -> Regressors:
+    """The user's own columns, and then the generated `values`."""
+    if given is None:
+        return Regressors(values, index, generated.names, generated=generated)
+    if repeated := set(given.titles) & set(generated.names):
+        raise InputError(f"exog has a column called {min(repeated)}, as one of its terms has; expected another name")
+    unknown = None if given.unknown is None else np.hstack([given.unknown, np.zeros(values.shape, bool)])
+    names = *(given.names or given.titles), *generated.names
+    return Regressors(np.hstack([given.values, values]), index, names, given.levels, unknown, generated)
+
+
+def _generating(terms: Sequence[Term], given: Regressors | None, n: int | None, index: Any) -> Regressors:
+    if given is not None:
+        n, index = len(given.values), given.index if index is None else index
+    if n is None:
+        raise InputError(f"index is missing; expected the times, or their number, for {terms[0]!r}")
+    generated = Generated.of(terms, n, index)
+    return beside(given, generated, generated.values(0, n, index), index)
 
 
 def regressors(
@@ -56,6 +94,11 @@ def regressors(
     """
     if isinstance(exog, Regressors):
         return exog
+    terms, exog = split_terms(exog)
+    if terms and like is not None:
+        raise InputError(f"exog has {terms[0]!r}, which a fit continues by itself; expected only other regressors")
+    if terms:
+        return _generating(terms, None if exog is None else regressors(exog, n, index, None, owner, unused), n, index)
     exog, levels = _with_dummies(exog, like)
     if like is not None and like.names is not None and hasattr(exog, "columns"):
         exog = _selected(exog, like.names)

@@ -36,15 +36,25 @@ class Inputs:
         """These inputs, followed by those of `steps` later times. At `unused` ones, regressors may be missing."""
         if self.exog is None and exog is not None:
             raise InputError("exog was given, but the fit had none; expected no exog")
-        if self.exog is not None and exog is None:
-            raise InputError(f"exog is missing; expected the next {steps} values of {', '.join(self.exog_names)}")
+        if self.exog is not None and not self.given_names and exog is not None and not isinstance(exog, Regressors):
+            raise InputError("exog was given, but the fit's regressors continue by themselves; expected no exog")
+        if self.given_names and exog is None:
+            raise InputError(f"exog is missing; expected the next {steps} values of {', '.join(self.given_names)}")
         whole = None if self.index is None else _joined(self.index, index)
-        longer = None if self.exog is None else self.exog.followed_by(exog, steps, index, unused)
+        longer = (
+            None if self.exog is None else self.exog.followed_by(exog, self.start + (self.n or 0), steps, index, unused)
+        )
         return replace(self, n=(self.n or 0) + steps, index=whole, exog=longer)
 
     @property
     def exog_names(self) -> tuple[str, ...]:
         return () if self.exog is None else self.exog.titles
+
+    @property
+    def given_names(self) -> tuple[str, ...]:
+        """Of the regressors that do not continue by themselves."""
+        given = None if self.exog is None else self.exog.given
+        return () if given is None else given.titles
 
 
 def checked_data(y: Any, exog: Any, calendar: Any = None) -> tuple[Observations, Inputs]:

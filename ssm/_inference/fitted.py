@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate, undetermined_at
 from ssm._core.families.several import given_late
 from ssm._core.on_demand import changed
-from ssm._core.parameters import Params, checked_values
+from ssm._core.parameters import Params, admissible, checked_values
 from ssm._core.systems import System, linear
 from ssm._engines.kalman.identification import idle_regressors, listed, positions
 from ssm._inference import parts
+from ssm._inference.blueprint import Blueprint
+from ssm._inference.bounded import Bounded, Bounds, checked_bounds, require_inside, resting
 from ssm._inference.gaps import AResult, undetermined, with_gaps
 from ssm._inference.jacobian import log_jacobian
 from ssm._inference.likelihood.maximise import Effort, Optimum, Search
@@ -45,9 +47,19 @@ _NO_ERRORS = "the fit was saved before its standard errors were worked out; expe
 class Fitted:
     """found : the optimum as the search left it. A large fit by EM has no Hessian there, and so its `report` has no
     standard errors; `optimum`, `stderr` and all that needs them then measure it, once.
+    bounds, held : those that the user gave, and the parameters that the search held on them.
     """
 
-    def __init__(self, method: Method, optimum: Optimum, covariance_kind: str) -> None:
+    def __init__(
+        self,
+        method: Method,
+        optimum: Optimum,
+        covariance_kind: str,
+        bounds: Bounds | None = None,
+        held: Sequence[str] = (),
+    ) -> None:
+        self.bounds, self._held, self._as_searched = dict(bounds or {}), held, optimum
+        optimum = resting(optimum, held) if held else optimum
         self._method, self.found, self.covariance_kind, params = method, optimum, covariance_kind, optimum.params
         self.model, self.params = method.model, params
         loglik, loglik_se, doubt = (math.inf, 0.0, "") if optimum.exact else method.assess(params)
@@ -102,7 +114,7 @@ class Fitted:
     @cached_property
     def optimum(self) -> Optimum:
         if not self.found.measured:
-            self.found = self.method.measured(self.found)
+            self.found = resting(self.method.measured(self._as_searched), self._held)
         return self.found
 
     @cached_property
@@ -161,6 +173,8 @@ class Fitted:
         else:
             search = search_report(report, self.gradient, self.optimum.peaks, self.covariance_kind)
         scales = [] if self.transform is None else [transform_note(self.transform, self.lambda_note)]
+        if ranges := [f"{name} from {low:g} to {high:g}" for name, (low, high) in self.bounds.items()]:
+            search += f" Bounds: {some_of(ranges)}."
         notes = [search, *scales, *self.method.notes, *(f"Warning: {doubt}." for doubt in self.doubts)]
         return summarise(self.method, self.params, report, self.coefficients, notes, self.tables())
 
@@ -213,6 +227,7 @@ class Loaded(Fitted):
     def __init__(self, record: dict[str, Any], tail: Tail) -> None:
         self.model, self.params, self.tail = tail.model, tail.params, tail
         self.transform, self.lambda_note = tail.inputs.transform, record.get("lambda_note", "")
+        self.bounds = {name: (float(low), float(high)) for name, (low, high) in record.get("bounds", {}).items()}
         report = Report(*(record[name] for name in Report._fields))
         self.report = report._replace(at_bound=tuple(report.at_bound), fixed=tuple(report.fixed))
         self.coefficients = {name: (value, error) for name, (value, error) in record["coefficients"].items()}
@@ -251,39 +266,74 @@ def _idle(system: System) -> str:
     return listed(matrices, positions(idle_regressors(matrices) & matrices.diffuse))
 
 
+class _Maximum(NamedTuple):
+    params: Params
+    method: Method
+    optimum: Optimum
+
+
 def estimate(
-    case: Case, start: Any, fixed: Any, asked: Asked, covariance: str | None, effort: Effort | None = None
+    case: Case,
+    start: Any,
+    fixed: Any,
+    asked: Asked,
+    covariance: str | None,
+    effort: Effort | None = None,
+    bounds: Any = None,
 ) -> Fitted:
-    """Check the request, choose a method, and have it find the maximum."""
-    blueprint, y = case.blueprint, case.data.values
-    fixed = checked_values("fixed", fixed, blueprint.parameters)
+    """Check the request, and find the maximum within any bounds."""
+    blueprint = case.blueprint
+    fixed, bounds = checked_values("fixed", fixed, blueprint.parameters), checked_bounds(bounds, blueprint.parameters)
     if covariance is not None:
         choice("covariance", covariance, COVARIANCES)
     listed: Sequence[Any] = start if isinstance(start, list | tuple) else [start]
     starts = [checked_values("start", values, blueprint.parameters) for values in listed]
+    require_inside("fixed", fixed, bounds)
+    for values in starts:
+        require_inside("start", values, bounds)
+
+    def holding(starts: Sequence[Params], held: Params) -> _Maximum:
+        starts = admissible(list(starts), blueprint.joints, fixed | held) if _complete(starts, blueprint) else starts
+        return _maximum(case, starts, fixed | held, asked, covariance, effort)
+
     with np.errstate(all="ignore"):
-        if fixed or any(starts) or (rough := blueprint.rough_start(y)) is None:
-            search = Search.of(blueprint, y, fixed, starts)
-        else:
-            first = blueprint.first_values(y, rough)
-            search = Search(blueprint, [first], 1, first, fixed, rough=True)
-        if case.inputs.transform is not None and not blueprint.build(search.starts[0]).gaussian:
-            raise InputError(
-                "transform was given for a model that has a family, is nonlinear or switches, or whose variances "
-                "depend on the data; expected a linear Gaussian model, or y transformed beforehand"
-            )
-        method = choose_method(case, search.starts[0], asked)
-        if effort is not None:
-            search = search._replace(effort=_checked(effort, method, covariance))
-        observed, free = np.count_nonzero(~np.isnan(y)), len(search.typical) - len(fixed)
-        if observed <= free:
-            raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
-        if not any(starts):
-            search = search._replace(screened=blueprint.screen(y, list(search.starts), fixed), own=True)
-        optimum = method.maximise(search)
-        if covariance is not None and not optimum.measured:  # That is a request for standard errors.
-            optimum = method.measured(optimum)
-        return Fitted(method, optimum, covariance or method.covariance)
+        found, held = _maximum(case, starts, fixed, asked, covariance, effort), Params()
+        if bounds:
+            found, held = Bounded(bounds, fixed, found.method, holding).best(found, starts)
+        return Fitted(found.method, found.optimum, covariance or found.method.covariance, bounds, tuple(held))
+
+
+def _complete(starts: Sequence[Params], blueprint: Blueprint) -> bool:
+    return all(len(start) == len(blueprint.parameters) for start in starts)
+
+
+def _maximum(
+    case: Case, starts: Sequence[Params], fixed: Params, asked: Asked, covariance: str | None, effort: Effort | None
+) -> _Maximum:
+    """Choose a method, and have it search."""
+    blueprint, y = case.blueprint, case.data.values
+    if fixed or any(starts) or (rough := blueprint.rough_start(y)) is None:
+        search = Search.of(blueprint, y, fixed, starts)
+    else:
+        first = blueprint.first_values(y, rough)
+        search = Search(blueprint, [first], 1, first, fixed, rough=True)
+    if case.inputs.transform is not None and not blueprint.build(search.starts[0]).gaussian:
+        raise InputError(
+            "transform was given for a model that has a family, is nonlinear or switches, or whose variances "
+            "depend on the data; expected a linear Gaussian model, or y transformed beforehand"
+        )
+    method = choose_method(case, search.starts[0], asked)
+    if effort is not None:
+        search = search._replace(effort=_checked(effort, method, covariance))
+    observed, free = np.count_nonzero(~np.isnan(y)), len(search.typical) - len(fixed)
+    if observed <= free:
+        raise InputError(f"y has {observed} observed values; expected more than the {free} parameters to estimate")
+    if not any(starts):
+        search = search._replace(screened=blueprint.screen(y, list(search.starts), fixed), own=True)
+    optimum = method.maximise(search)
+    if covariance is not None and not optimum.measured:  # That is a request for standard errors.
+        optimum = method.measured(optimum)
+    return _Maximum(optimum.params, method, optimum)
 
 
 def _checked(effort: Effort, method: Method, covariance: str | None) -> Effort:

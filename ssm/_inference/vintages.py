@@ -11,8 +11,9 @@ from ssm._core.errors import InputError, warn
 from ssm._core.labels import names_text, one_or_several, positions_in, rows_labelled, time_text
 from ssm._core.matrices import Matrices
 from ssm._core.observations import Observations, label_fault, observations, series_names, time_axis
-from ssm._core.regressors import Regressors, regressors
+from ssm._core.regressors import Regressors, beside, regressors
 from ssm._core.systems import linear
+from ssm._core.terms import split_terms
 from ssm._engines.kalman.weights import Cells
 from ssm._inference.blueprint import Inputs
 from ssm._inference.fitted import Fitted, Loaded
@@ -210,6 +211,10 @@ def _regressors(name: str, exog: Any, inputs: Inputs, needed: Flags) -> Regresso
         if exog is not None:
             raise InputError(f"{name} was given, but the fit had no regressors; expected no {name}")
         return None
+    if (generated := inputs.exog.generated) is not None:
+        given = exog.given if isinstance(exog, Regressors) else split_terms(exog)[1]
+        own = _regressors(name, given, replace(inputs, exog=inputs.exog.given), needed)
+        return beside(own, generated, generated.values(0, len(needed), inputs.index), inputs.index)
     (n,), titles, index = needed.shape, ", ".join(inputs.exog_names), inputs.index
     last = int(np.flatnonzero(needed).max(initial=0))
     expected = f"{titles} at the {last + 1} times from {time_text(index, 0)} to {time_text(index, last)}"

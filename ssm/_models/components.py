@@ -43,6 +43,7 @@ class Block:
     # Writes what depends on those. Its arguments are their values, then those of the variances.
     fill: Callable[[list[float], Views], None] | None = None
     stationary: bool = False
+    damped: tuple[int, ...] = ()  # The stationary states of a block that has unit roots too.
     autoregressive: tuple[str, ...] = ()
     starts: Callable[[Floats], list[Params]] = lambda y: [{}]
     means: dict[str, int] = field(default_factory=dict)  # A parameter that adds itself times t^power to the signal.
@@ -92,15 +93,42 @@ class Level(Component):
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Trend(Component):
     """A level and its slope, both random walks: `var_level` and `var_slope`. A `smooth` trend has no
-    shock to the level; one that is not `stochastic` is a straight line."""
+    shock to the level; one that is not `stochastic` is a straight line.
+
+    A `damped` slope is a stationary AR(1) with coefficient `slope_damping`, so that forecasts level off."""
 
     smooth: bool = False
     stochastic: bool = True
+    damped: bool = False
+
+    def __post_init__(self) -> None:
+        if self.damped and not self.stochastic:
+            raise InputError("a damped slope without shocks is zero; expected stochastic=True, or a Level")
+
+    def saved_arguments(self) -> dict[str, object]:
+        """Without `damped` unless it is set, so that earlier releases open the file."""
+        return {name: value for name, value in super().saved_arguments().items() if value or name != "damped"}
 
     def _block(self, inputs: Inputs) -> Block:
         shocks = {} if not self.stochastic else {1: "var_slope"} if self.smooth else {0: "var_level", 1: "var_slope"}
         Z, T = np.array([[1.0, 0]]), np.array([[1.0, 1], [0, 1]])
-        return Block("level", ["level", "slope"], Z, T, shocks, lag_polynomial([-2, 1]), shown=(1,))
+        if not self.damped:
+            return Block("level", ["level", "slope"], Z, T, shocks, lag_polynomial([-2, 1]), shown=(1,))
+        damping = Parameter("slope_damping", lower=0, upper=1)
+
+        def fill(values: list[float], views: Views) -> None:
+            phi, variance = values[0], values[-1]
+            if phi == 1:
+                raise InputError(f"{damping.name} is 1; expected less, or a Trend that is not damped")
+            views.T[1, 1], views.P1[1, 1] = phi, variance / ((1 - phi) * (1 + phi))
+
+        def starts(y: Floats) -> list[Params]:
+            return [{damping.name: phi} for phi in (0.9, 0.5, 0.99)]
+
+        states = ["level", "slope"]
+        return Block(
+            "level", states, Z, T, shocks, _DIFFERENCE, (damping,), fill, damped=(1,), starts=starts, shown=(1,)
+        )
 
 
 @dataclass(frozen=True, repr=False)

@@ -65,9 +65,15 @@ class Correlated:
         self.places = np.arange(len(layout.shocks)).reshape(p, -1).T
         self.shocks = [name for block in layout.blocks for name in block.shocks.values()]
         self.stationary = [
-            np.concatenate([np.arange(where.start, where.stop) for own, _, where in layout.placed if own is block])
+            np.concatenate(
+                [
+                    np.arange(where.start, where.stop)[list(block.damped) or slice(None)]
+                    for own, _, where in layout.placed
+                    if own is block
+                ]
+            )
             for block in layout.blocks
-            if block.stationary and ranks.keys() & block.shocks.values()
+            if (block.stationary or block.damped) and ranks.keys() & block.shocks.values()
         ]
 
     def blueprint(self) -> Blueprint:

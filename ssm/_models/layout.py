@@ -47,7 +47,7 @@ class Layout:
     ) -> None:
         self.correlated = correlated
         p, size = inputs.series, sum(len(block.states) for block in blocks)
-        self.blocks = blocks
+        self.blocks, self.damped = blocks, any(block.damped for block in blocks)
         self.tags = [""] if p == 1 else [f"[{name}]" for name in inputs.names or range(p)]
         self.family = None if family is None else for_series(family, self.tags).current()
         self.noise = [f"var_irregular{tag}" for tag in self.tags] if irregular and family is None else []
@@ -60,6 +60,7 @@ class Layout:
             for block in blocks:
                 where = slice(len(states), len(states) + len(block.states))
                 Z[:, i, where], T[0, where, where], diffuse[where] = block.Z, block.T, not block.stationary
+                diffuse[[where.start + j for j in block.damped]] = False
                 self.shocks |= {where.start + j: name + tag for j, name in block.shocks.items()}
                 self.placed.append((block, i, where))
                 states += [name + tag for name in block.states]
@@ -153,7 +154,7 @@ class Layout:
     def rough_start(self, y: Floats) -> Params | None:
         """Values of the right size, if `batch` is to search. A lone variance needs no search, and a model with a
         shortcut is spared the time that a batch takes to compile."""
-        if self.family is not None or len(self.variances) + len(self.others) < 2 or not self.variances:
+        if self.family is not None or self.damped or len(self.variances) + len(self.others) < 2 or not self.variances:
             return None
         if self.prior is None and differenced(self.blocks, self.reduced, y) is not None:
             return None
@@ -163,7 +164,7 @@ class Layout:
 
     def batch(self, y: Floats) -> Batch | None:
         """It takes a state that has a prior for diffuse, and leaves out a series that no filter suits."""
-        if self.family is not None:
+        if self.family is not None or self.damped:
             return None
         names = self.variances + [item.name for item in self.others]
         each = (StructuralBatch.of(self.form, y[:, i], names, tag) for i, tag in enumerate(self.tags))
@@ -199,7 +200,7 @@ class Layout:
                 coefficients += [j for j in states if j not in self.shocks]
             elif block.name == "level" and not block.shocks and not block.parameters:
                 coefficients.append(states[-1])  # Of a straight line, only the slope is constant.
-        searching = any(block.stationary for block in self.blocks)
+        searching = self.damped or any(block.stationary for block in self.blocks)
         joints = tuple(
             constraint([name + self.tags[i] for name in block.autoregressive])
             for block, i, _ in self.placed
@@ -251,5 +252,7 @@ def _place_prior(prior: Prior, states: list[str], diffuse: Any, T: Floats) -> tu
         raise InputError(
             f"prior lacks {states[needed.argmax()]}; expected it too, since it drives a state that has one"
         )
+    if (drivers := np.setdiff1d(np.flatnonzero(T[given].any(axis=0)), given)).size:
+        raise InputError(f"prior has a state that the damped {states[drivers[0]]} drives; expected none for its trend")
     mean, variance = np.array(list(prior.values())).T
     return given, mean, variance

@@ -36,7 +36,8 @@ def _command(name: str, meaning: str, base: Component) -> Command:
             absent = "--family binomial" if flags.trials else "--trials"
             raise InputError(f"{absent} is missing; expected it with these options")
         parts = [base, *(Seasonal(period, harmonics=flags.harmonics) for period in flags.seasonal or ())]
-        optional = (Cycle(), flags.cycle), (AR(flags.ar or 1), flags.ar), (Regression(), flags.exog)
+        regressors = flags.exog or flags.fourier or flags.effect or flags.effect_day
+        optional = (Cycle(), flags.cycle), (AR(flags.ar or 1), flags.ar), (Regression(), regressors)
         family = None if flags.family is None else _families()[flags.family](**given(trials=flags.trials))
         if flags.rank and not flags.correlated:
             raise InputError("--correlated is missing; expected it with these options")
@@ -78,6 +79,7 @@ class Structural(Model):
     commands: ClassVar[tuple[Command, ...]] = (
         _command("level", "a random walk plus noise", Level()),
         _command("trend", "a level and a slope, both random walks, plus noise", Trend()),
+        _command("damped", "a trend whose slope fades, plus noise", Trend(damped=True)),
         _command("smooth", "a trend whose slope alone takes shocks, plus noise", Trend(smooth=True)),
         _command("constant", "a fixed level plus noise; with --exog, a regression", Level(stochastic=False)),
     )

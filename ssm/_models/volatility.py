@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -112,6 +112,7 @@ class StochasticVolatility(Model):
         seed: Seed = None,
         covariance: str | None = None,
         calendar: Offset | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         noise_variance: str = "fixed",
     ) -> Fit[Self]:
         """As `Model.fit`; `noise_variance`, "fixed" or "free", is for `method="qml"`."""
@@ -139,6 +140,7 @@ class StochasticVolatility(Model):
             seed=seed,
             covariance=covariance,
             calendar=calendar,
+            bounds=bounds,
         )
 
     def blueprint(self, inputs: Inputs) -> Blueprint:

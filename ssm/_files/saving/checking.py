@@ -40,6 +40,8 @@ def check_rows(tail: Tail) -> None:
         )
     if (exog := inputs.exog) is not None:
         _require(exog.values.shape == (n, len(exog.titles)) and np.isfinite(exog.values).all(), "exog")
+        if (generated := exog.generated) is not None:
+            _require(exog.titles[-len(generated.names) :] == generated.names, "exog_generated")
     if isinstance(tail.start, Belief):
         weights, mean, cov = tail.start
         _require(

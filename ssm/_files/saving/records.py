@@ -13,8 +13,10 @@ from ssm._core.errors import InputError
 from ssm._core.factors import FactorBelief
 from ssm._core.observations import Observations, time_axis
 from ssm._core.regressors import Regressors
+from ssm._core.spans import Spacing
 from ssm._core.switching import Belief
 from ssm._core.systems import LinearSystem, Start, System, Tabulated
+from ssm._core.terms import Generated
 from ssm._files.saving import container
 from ssm._files.saving.checking import Fingerprint, check_model, check_report, check_rows, fingerprint
 from ssm._files.saving.labels import decode_axis, decode_index, encode_axis, encode_index, encode_names
@@ -47,6 +49,8 @@ def save_fit(fit: Fitted, path: Any) -> None:
         name: table._asdict() | {"rows": encode_names(table.rows), "columns": encode_names(table.columns)}
         for name, table in fit.tables().items()
     }
+    if fit.bounds:
+        report["bounds"] = {name: list(ends) for name, ends in fit.bounds.items()}
     if fit.lambda_note:
         report["lambda_note"] = fit.lambda_note
     container.write(path, _kind("fit", fit.tail), _tail_record(fit.tail) | {"report": report})
@@ -158,6 +162,8 @@ def _tail_record(tail: Tail, one_system: bool = True) -> dict[str, Any]:
         "start": None if tail.start is None else tail.start._asdict(),
         "loglik": tail.loglik,
     }
+    if exog is not None and exog.generated is not None:
+        rows["exog_generated"] = encode(exog.generated._asdict())
     if inputs.transform is not None:
         rows["transform"] = inputs.transform._asdict()
     model = {"description": repr(tail.model), "model": _model_record(tail, one_system), "params": tail.params}
@@ -181,6 +187,10 @@ def _tail(record: dict[str, Any], given: Any) -> Tail:
     if rows["exog"] is not None:
         levels = decode(rows.get("exog_levels", {}))
         exog = Regressors(np.array(rows["exog"], float), index, decode(rows["exog_names"]), levels)
+        if "exog_generated" in rows:
+            generated = Generated(**decode(rows["exog_generated"]))
+            spacing = None if generated.spacing is None else Spacing(*generated.spacing)
+            exog = replace(exog, generated=generated._replace(spacing=spacing))
     if (state := rows["start"]) and "probabilities" in state:
         start = Belief(*(np.array(state[name], float) for name in Belief._fields))
     elif state and "core_mean" in state:

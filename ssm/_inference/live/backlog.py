@@ -87,7 +87,7 @@ class Backlog:
         self.tail, self.count, inputs = tail, 0, tail.inputs
         self.first = inputs.start + len(tail.y)  # The time of the first row.
         self._series, self._regressors = inputs.series, len(inputs.exog_names)
-        self._open = len(tail.y) > 0 and not (inputs.exog and inputs.exog.levels)
+        self._open = len(tail.y) > 0 and not (inputs.exog and (inputs.exog.levels or inputs.exog.generated))
         self._width = self._series + self._regressors + self._series * len(tail.known)
         self._numbers = array("d")
         self._clock: Clock | None = None

@@ -103,7 +103,7 @@ class Tail:
         new, inputs = observations(chunk, "chunk"), self._expecting(exog)
         if inputs.transform is not None:
             new = inputs.transform.applied(new, "chunk")
-        exog = in_columns(exog, inputs.exog)
+        exog = in_columns(exog, inputs.exog and inputs.exog.given)
         steps, index, values = len(new.values), new.index, new.values
         if values.shape[1] != inputs.series and inputs.series:
             raise InputError(f"chunk has {values.shape[1]} series; expected {inputs.series}")
@@ -197,7 +197,7 @@ class Tail:
         tail = self._with_known({name: options.pop(name) for name in ("exposure", "trials") if name in options}, steps)
 
         inputs = self._expecting(exog)
-        exog = in_columns(exog, inputs.exog)
+        exog = in_columns(exog, inputs.exog and inputs.exog.given)
 
         def extended(labels: Any) -> Tail:
             return replace(tail, y=self.data.extended(steps), inputs=inputs.extended(steps, labels, exog))

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ssm._core.errors import InputError, held_warnings
+from ssm._core.terms import split_terms, with_terms
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import Fitted, Loaded, estimate
 from ssm._inference.likelihood.method import Case
@@ -22,6 +23,8 @@ def with_data(fitted: Fitted, y: Any, exog: Any) -> Fitted:
         raise InputError("the file holds only the fitted system; expected ssm.load(path, model=) with the model")
     if y is None:
         raise InputError("this needs the data, which a saved fit does not hold; expected it as y=, with any exog=")
+    if (own := fitted.tail.inputs.exog) is not None and own.generated is not None:
+        exog = with_terms(split_terms(exog)[1], own.generated.terms)
     (data, inputs), saved, asked = checked_data(y, exog), fitted.report, fitted.tail.method
     if inputs.exog_names != fitted.tail.inputs.exog_names:
         had = ", ".join(fitted.tail.inputs.exog_names) or "none"
@@ -38,4 +41,4 @@ def with_data(fitted: Fitted, y: Any, exog: Any) -> Fitted:
                 f"y has {there.nobs:,} values and log-likelihood {there.loglik:.3f} at the estimates; expected the "
                 f"data of the fit, with {saved.nobs:,} and {saved.loglik:.3f}"
             )
-        return estimate(case, fitted.params, fixed, asked, fitted.covariance_kind)
+        return estimate(case, fitted.params, fixed, asked, fitted.covariance_kind, bounds=fitted.bounds)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssm._core.errors import held_warnings
 from ssm._core.parameters import Params, admissible
+from ssm._inference.bounded import Bounded
 from ssm._inference.fitted import Fitted
 from ssm._inference.likelihood.maximise import Search
 from ssm._inference.likelihood.method import Method, Refit
@@ -48,6 +49,9 @@ class Ridge:
         for joint in blueprint.joints:
             if len(joint.names) == 1 and math.isfinite(joint.limit):
                 self.ranges[joint.names[0]] = -joint.limit, joint.limit
+        self.given_bounds = fitted.bounds
+        for each, (lower, upper) in fitted.bounds.items():
+            self.ranges[each] = max(lower, self.ranges[each][0]), min(upper, self.ranges[each][1])
         lower, upper = self.bounds = self.ranges[name]
         margin = NEAREST * (upper - lower) / 2 if math.isfinite(upper - lower) else 0.0
         self.limits = min(lower + margin, value), max(upper - margin, value)
@@ -78,10 +82,17 @@ class Ridge:
     def search(self, job: Job) -> Point:
         fixed = self.fixed if job.value is None else self.fixed | {self.name: job.value}
         method = copy.copy(self.method)  # A search leaves its marks on a method.
+
+        def holding(starts: Sequence[Params], held: Params) -> Refit:
+            return method.refit(self._request(method, starts, fixed | held), job.seed)
+
         with np.errstate(all="ignore"), held_warnings():
             method.system(self.estimate)  # The first system settles which states are diffuse.
             try:
-                found = method.refit(self._request(method, job.starts, fixed), job.seed)
+                found = holding(job.starts, {})
+                if self.given_bounds:
+                    bounded = Bounded(self.given_bounds, fixed, method, holding)
+                    found = bounded.best(found, job.starts, scan=not job.starts).found
             except (ValueError, ArithmeticError) as error:
                 found = Refit((job.starts or (self.estimate,))[-1] | fixed, -math.inf, problem=str(error))
         if not math.isfinite(found.loglik):
