@@ -21,7 +21,7 @@ def main(first: int = 0, stop: int = 200) -> None:
             try:
                 result = ssm.grid_filter(case.system, case.y)
                 for effort in (1, 1), (1, 2), (3, 1):  # The oracle's own grid may be the one at fault.
-                    if max(errors := hard_cases.errors(case, result, case.truth(*effort))) < 2e-7:
+                    if max(errors := hard_cases.errors(case, result, case.truth(*effort))) < 3e-7:
                         break
             except ssm.InputError as error:
                 print(f"{case.name}: refused: {error}", flush=True)

@@ -115,6 +115,7 @@ class Model(Registered):
         start : starting values for some or all parameters, or a list of such to try in turn.
         fixed : values of parameters that are not to be estimated.
         method : "kalman" (the default) or "em" for a Gaussian model; "nais" (the default) or "spdk" with a family;
+            "grid", which integrates exactly, for either if it has one state;
             "if2" (the default: iterated filtering), "ukf" or "ekf" for a `Nonlinear` one.
         draws, seed : of the simulated likelihood. By default it starts from 200 draws, and does more if they are
             too few; `draws` holds it to that many.
@@ -173,7 +174,7 @@ class Model(Registered):
         seed : fixes the result, whatever `threads` and `executor` are.
         start : starting values for some or all parameters, or a list of such, one for each chain.
         fixed : values of parameters that are known.
-        method : "gibbs", "metropolis", "volatility", "nais" or "particle". By default the first that suits.
+        method : "gibbs", "metropolis", "volatility", "grid", "nais" or "particle". By default the first that suits.
             For a `Nonlinear` system: "particle" (the default), "pgas" or "smc2". The last makes `chains` independent
             runs, of 250 `draws` by default, and has no warm-up.
         particles : the draws or particles behind each simulated likelihood. By default a pilot run decides.

@@ -102,7 +102,8 @@ class RunsOnline(SystemHandle):
     ) -> Online:
         """A filter that takes data as it arrives: Kalman's for a Gaussian system, unless `particles` or `method` is
         given, and otherwise a particle filter, by default of 10,000. The keywords are those of `particle_filter`, and
-        `method` is "bootstrap", the default, or "guided"; or for a `Nonlinear` system, "ukf" or "ekf"."""
+        `method` is "bootstrap", the default, or "guided"; or for a `Nonlinear` system, "ukf" or "ekf".
+        With one state, "grid" is exact."""
         options = given(
             particles=particles,
             method=method,

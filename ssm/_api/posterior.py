@@ -27,7 +27,7 @@ class _NotSequentialError(InputError, AttributeError):
 class Posterior(Frozen, Generic[AModel]):
     """The result of `Model.sample`. It does not change.
 
-    method : the sampler: "gibbs", "metropolis", "volatility", "nais", "particle", "pgas" or "smc2".
+    method : the sampler: "gibbs", "metropolis", "volatility", "grid", "nais", "particle", "pgas" or "smc2".
     ambiguous : the parameters whose sign the data cannot tell. The summary has a row for the size of each.
     interrupted : whether Ctrl-C cut the run short.
     """

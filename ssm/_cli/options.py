@@ -200,7 +200,11 @@ def _add_model(add: Callable[..., Any]) -> None:
     )
     add("--start", type=_VALUE, action="append", metavar="NAME=X", help="start the search at X; repeat for more")
     methods = {method.name: method for kind in registered(Model) for method in kind.fit_methods}
-    add("--method", choices=methods, help="em for normal data; for other data, by default nais")
+    add(
+        "--method",
+        choices=methods,
+        help="em for normal data; for other data, by default nais; grid is exact for one state",
+    )
     add(
         "--draws",
         type=_COUNT,

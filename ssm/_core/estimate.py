@@ -140,6 +140,27 @@ def undetermined_at(path: AnEstimate, unknown: Flags) -> AnEstimate:
     return replace(path, cov=cov, _quantiles=None if path._quantiles is None else _Unbounded(path._quantiles, unknown))
 
 
+class _Linear(NamedTuple):
+    inner: Quantiles
+    offset: Floats | float
+    weights: Floats
+
+    def at(self, probability: float) -> Floats:
+        values = self.inner.at(probability)
+        if (self.weights < 0).any():
+            values = np.where(self.weights < 0, self.inner.at(1 - probability), values)
+        return self.offset + self.weights * np.where(self.weights == 0, 0.0, values)
+
+
+def linear_in(one: Estimate, offset: Floats | float, weights: Floats, names: Sequence[Hashable] | None) -> Estimate:
+    """offset + weights * x, for an estimate of one quantity x and weights of shape (1 or n, k). It keeps any quantiles
+    that x has of its own."""
+    products = weights[:, :, None] * weights[:, None]
+    cov = products * np.where(products == 0, 0.0, one.cov)
+    quantiles = None if one._quantiles is None else _Linear(one._quantiles, offset, weights)
+    return Estimate(offset + weights * one.values, cov, one._index, names, quantiles)
+
+
 class _Joined(NamedTuple):
     parts: Sequence[Estimate]
 

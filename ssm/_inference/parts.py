@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ssm._core.estimate import Estimate
+from ssm._core.estimate import Estimate, linear_in
 from ssm._core.matrices import diagonal, sandwich, tidy, times
 from ssm._core.on_demand import Covariances, Sum, as_given
 from ssm._core.systems import System, linear
@@ -16,6 +16,8 @@ def components(parts: Mapping[str, Part], system: System, state: Estimate) -> di
     """One estimate a part. A model that names none has one for each state."""
     parts = parts or {name: Part((j,)) for j, name in enumerate(system.state_names)}
     sums, cov = [_sum(part, system) for part in parts.values()], as_given(state, "cov")
+    if len(system.state_names) == 1:
+        return {name: linear_in(state, 0.0, item.weights[:, 0], [name]) for name, item in zip(parts, sums, strict=True)}
     if isinstance(cov, Covariances) and cov.of_sums is not None:
         variances = [variance[:, None, None] for variance in cov.of_sums(sums)]
     else:

@@ -26,7 +26,9 @@ class Deep(NamedTuple):
     def below(self, kind, values):
         """The probability of a state below each time's value, from a spline through the density."""
         found = []
-        for x, weights, value in zip(np.broadcast_to(self.points, self.filtered.shape), self._weights(kind), values):
+        for x, weights, value in zip(
+            np.broadcast_to(self.points, self.filtered.shape), self._weights(kind), values, strict=True
+        ):
             order = np.argsort(x)
             area = interpolate.make_interp_spline(x[order], weights[order], k=9).antiderivative()
             found.append((area(value) - area(x.min())) / (area(x.max()) - area(x.min())))

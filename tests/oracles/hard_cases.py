@@ -149,6 +149,8 @@ def case(seed, n=30):
             )
         step = min(0.6 * sd / 1.1, 0.05, spacing or 0.6 / np.sqrt(p * np.nanmax(y)))
         reach = 7 + 10 * sd + 5 * diffuse if spacing > 0.02 else 5 + 8 * sd
+        if diffuse and trouble == "gaps":  # T draws the ends of the flat start in, before any data comes.
+            reach /= min(abs(T[0] * T[1]), 1)
         return deep_grid.integrate(
             density, n, np.arange(-wider * reach, wider * reach, step / finer), T=T, Q=Q, c=c, P1=P1
         )

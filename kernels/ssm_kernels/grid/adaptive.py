@@ -13,7 +13,7 @@ and the last panel, so that the density can grow back into them.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from ssm_kernels.grid.panels import (
     nodes,
     roughness,
     straighten,
+    values_at,
 )
 from ssm_kernels.simd.elementary import quick_exp
 from ssm_kernels.simd.memory import load, store
@@ -49,6 +50,11 @@ WORK_COLUMNS = COLUMNS + 2 * LANES
 _HALVES = np.array([np.linalg.solve(np.vander(NODES).T, np.vander((NODES + side) / 2).T) for side in (-1, 1)])
 _ROUNDS = 200
 _ROUGH = 0.02  # A polynomial that fits worse than this might overshoot, and gives way to a line.
+
+
+# These are plain tuples, as Numba is several times quicker to take those from Python.
+Observation: TypeAlias = tuple[int, Floats, Flags, Floats, Floats]  # The first five arguments of `log_densities`.
+Room: TypeAlias = tuple[Floats, Floats, Floats]  # Panels, (most, WORK_COLUMNS); pieces, (any, 4); and scratch, (3, 8).
 
 
 class Link(NamedTuple):
@@ -306,6 +312,14 @@ def _widen(work: Floats, count: int, floor: float, bound: float) -> int:
     return count
 
 
+@inline
+def _observe(observation: Observation, origin: float, scratch: Floats, panel: Floats) -> None:
+    """Make the log density of y the panel's local part."""
+    density, terms, observed, d, Z = observation
+    store(scratch[2], 0, origin + nodes(panel))
+    log_densities(density, terms, observed, d, Z, scratch[2], scratch, panel[_OWN:])
+
+
 @kernel
 def filter_step(
     source: Floats,
@@ -314,26 +328,19 @@ def filter_step(
     origin: float,
     bound: float,
     hints: Floats,
-    density: int,
-    terms: Floats,
-    observed: Flags,
-    d: Floats,
-    Z: Floats,
-    work: Floats,
-    pieces: Floats,
-    scratch: Floats,
+    observation: Observation,
+    room: Room,
     out: Floats,
 ) -> tuple[int, float, float, float, float]:
     """From the panels of one time to the filtered ones of the next, by `move`, which is (T, sd).
 
     The new panels are measured from the state `origin`, and stay within `bound` of it. `hints` are states at which the
-    density of y may have a narrow peak, and `settings` is an `Effort`. `work` is (most panels, WORK_COLUMNS), `pieces`
-    is (any, 4), `scratch` is (3, 8), and `out` is (most panels, COLUMNS).
+    density of y may have a narrow peak, and `settings` is an `Effort`. `out` is (most, COLUMNS).
 
     Returns the number of panels; log p(y_t | earlier data), which is -inf if no state allows y_t and NaN if there is no
     room; the new mean and sd; and the surprise: by how much the peak of the product falls short of that of the peaks.
     """
-    (T, sd), effort = move, Effort(*settings)
+    (T, sd), effort, (work, pieces, scratch) = move, Effort(*settings), room
     link, count = Link(0.0, 1.0, T, sd), _first_panels(source, T, sd, effort.depth, bound, hints, work)
     top = -math.inf
     for _ in range(_ROUNDS):
@@ -341,8 +348,7 @@ def filter_step(
             return 0, math.nan, 0.0, 0.0, 0.0
         for k in range(count):
             if work[k, _LACKS] != _NOTHING:
-                store(scratch[2], 0, origin + nodes(work[k]))
-                log_densities(density, terms, observed, d, Z, scratch[2], scratch, work[k, _OWN:])
+                _observe(observation, origin, scratch, work[k])
                 work[k, _LACKS] = _NOTHING
         before = count
         count = _widen(work, count, _add_up(work, count)[0] - effort.depth, bound)
@@ -366,6 +372,25 @@ def filter_step(
     return count, top + level, mean, spread, predicted + likeliest - top
 
 
+@inline
+def _same_panels(filtered: Floats, has_future: bool, work: Floats) -> int:
+    """Those of the filtered density, which is their local part, with only the near end of each tangent."""
+    lowest, highest, count = filtered[0, RIGHT], filtered[len(filtered) - 1, LEFT], 0
+    margin = 0.2 * (highest - lowest)
+    for k in range(len(filtered)):
+        left, right = filtered[k, LEFT], filtered[k, RIGHT]
+        if right > left:
+            panel, count = work[count], count + 1
+            panel[LEFT], panel[RIGHT] = max(left, lowest - margin), min(right, highest + margin)
+            panel[_LACKS] = _BOTH if has_future else _LOCAL
+            logs = load(filtered[k], LOGS)
+            if panel[RIGHT] - panel[LEFT] < right - left and filtered[k, TOP] > -math.inf:
+                logs = values_at(filtered[k], (2.0 * nodes(panel) - left - right) / (right - left))
+            store(panel, _INTEGRAL, splat(0.0))
+            store(panel, _OWN, logs)
+    return count
+
+
 @kernel
 def smoother_step(
     filtered: Floats,
@@ -373,14 +398,8 @@ def smoother_step(
     move: tuple[float, float, float],
     settings: tuple[float, float, float, float],
     origin: float,
-    density: int,
-    terms: Floats,
-    observed: Flags,
-    d: Floats,
-    Z: Floats,
-    work: Floats,
-    pieces: Floats,
-    scratch: Floats,
+    observation: Observation,
+    room: Room,
     out: Floats,
     future: Floats,
 ) -> tuple[int, float, float]:
@@ -389,15 +408,8 @@ def smoother_step(
     `move` is (shift, T, sd), where the next state is shift + T x + shock. At the last time `source` is empty.
     The rest is as in `filter_step`. Returns the number of panels, or 0 if there is no room; and the mean and sd.
     """
-    (shift, T, sd), effort, count = move, Effort(*settings), 0
-    link, top = Link(shift, T, 1.0, sd), -math.inf
-    for k in range(len(filtered)):
-        if filtered[k, RIGHT] > filtered[k, LEFT]:
-            panel, count = work[count], count + 1
-            panel[LEFT], panel[RIGHT] = filtered[k, LEFT], filtered[k, RIGHT]
-            panel[_LACKS] = _BOTH if len(source) else _LOCAL
-            store(panel, _INTEGRAL, splat(0.0))
-            store(panel, _OWN, load(filtered[k], LOGS))
+    (shift, T, sd), effort, (work, pieces, scratch) = move, Effort(*settings), room
+    link, top, count = Link(shift, T, 1.0, sd), -math.inf, _same_panels(filtered, len(source) > 0, work)
     for _ in range(_ROUNDS):
         if not _integrate(source, link, effort, work[:count], pieces):
             return 0, 0.0, 0.0
@@ -416,8 +428,7 @@ def smoother_step(
     count, highest = stop - first + 2, -math.inf
     for k in range(1, count - 1):
         panel = work[first + k - 1]
-        store(scratch[2], 0, origin + nodes(panel))
-        log_densities(density, terms, observed, d, Z, scratch[2], scratch, panel[_OWN:])
+        _observe(observation, origin, scratch, panel)
         store(panel, LOGS, load(panel, _INTEGRAL) + load(panel, _OWN))
         _copy(panel, future[k])
         if out[k, TOP] > -1.0:

@@ -136,11 +136,14 @@ def cover(panels: Floats, factor: Factor, rule: Rule, pieces: Floats) -> tuple[i
     for k in range(len(panels)):
         shock = factor.gap - factor.pull * (panels[k, LEFT] - factor.origin)
         best = max(best, panels[k, LOGS] - 0.5 * shock**2)
+    lowest, highest, count = len(panels), 0, 0  # The panels that may matter.
     for k in range(len(panels)):
-        if _ceiling(panels[k], factor) > best + 1.0:
+        ceiling = _ceiling(panels[k], factor)
+        if ceiling > best - rule.drop:
+            lowest, highest = min(lowest, k), k
+        if ceiling > best + 1.0:
             best = max(best, _climb(panels[k], factor)[1])
-    count = 0
-    for k in range(len(panels)):
+    for k in range(lowest, highest + 1):
         if not _ceiling(panels[k], factor) > best - rule.drop:
             continue
         peak, first = _climb(panels[k], factor)[0], count

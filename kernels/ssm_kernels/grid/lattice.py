@@ -42,9 +42,16 @@ class Moves(NamedTuple):
 class Lattice(NamedTuple):
     points: Floats  # (2, K): of the first time, and of all others.
     steps: Floats  # (2,)
-    index: Floats  # 0, 1, ..., K - 1
+    places: Floats  # 0, 1, ..., K - 1
     least_weight: float  # A move is left out if it is less likely than this, beside the likeliest;
     least_mass: float  # and so is a point whose filtered probability is below this.
+
+
+class Returns(NamedTuple):
+    """Normal returns with log variance d_t + x. Their density needs exp(-x), which is then the same at all times."""
+
+    squares: Floats  # (n,): y^2 exp(-d). It is empty for any other data.
+    precisions: Floats  # (2, K): exp(-x) at the points.
 
 
 class Heavy(NamedTuple):
@@ -79,14 +86,14 @@ def _lay(moves: Moves, Z: float, t: int, lattice: Lattice, masses: Floats, room:
     """
     first, weights, offsets, factors = room.band.first[0], room.band.weights[0], room.scratch[0], room.scratch[2]
     points, step, (size, width) = lattice.points[min(t, 1)], lattice.steps[1], weights.shape
-    (shift, slope), lever, lanes = _line(moves, t, lattice), at(moves.lever, t) / step, load(lattice.index, 0)
+    (shift, slope), lever, lanes = _line(moves, t, lattice), at(moves.lever, t) / step, load(lattice.places, 0)
     a = 0.5 * (step / at(moves.sd, t)) ** 2
     height, by_lane, change = math.sqrt(a / math.pi), quick_exp(-16 * a * lanes - 64 * a), math.exp(-128 * a)
     least = height * lattice.least_weight
     for i in range(0, size, LANES):
         if not any_lane(load(masses, i) > 0.0):
             continue
-        means = shift + slope * load(lattice.index, i)
+        means = shift + slope * load(lattice.places, i)
         if lever != 0.0:
             means = means + lever * quick_exp(-0.5 * Z * load(points, i))
         lowest = total(means) / LANES - 0.5 * width + 1.0
@@ -110,7 +117,7 @@ def _lay_heavy(moves: Moves, t: int, lattice: Lattice, heavy: Heavy) -> None:
     (shift, slope), weights = _line(moves, t, lattice), heavy.band.weights[0]
     for i in range(len(weights)):
         for j in range(0, len(weights), LANES):
-            distance, sums = load(lattice.index, j) - (shift + slope * i), splat(0.0)
+            distance, sums = load(lattice.places, j) - (shift + slope * i), splat(0.0)
             for k in range(len(heavy.scales)):
                 scale = lattice.steps[1] / (at(moves.sd, t) * heavy.scales[k])
                 shock = distance * scale
@@ -126,7 +133,7 @@ def _prepare(moves: Moves, Z: Floats, t: int, laid: int, lattice: Lattice, masse
     elif max(len(moves.c), len(moves.T), len(moves.sd), len(moves.lever)) > 1:
         _lay(moves, at(Z, t)[0], t, lattice, masses, room)
     elif laid < 1 or t == 0:
-        _lay(moves, at(Z, t)[0], t, lattice, lattice.index, room)  # That is positive in every eight.
+        _lay(moves, at(Z, t)[0], t, lattice, lattice.places, room)  # That is positive in every eight.
 
 
 @inline
@@ -141,6 +148,12 @@ def _occupied(masses: Floats) -> tuple[int, int]:
 
 
 @inline
+def _normal_returns(square: float, d: float, points: Floats, precisions: Floats, out: Floats) -> None:
+    for j in range(0, len(points), LANES):
+        store(out, j, -0.5 * (d + load(points, j) + square * load(precisions, j)))
+
+
+@inline
 def _highest(values: Floats) -> float:
     highest = splat(-math.inf)
     for j in range(0, len(values), LANES):
@@ -152,6 +165,7 @@ def _highest(values: Floats) -> float:
 @kernel
 def forward(
     evidence: Evidence,
+    returns: Returns,
     d: Floats,
     Z: Floats,
     moves: Moves,
@@ -181,7 +195,10 @@ def forward(
             predict(carried, room.heavy.band if at(moves.heavy, t - 1) else room.band, 0, prior)
         begin, end = (0, len(prior)) if len(peaks) else _occupied(prior)
         terms, observed, points = evidence.terms[t], evidence.observed[t], lattice.points[min(t, 1)][begin:end]
-        log_densities(evidence.density, terms, observed, at(d, t), at(Z, t), points, scratch, log_density)
+        if len(returns.squares) and observed[0]:
+            _normal_returns(returns.squares[t], at(d, t)[0], points, returns.precisions[min(t, 1)][begin:], log_density)
+        else:
+            log_densities(evidence.density, terms, observed, at(d, t), at(Z, t), points, scratch, log_density)
         fill(carried, 0.0)
         logliks[row] = update_above(lattice.least_mass, prior[begin:end], log_density, carried[begin:end])
         if not math.isfinite(logliks[row]):
@@ -251,6 +268,9 @@ def prior_span(c: Floats, T: Floats, Q: Floats, mean: float, variance: float, n:
     """Over n times without data: the lowest and the highest mean of the state, and its largest variance."""
     lowest, highest, widest = mean, mean, variance
     for t in range(n - 1):
+        before = mean, variance
         mean, variance = at(c, t) + at(T, t) * mean, at(T, t) ** 2 * variance + at(Q, t)
+        if (mean, variance) == before and len(c) == len(T) == len(Q) == 1:
+            break
         lowest, highest, widest = min(lowest, mean), max(highest, mean), max(widest, variance)
     return lowest, highest, widest

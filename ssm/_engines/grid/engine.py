@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm._core.errors import NumericalError, UnidentifiedError, warn
-from ssm._core.estimate import Estimate
+from ssm._core.estimate import Estimate, linear_in
 from ssm._core.observations import Observations
 from ssm._core.results import deferred
-from ssm._core.systems import LinearSystem, Tabulated, has_one_state
+from ssm._core.systems import LinearSystem, Start, Tabulated, has_one_state
 from ssm._engines.grid import questions
 from ssm._engines.grid.curves import KEPT_DEPTH, MOST_PIECES, Curve
 from ssm._engines.grid.problem import ExactValuesError, Problem
@@ -27,7 +27,7 @@ class Likelihood(NamedTuple):
     terms: Floats  # Of each time, given those before it. Only their sum counts while a state is diffuse.
     error: float  # Of their sum.
     doubt: str
-    depth: float  # Of the grid that gave them; 0 if it was the Kalman filter.
+    by_kalman: bool = False  # If so, the last term is the sum of all.
 
 
 class Margins:
@@ -54,65 +54,50 @@ class Margins:
         return Estimate(mean[:, None].copy(), sd[:, None, None] ** 2, index, self._system.state_names, self)
 
 
-class _Signal:
-    def __init__(self, state: Estimate, d: Floats, Z: Floats) -> None:
-        self._state, self._d, self._Z = state, d, Z
-
-    def at(self, probability: float) -> Floats:
-        values = np.asarray(self._state.quantile(probability))
-        if (self._Z < 0).any():
-            values = np.where(self._Z < 0, np.asarray(self._state.quantile(1 - probability)), values)
-        return self._d + self._Z * values
-
-
 def signal_of(system: LinearSystem, state: Estimate, names: Any) -> Estimate:
     """`system` is for the times of `state`."""
-    d, Z = system.matrices.d, system.matrices.Z
-    with np.errstate(invalid="ignore"):
-        cov = np.where(Z * Z.mT == 0, 0.0, Z * Z.mT * state.cov)
-    return Estimate(d + Z[:, :, 0] * state.values, cov, state.index, names, _Signal(state, d, Z[:, :, 0]))
+    return linear_in(state, system.matrices.d, system.matrices.Z[:, :, 0], names)
 
 
-def result(system: LinearSystem, y: Floats, labels: Observations, loglik: float, error: float) -> GridResult:
+def result(system: LinearSystem, y: Floats, labels: Observations, found: Likelihood, loglik: float) -> GridResult:
     """For the last times of y, which are those of `labels`."""
-    since, made = len(y) - len(labels.values), {}
+    since = len(y) - len(labels.values)
 
+    @cache
     def source(name: Any) -> Any:
         if name == "loglik_error":
-            return error
+            return found.error
         if name == "signal":
             return signal_of(system.window(since, len(y)), source("smoothed"), labels.names)
-        if name not in made:
-            made[name] = Margins(system, y, name, since).estimate(labels.index)
-        return made[name]
+        if found.by_kalman:
+            return by_kalman(system, y, name, since, labels.index)
+        return Margins(system, y, name, since).estimate(labels.index)
 
     return deferred(GridResult, source, loglik)
+
+
+def by_kalman(system: LinearSystem, y: Floats, kind: Kind, since: int, index: Any) -> Estimate:
+    """The integrals of a Gaussian system have a closed form. Where values have no noise, there is no other."""
+    matrices = system.matrices.window(0, len(y))
+    path = kalman.smooth(matrices, y).state if kind == "smoothed" else getattr(kalman.filter_(matrices, y), kind)
+    return Estimate(path.mean[since:], path.cov[since:], index, system.state_names)
 
 
 def grid_filter(system: LinearSystem, y: Any) -> GridResult:
     data = system.data(y)
     values = data.values.copy()  # It is read again later.
     found = likelihood(system, values)
-    if not found.depth:
-        return _by_kalman(system, data)
     warn(found.doubt)
-    return result(system, values, data, float(found.terms.sum()), found.error)
-
-
-def _by_kalman(system: LinearSystem, data: Observations) -> GridResult:
-    """Values without noise have no density to integrate, but the integrals have a closed form."""
-    forward, back = kalman.filter_(system.matrices, data.values), kalman.smooth(system.matrices, data.values)
-    paths = forward.predicted, forward.filtered, back.state
-    estimates = [Estimate(*path, data.index, system.state_names) for path in paths]
-    return GridResult(forward.loglik, 0.0, *estimates, signal_of(system, estimates[-1], data.names))
+    return result(system, values, data, found, float(found.terms.sum()))
 
 
 def likelihood(system: LinearSystem, y: Floats, deepest: float = math.inf) -> Likelihood:
     try:
         found = questions.likelihood(Problem(system, y), (0.0, deepest))
     except ExactValuesError:
-        return Likelihood(np.append(np.zeros(len(y) - 1), kalman.filter_(system.matrices, y).loglik), 0.0, "", 0.0)
-    return Likelihood(found.answer, found.error, found.doubt("log-likelihood"), found.scheme.depth)
+        total = kalman.filter_(system.matrices.window(0, len(y)), y).loglik
+        return Likelihood(np.append(np.zeros(len(y) - 1), total), 0.0, "", by_kalman=True)
+    return Likelihood(found.answer, found.error, found.doubt("log-likelihood"))
 
 
 def loglik(system: LinearSystem, y: Floats) -> float:
@@ -135,13 +120,13 @@ def last_nodes(system: LinearSystem, y: Floats) -> tuple[Floats, Floats]:
     return points[0], weights[0]
 
 
-def _one_step_on(system: LinearSystem, y: Floats) -> Problem:
-    return Problem(system, np.vstack([y, np.full_like(y[:1], np.nan)]))
+def _with_a_gap(y: Floats) -> Floats:
+    return np.vstack([y, np.full_like(y[:1], np.nan)])
 
 
 def next_curve(system: LinearSystem, y: Floats) -> Curve:
     """The density of the state after the data."""
-    found = questions.last_predicted(problem := _one_step_on(system, y))
+    found = questions.last_predicted(problem := Problem(system, _with_a_gap(y)))
     if found.answer.improper:
         raise problem.unidentified()
     warn(found.doubt("forecast"))
@@ -162,11 +147,14 @@ def next_draws(system: LinearSystem, y: Floats, size: int, rng: np.random.Genera
     return draws_from(next_curve(system, y), size, rng)
 
 
-def restart(system: LinearSystem, y: Floats) -> Tabulated | None:
+def restart(system: LinearSystem, y: Floats) -> Start | Tabulated | None:
     """The state after the data, as a start that stands for all of it. None if it is too wide or hard to tabulate."""
     try:
-        found = questions.last_predicted(_one_step_on(system, y), (0.7 * KEPT_DEPTH, math.inf))
-    except (UnidentifiedError, NumericalError, ExactValuesError):
+        if system.gaussian:
+            state = by_kalman(system, _with_a_gap(y), "predicted", len(y), None)
+            return Start(state.values[0], state.cov[0], np.zeros(1, bool)) if np.isfinite(state.cov).all() else None
+        found = questions.last_predicted(Problem(system, _with_a_gap(y)), (0.7 * KEPT_DEPTH, math.inf))
+    except (UnidentifiedError, NumericalError):
         return None
     return None if found.cause or found.answer.bound < math.inf else found.answer.tabulated()
 

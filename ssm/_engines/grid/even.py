@@ -1,7 +1,7 @@
 """The scheme on evenly spaced points, and the choice of those points."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -14,10 +14,10 @@ from ssm._engines.grid.curves import Curve
 from ssm._engines.grid.moving import Moving
 from ssm._engines.grid.problem import Problem
 from ssm._engines.grid.scheme import Kind, OutOfReachError, Scheme
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Floats, Ints
 from ssm_kernels.finite.chain import TILE, Band
 from ssm_kernels.grid import integrals, lattice
-from ssm_kernels.grid.lattice import Heavy, Lattice, Room
+from ssm_kernels.grid.lattice import Heavy, Lattice, Returns, Room
 from ssm_kernels.grid.panels import COLUMNS
 from ssm_kernels.simd.vector import LANES
 
@@ -26,7 +26,10 @@ _MOST_WEIGHTS = 200_000  # In a band, from which the moving scheme is the quicke
 _MOST_WITH_LEVERAGE = 3_000_000  # and where that is no choice.
 _FEW_POINTS = 200  # So few that the data need not narrow the prior's range.
 _BLOCK = 2**18  # Probabilities.
+_SAFE_LOG = 300  # Of a variance whose products with others neither overflow nor vanish.
 _PILOT = 12  # Times.
+
+_FORWARD: list[Callable[..., bool]] = []
 
 Kept: TypeAlias = tuple[Floats, Floats]  # The predicted and the filtered probabilities.
 
@@ -45,7 +48,7 @@ class Masses:
     def after(self, row: int) -> "Masses":
         return Masses(self.first + row, self.masses[row:], self.lattice)
 
-    def _which(self) -> Floats:
+    def _which(self) -> Ints:
         return np.minimum(self.first + np.arange(len(self)), 1)
 
     def _lines(self) -> tuple[Floats, Floats]:
@@ -54,7 +57,7 @@ class Masses:
 
     def moments(self) -> Floats:
         out, (lowest, step) = np.empty((len(self), 2)), self._lines()
-        lattice.index_moments(self.masses, self.lattice.index, out)
+        lattice.index_moments(self.masses, self.lattice.places, out)
         return np.column_stack([lowest + step * out[:, 0], step * out[:, 1]])
 
     def quantile(self, probability: float) -> Floats:
@@ -100,6 +103,8 @@ class Even(Scheme[Kept]):
         scales, shares = _mixture(problem, depth) if dense else (index[:0], index[:0])
         heavy = Heavy(scales, shares, Band(0 * band.first, rows, np.zeros((1, dense, dense))), np.full(1, -1))
         self.room = Room(band, heavy, aligned(4, size))
+        squares = problem.squares if max(-points.min(), points.max()) < _SAFE_LOG else index[:0]
+        self._returns = Returns(squares, np.exp(-points) if len(squares) else points)
 
     def restarted(self, start: Curve) -> "Even":
         return Even(self.problem, start, self.depth, self.layout)
@@ -124,9 +129,11 @@ class Even(Scheme[Kept]):
         carried = (self._first_masses if carried is None else carried).copy()
         predicted, filtered = aligned(stop - first if keep else 1, size), aligned(stop - first if keep else 0, size)
         logliks, peaks = self._logliks[first:stop], np.empty((stop - first if len(self._surprises) else 0, 2))
-        system = problem.evidence, problem.d, problem.Z, problem.moves, self.lattice, self.room
+        system = problem.evidence, self._returns, problem.d, problem.Z, problem.moves, self.lattice, self.room
         arguments = *system, first, carried, predicted, filtered, logliks, peaks
-        if not compiled_for(lattice.forward, *arguments)(*arguments):
+        if not _FORWARD:  # The types are always the same, and looking them up takes as long as a hundred steps.
+            _FORWARD.append(compiled_for(lattice.forward, *arguments))
+        if not _FORWARD[0](*arguments):
             raise OutOfReachError
         if len(peaks):
             self._note_surprises(first, stop, peaks)
@@ -177,7 +184,7 @@ def levels(problem: Problem, start: Curve | None) -> Iterator[Even]:
     # The narrowest integrand is that of the smallest shock and the sharpest density.
     sharpness = (stretch / least) ** 2 + 0.5 * math.sqrt(problem.curvature) / least + problem.curvature
     finest = 1 / math.sqrt(sharpness + (1.5 / problem.unit) ** 2)
-    span = _Span(problem, start, finest)
+    span = _Span(problem, finest)
     for multiple in _DEPTHS:
         depth = multiple * max(15 + math.log(problem.n), 22)
         step, (lowest, highest) = math.pi * math.sqrt(2 / depth) * finest, span.at(depth)
@@ -195,19 +202,15 @@ def levels(problem: Problem, start: Curve | None) -> Iterator[Even]:
 class _Span:
     """The range of states that the points cover: the prior's, cut down to that of the data if it is wide."""
 
-    def __init__(self, problem: Problem, start: Curve | None, finest: float) -> None:
-        self.problem, moves = problem, problem.moves
-        # After a gap, sd is already that of the whole shock.
-        left_open = (
-            np.where(problem.evidence.observed[:, 0], math.sqrt(1 - problem.rho**2), 1.0) if problem.rho else 1.0
-        )
-        self.shock = float((moves.sd / left_open).max())
+    def __init__(self, problem: Problem, finest: float) -> None:
+        self.problem, self.shock, self.unseen = problem, problem.largest_shock, 0.0
         self.prior = self._prior(problem.mean, problem.variance) if not problem.flat else (0.0, 0.0, math.inf)
         self.data: tuple[float, float] | None = None
         low, high, sd = self.prior
         if problem.peaks_are_known and problem.unit < math.inf and not high - low + 12 * sd < _FEW_POINTS * finest:
             rough = problem.rough if problem.flat else np.append(problem.rough, problem.mean)
             self.data = float(np.nanmin(rough)), float(np.nanmax(rough))
+            self.unseen = self.shock * math.sqrt(problem.longest_gap)  # How far the state strays between values.
         elif problem.flat:
             self.prior = self._after_a_pilot()
 
@@ -234,5 +237,5 @@ class _Span:
         lowest, highest = low - 0.9 * reach * sd - thrown, high + 0.9 * reach * sd + thrown
         if self.data is None:
             return lowest, highest
-        margin = 0.2 * depth * self.problem.unit + 1.5 * reach * self.shock + thrown
+        margin = 0.2 * depth * self.problem.unit + reach * (1.5 * self.shock + self.unseen) + thrown
         return max(lowest, self.data[0] - margin), min(highest, self.data[1] + margin)

@@ -10,9 +10,8 @@ from ssm._core.observations import Observations
 from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem
 from ssm._engines import leverage
-from ssm._engines.grid.engine import Margins, draws_from, next_curve, signal_of
+from ssm._engines.grid.engine import Margins, by_kalman, draws_from, next_curve, signal_of
 from ssm._engines.predictive import predictive
-from ssm_kernels.compile import Floats
 
 _MOST_DRAWS, _FEWEST_DRAWS = 100_000, 20_000
 _IN_ALL = 2_000_000  # Draws times steps, beyond which the draws are fewer.
@@ -20,9 +19,14 @@ _IN_ALL = 2_000_000  # Draws times steps, beyond which the draws are fewer.
 
 def forecast(system: LinearSystem, data: Observations, steps: int, index: Any, rng: np.random.Generator) -> Forecast:
     """`system` covers the data and the next `steps` times."""
-    n, curve = len(data.values), next_curve(system, data.values)
+    n = len(data.values)
     future, size = system.window(n, n + steps), min(max(_IN_ALL // steps, _FEWEST_DRAWS), _MOST_DRAWS)
-    matrices = future.matrices
+    if system.gaussian:
+        state = by_kalman(system, data.extended(steps), "predicted", n, index)
+        signal = signal_of(future, state, data.names)
+        return Forecast(state, signal, replace(signal, cov=signal.cov + future.matrices.H))
+
+    matrices, curve = future.matrices, next_curve(system, data.values)
     c, T, Q = (np.broadcast_to(each.ravel(), steps) for each in (matrices.c, matrices.T, matrices.state_noise()))
 
     # With leverage too, a future shock is independent of the state that it moves.
@@ -33,16 +37,11 @@ def forecast(system: LinearSystem, data: Observations, steps: int, index: Any, r
         draws[t + 1] = c[t] + T[t] * draws[t] + np.sqrt(Q[t]) * rng.standard_normal(size)
 
     labels = Observations(np.empty((steps, 0)), index, data.names)
-    drawn = None if future.gaussian else predictive(future, draws[:, None], np.full(size, 1 / size), labels, rng)
-    if drawn is not None and future.rho and leverage.family_of(future).nu is not None:
+    drawn = predictive(future, draws[:, None], np.full(size, 1 / size), labels, rng)
+    if future.rho and leverage.family_of(future).nu is not None:
         # Shocks with Student-t tails reach further than any grid, so the quantiles are those of the draws.
         state = replace(drawn.state, _mean=mean[:, None], cov=variance[:, None, None])
     else:
         quantiles = Margins(system, data.extended(steps), "predicted", n)
         state = Estimate(mean[:, None], variance[:, None, None], index, system.state_names, quantiles)
-    signal = signal_of(future, state, data.names)
-    return Forecast(state, signal, _with_noise(signal, matrices.H) if drawn is None else drawn.obs)
-
-
-def _with_noise(signal: Estimate, H: Floats) -> Estimate:
-    return Estimate(signal.values, signal.cov + H, signal.index, signal.names)
+    return Forecast(state, signal_of(future, state, data.names), drawn.obs)

@@ -72,7 +72,7 @@ class Moving(Scheme[Kept]):
         reach = (1e3 if problem.family.concave else 2e5) * self.depth
         return curves.flat(float(known), reach * scale + 2 * float(spread))
 
-    def _observation(self, t: int, observed: bool = True) -> tuple[Any, ...]:
+    def _observation(self, t: int, observed: bool = True) -> adaptive.Observation:
         evidence, d, Z = self.problem.evidence, self.problem.d, self.problem.Z
         flags = evidence.observed[t] if observed else self._nothing
         return evidence.density, evidence.terms[t], flags, d[min(t, len(d) - 1)], Z[min(t, len(Z) - 1)]
@@ -95,7 +95,7 @@ class Moving(Scheme[Kept]):
             raise OutOfReachError
         observation = self._observation(t or 0, observed=t is not None)
         count, loglik, mean, spread, surprise = adaptive.filter_step(
-            before.panels, (T, sd), self._effort, origin, bound, hints, *observation, *self._room, self._out
+            before.panels, (T, sd), self._effort, origin, bound, hints, observation, self._room, self._out
         )
         if loglik < _IMPOSSIBLE:
             raise OutOfReachError(t)
@@ -134,7 +134,7 @@ class Moving(Scheme[Kept]):
         for t, step in reversed(list(enumerate(kept[1], first))):
             origin, outputs = step.curve.origin, (self._out, self._future)
             count, mean, sd = adaptive.smoother_step(
-                step.curve.panels, future, move[:], self._effort, origin, *self._observation(t), *self._room, *outputs
+                step.curve.panels, future, move[:], self._effort, origin, self._observation(t), self._room, *outputs
             )
             if not (count and math.isfinite(mean + sd)):
                 raise OutOfReachError

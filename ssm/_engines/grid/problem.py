@@ -2,12 +2,14 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ssm._core.buffers import aligned, padded
 from ssm._core.errors import InputError, UnidentifiedError
 from ssm._core.families.continuous import StudentT
+from ssm._core.families.volatility import Volatility
 from ssm._core.systems import LinearSystem
 from ssm._engines import leverage
 from ssm._engines.particle.stages import with_family
@@ -41,17 +43,17 @@ class Problem:
         assert system.family is not None
         self.family, self._y = system.family, y
         evidence, matrices = self.family.evidence(y)[0], system.matrices
-        d, Z = (np.require(each, float, "CW") for each in (matrices.d, matrices.Z[:, :, 0]))
+        d, Z = (np.array(each, float, order="C") for each in (matrices.d, matrices.Z[:, :, 0]))
         self._bearing = evidence.observed & (Z != 0)
         self._d, self._Z = d, Z
         self.all_moves = _moves(system, y)
         self.lead = lead = self._lead() if self.flat else 0
         self.n, self.mean, self.variance = len(y) - lead, float(matrices.a1[0]), float(matrices.P1[0, 0])
-        self.evidence = Evidence(
-            evidence.density, evidence.terms[lead:], np.ascontiguousarray(evidence.observed[lead:])
-        )
-        self.d, self.Z, *moves = (each[lead:] if len(each) > 1 else each for each in (d, Z, *self.all_moves))
-        self.moves, self.rho = Moves(*moves), system.rho
+        terms, observed = np.ascontiguousarray(evidence.terms[lead:]), np.ascontiguousarray(evidence.observed[lead:])
+        self.evidence = Evidence(evidence.density, terms, observed)
+        self.d, self.Z = _since(lead, d), _since(lead, Z)
+        self.moves, self.rho = Moves(*(_since(lead, each) for each in self.all_moves)), system.rho
+        self.largest_shock = math.sqrt(max(matrices.state_noise().max(), 0.0))
         self.nu = float(leverage.family_of(system).nu or 0) if self.rho else 0.0  # Of t errors that move the state.
 
         # What the kernels leave out of each time's log-likelihood.
@@ -114,6 +116,21 @@ class Problem:
         return np.where(np.isnan(self.hints), -np.inf, found)
 
     @cached_property
+    def squares(self) -> Floats:
+        """As `lattice.Returns` has them. The density is that of `Volatility`, whose one term is log y^2."""
+        terms = self.evidence.terms
+        if type(self.family) is not Volatility or terms.shape[1:] != (1, 1) or (self.Z != 1).any():
+            return np.empty(0)
+        with np.errstate(over="ignore"):
+            return np.exp(terms[:, 0, 0] - self.d[:, 0])
+
+    @property
+    def longest_gap(self) -> int:
+        """Of the times after the lead at which nothing bears on the state."""
+        seen = np.flatnonzero(self._bearing[self.lead :].any(axis=1))
+        return int(np.diff(seen, prepend=-1, append=self.n).max()) - 1
+
+    @cached_property
     def unit(self) -> float:
         """A change in the state that matters to the most telling series; inf if none tells anything."""
         telling = float(np.max(np.abs(self._Z) / self.family.signal_unit() * self._bearing))
@@ -122,6 +139,8 @@ class Problem:
     @cached_property
     def curvature(self) -> float:
         """The greatest of any time's log density, in the state."""
+        if len(self.squares):
+            return 0.5
         with np.errstate(all="ignore"):
             each = self.family.derivatives(self._y, self._rough_signal)[1] * self._Z**2
         return float(np.where(self._bearing & (each > 0), each, 0.0).sum(axis=1).max())
@@ -144,6 +163,10 @@ def _moves(system: LinearSystem, y: Floats) -> Moves:
     lever = np.where(missing, 0.0, rho * leverage.shock_loadings(matrices)[:, 0] * errors)
     heavy = missing & (family.nu is not None)
     return Moves(c, T, np.where(missing, sd, math.sqrt(1 - rho**2) * sd), lever, heavy)
+
+
+def _since(first: int, values: Any) -> Any:
+    return values[first:] if len(values) > 1 else values
 
 
 def _once(values: Floats) -> Floats:

@@ -25,7 +25,7 @@ Finer: TypeAlias = Callable[[int, Floats, Floats], int]  # Given a block, says b
 
 def likelihood(problem: Problem, depths: tuple[float, float] = ANY_DEPTH) -> Settled[Floats]:
     """The log-likelihood of each time, given those before it. Only the sum counts while a state is diffuse."""
-    observed = problem.evidence.observed.any(axis=1)
+    observed = np.asarray(problem.evidence.observed.any(axis=1))
     stop = problem.n - int(observed[::-1].argmax()) if observed.any() else 0
 
     def ask(scheme: Scheme[Any]) -> Terms:

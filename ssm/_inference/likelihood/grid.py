@@ -11,7 +11,7 @@ from ssm._core.families.several import members_of
 from ssm._core.families.volatility import Volatility
 from ssm._core.parameters import Params
 from ssm._core.results import Forecast
-from ssm._core.systems import LinearSystem, System, Tabulated, has_one_state, linear
+from ssm._core.systems import LinearSystem, Start, System, Tabulated, has_one_state, linear
 from ssm._engines.grid.results import GridResult
 from ssm._inference.likelihood.maximise import Optimum, Search
 from ssm._inference.likelihood.method import Asked, Case, Method
@@ -112,9 +112,9 @@ class Grid(Method):
         data, rng = future.data(self.data, steps), generator(options.get("seed", 0))
         return forecast(linear(future), data, steps, index, rng)
 
-    def restart(self, params: Params) -> tuple[Tabulated, float] | None:
+    def restart(self, params: Params) -> tuple[Start | Tabulated, float] | None:
         from ssm._engines.grid import engine
 
-        earlier = self.data.values[: -self.kept_rows]
-        start = engine.restart(self.system(params), earlier) if len(earlier) else None
-        return None if start is None else (start, 0.0)
+        system, earlier = self.system(params), self.data.values[: -self.kept_rows]
+        start = engine.restart(system, earlier) if len(earlier) else None
+        return None if start is None else (start, 0.0)  # The live filter only adds to the fit's log-likelihood.

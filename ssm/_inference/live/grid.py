@@ -51,13 +51,14 @@ class LiveGrid(Live):
         except UnidentifiedError:
             self.tail = tail
             return None
-        loglik = float(found.terms.sum())
-        if tail.inputs.start:  # A gap's terms only count once a value follows it.
+        loglik = tail.loglik + float(found.terms.sum())
+        if tail.inputs.start:  # Take off what the earlier rows gave. A gap's terms count only once a value follows.
             counted = np.flatnonzero(~tail.data.gaps[:old]).max(initial=-1) + 1
-            loglik = self.loglik + float(found.terms[counted:].sum())
+            earlier = engine.likelihood(system, tail.y[:old]).terms if found.by_kalman else found.terms[:counted]
+            loglik += self.loglik - self.tail.loglik - float(earlier.sum())
         warn(found.doubt)
         data = Observations(tail.y[old:], None if tail.labels is None else tail.inputs.index[old:], tail.inputs.names)
-        result = engine.result(system, tail.y, data, loglik, found.error)
+        result = engine.result(system, tail.y, data, found, loglik)
         self.tail, self.loglik = _shortened(tail), loglik
         return result
 

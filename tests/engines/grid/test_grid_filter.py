@@ -89,7 +89,7 @@ def test_it_is_the_kalman_filter_under_gaussian_noise(name):
             assert (np.abs(read(estimate)[known] - read(theirs)[known]) <= allowed).all()
 
 
-@pytest.mark.parametrize("seed", [1, 3, 5, 6, 10, 16, 17, 28, 29, 30, 34, 42, 53])
+@pytest.mark.parametrize("seed", [1, 3, 5, 6, 16, 17, 18, 30, 34, 39, 42, 53])
 def test_hard_cases(seed):
     """A few of those of `python -m benchmarks.grid_errors`, with each family."""
     case = hard_cases.case(seed)

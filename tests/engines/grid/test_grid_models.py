@@ -46,6 +46,24 @@ def test_a_gaussian_fit_is_the_kalman_filters():
     plt.close(ours.plot())
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_gaussian_fit_goes_on_as_the_kalman_filter_does(noise):
+    y, model = np.exp(np.cumsum(SP500[:700]) / 100), ssm.Structural(ssm.Level())
+    options = {"fixed": {"var_irregular": noise, "var_level": 0.01}, "transform": "log"}
+    ours, theirs = (model.fit(y[:600], method=method, **options).online() for method in ("grid", None))
+    for chunk in y[600:601], y[601:]:
+        one, other = ours.update(chunk), theirs.update(chunk)
+        assert one.loglik == pytest.approx(other.loglik, abs=1e-6)
+        np.testing.assert_allclose(one.predicted.mean, other.predicted.mean, atol=1e-7)
+    np.testing.assert_allclose(ours.forecast(2).obs.interval(), theirs.forecast(2).obs.interval())
+
+
+def test_zeros_that_leave_no_maximum_are_named():
+    y = np.where(np.arange(60) % 5 < 3, 0, SP500[:60])
+    with pytest.raises(ssm.InputError, match="exactly zero"):
+        ssm.StochasticVolatility().fit(y, method="grid")
+
+
 def test_refusals():
     with pytest.raises(ssm.InputError, match="2 states; expected one for the grid"):
         ssm.Structural(ssm.Trend(), family=ssm.Poisson()).fit(COUNTS, method="grid")
@@ -67,6 +85,7 @@ def test_forecasts_of_counts():
     np.testing.assert_allclose(ahead.state.quantile(0.05)[:, 0], truth.quantile("filtered", 0.05)[40:], atol=1e-3)
     np.testing.assert_allclose(ahead.obs.mean[:, 0], mean[40:], rtol=1e-4)
     np.testing.assert_allclose(ahead.obs.std[:, 0], np.sqrt(mean + sd**2)[40:], rtol=1e-4)
+    np.testing.assert_array_equal(fit.components()["level"].quantile(0.01), fit.smooth().state.quantile(0.01))
     np.testing.assert_allclose(fit.forecast(3, exposure=10).obs.mean, 10 * ahead.obs.mean)
 
 
