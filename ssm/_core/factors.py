@@ -156,8 +156,8 @@ def state_space(factors: Factors, names: tuple[str, ...], start: FactorBelief) -
     R[shocked, np.arange(len(shocked))] = 1.0
     Q = np.diag(np.concatenate([np.ones(r), factors.variance[in_state]]))
     H = np.diag(np.where(in_state, 0.0, factors.variance))
-    varying = (array[None] for array in (Z, T, Q, H, R, factors.mean, np.zeros(m)))
-    return Matrices(*varying, start.state_mean(held, size), start.state_cov(held, size), np.zeros(m, bool), names)
+    d, c, a1, P1 = factors.mean, np.zeros(m), start.state_mean(held, size), start.state_cov(held, size)
+    return Matrices(Z[None], T[None], Q[None], H[None], R[None], d[None], c[None], a1, P1, np.zeros(m, bool), names)
 
 
 class FactorSystem(LinearSystem):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def parted(vector: Floats, like: Factors) -> Factors:
     )
 
 
-def _stacks(factors: Factors, Q: Floats) -> tuple[Floats, ...]:
+def _stacks(factors: Factors, Q: Floats) -> tuple[Any, ...]:
     """Views in the shapes of `Slopes`."""
     (p, q), (r, m) = factors.ar.shape, factors.A.shape
     return (
@@ -107,10 +108,11 @@ class Posterior(Workspace):
 
     def variances(self, windows: Ints, on_errors: Floats, on_common: Floats) -> Floats:
         """Of a weighted sum, for each window, of its series' errors and common parts. The weights are (p, lags)."""
-        size, out = self.unknowns.size, np.empty(len(windows))
-        weights = np.array(on_errors, order="C"), np.array(on_common, order="C")
-        scratch = self.unknowns.terms(), np.empty((2, size), np.int64), np.empty((2, size))
-        variances_of_sums(windows, self.unknowns.gaps, self._model.loadings, *weights, self._with_cov, *scratch, out)
+        gaps, terms, out = self.unknowns.gaps, self.unknowns.terms(), np.empty(len(windows))
+        on_errors, on_common = np.array(on_errors, order="C"), np.array(on_common, order="C")
+        places, weights = np.empty((2, self.unknowns.size), np.int64), np.empty((2, self.unknowns.size))
+        loadings, solution = self._model.loadings, self._with_cov
+        variances_of_sums(windows, gaps, loadings, on_errors, on_common, solution, terms, places, weights, out)
         return out
 
 

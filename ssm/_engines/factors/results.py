@@ -201,8 +201,9 @@ class Pass:
 
     def path(self, name: str, index: Any, names: Any, mean: Floats | None = None) -> Estimate:
         n, k = self.means[name].shape
-        functions = (partial(function, name) for function in (self._cov, self._diagonal, self._of_sums))
-        cov = Covariances((n, k, k), *functions)
+        cov = Covariances(
+            (n, k, k), partial(self._cov, name), partial(self._diagonal, name), partial(self._of_sums, name)
+        )
         return estimate_of((self.means[name] if mean is None else mean, cov), index, names)
 
     def _diagonal(self, name: str) -> Floats:

@@ -60,7 +60,7 @@ class LiveKalman(Live):
         tail = self.tail
         if not _restartable(tail):
             return False
-        assert tail.start is not None
+        assert isinstance(tail.start, Start)
         if (later := self._horizon(steps, len(tail.start.mean), _gaussian_form)) is None:
             return False
         steps_by = stepwise(linear(later.system).matrices, later.effects)
@@ -72,7 +72,7 @@ class LiveKalman(Live):
         tail = self.tail
         if not _restartable(tail):
             return False
-        assert tail.start is not None and self._ahead is not None and self._ahead[1] is not None
+        assert isinstance(tail.start, Start) and self._ahead is not None and self._ahead[1] is not None
         kalman, t, exog = self._ahead[1], tail.inputs.start - self._ahead[0].first, tail.inputs.exog
         y, x = log_squares(tail.y) if self._quasi else tail.y, [] if exog is None else exog.values[0].tolist()
         if (found := kalman.step(kalman.start(t, tail.start.mean, tail.start.cov), t, y[0].tolist(), x)) is None:

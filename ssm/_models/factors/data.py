@@ -60,7 +60,7 @@ def _check_duplicates(y: Floats, series: Sequence[Any]) -> None:
         for k in np.flatnonzero(np.diff(marks[order]) < 1e-5):
             i, j = sorted(order[k : k + 2])
             pair = y[seen[:, i] & seen[:, j]][:, [i, j]]
-            if len(pair) >= _FEWEST and np.ptp(pair, axis=0).all() and 1 - np.corrcoef(pair.T)[0, 1] ** 2 < _SAME:
+            if len(pair) >= _FEWEST and np.ptp(pair, axis=0).all() and np.linalg.det(np.corrcoef(pair.T)) < _SAME:
                 raise InputError(
                     f"{series[i]} and {series[j]} are the same series, but for their units, so the likelihood has no "
                     "maximum; expected one of them to be left out"
