@@ -1,5 +1,6 @@
 """How a model describes itself to the command line."""
 
+import json
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -11,15 +12,26 @@ class Reader(NamedTuple):
     expected: str
 
 
-def _whole(text: str) -> int:
-    if not float(text).is_integer() or float(text) < 1:
+def _whole(text: str, least: int = 1) -> int:
+    if not float(text).is_integer() or float(text) < least:
         raise ValueError
     return int(float(text))
 
 
+def _orders(text: str) -> tuple[Any, ...]:
+    """Any of them may be a list of lags, as in [1,3,12],1,0."""
+    return tuple(json.loads(f"[{text}]") if "[" in text else map(int, text.split(",")))
+
+
+def _lags(text: str) -> int | list[int]:
+    return [_whole(part) for part in text.strip("[]").split(",")] if "[" in text or "," in text else _whole(text)
+
+
 NUMBER = Reader(float, "a number")
 COUNT = Reader(_whole, "a whole number, at least 1")
-ORDERS = Reader(lambda text: tuple(map(int, text.split(","))), "whole numbers with commas between")
+WHOLE = Reader(lambda text: _whole(text, 0), "a whole number, at least 0")
+ORDERS = Reader(_orders, "whole numbers with commas between")
+LAGS = Reader(_lags, "a whole number, at least 1, or a list of lags such as [1,3,12]")
 NUMBERS = Reader(lambda text: [float(part) for part in text.split(",")], "numbers with commas between")
 
 

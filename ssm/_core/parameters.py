@@ -142,6 +142,9 @@ class Joint(NamedTuple):
     expand: Callable[[list[float]], list[float]]
     reduce: Callable[[list[float]], list[float]]  # Raises InputError outside the constraint.
     limit: float = 1.0
+    # Those of a polynomial that leaves some out. No such function fills its region, so a search moves the parameters
+    # themselves, and `reduce` only checks them.
+    lags: tuple[int, ...] = ()
 
     def completed(self, start: Params, fixed: Params) -> Params:
         """`start`; or, if fixing some of the parameters took it outside the constraint, a point inside."""

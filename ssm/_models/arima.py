@@ -1,7 +1,7 @@
 """Seasonal ARIMA models, and regression with ARIMA errors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, cast
@@ -14,7 +14,7 @@ from ssm._core.checks import choice, count
 from ssm._core.commands import MEAN, ORDERS, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Joint, Parameter, Params, admissible, orthogonal, step_variance
+from ssm._core.parameters import Joint, Parameter, Params, orthogonal, step_variance
 from ssm._core.systems import LinearSystem
 from ssm._engines.kalman import engine
 from ssm._engines.kalman.outcome import Likelihood
@@ -27,12 +27,25 @@ from ssm._inference.likelihood.search import Surface
 from ssm._inference.likelihood.space import Space
 from ssm._models.arima_batch import ARIMABatch
 from ssm._models.arima_fitting import Shortcut, Terms
-from ssm._models.arima_starts import arma_starts, further_starts
-from ssm._models.differencing import differenced_away, stand_for_mean, with_flat
-from ssm._models.polynomials import ar_variance, companion, constraint, filtered, lag_polynomial
+from ssm._models.arima_starts import GROUPS, arma_starts, coefficient_names, further_starts
+from ssm._models.differencing import difference_polynomial, differenced_away, stand_for_mean, with_flat
+from ssm._models.polynomials import (
+    Order,
+    ar_variance,
+    checked_order,
+    companion,
+    constraint,
+    filtered,
+    lags_of,
+    last_lag,
+)
 from ssm_kernels.compile import Floats
 
-ORDER = Option("--order", "for arima; for varma it is p,q", "p,d,q", ORDERS, required=True)
+Lags = int | Sequence[int]
+
+ORDER = Option(
+    "--order", "for arima, where p or q may list lags, as [1,3,12]; for varma it is p,q", "p,d,q", ORDERS, required=True
+)
 _NO_REGRESSORS = np.zeros((1, 0))
 _VARIANCE = Parameter("variance", lower=0)
 _AGREEMENT = 1e-3  # Of the shortcut's sum of squares with the filter's. Near a unit root both lose digits.
@@ -129,7 +142,8 @@ class ARIMA(Model):
 
     with w_t = (1 - L)^d (1 - L^s)^D e_t and Var(eta_t) = `variance`. Estimates are stationary and invertible.
 
-    order, seasonal : (p, d, q) and (P, D, Q, s).
+    order, seasonal : (p, d, q) and (P, D, Q, s). Any of p, q, P and Q may be a list of lags, such as [1, 3, 12];
+        those of P and Q count seasons.
     mean : whether w_t has a mean to estimate. After differencing, that is a drift.
     regression : "parameters" estimates `beta_<column>` by maximum likelihood; "state" puts the
         coefficients in the state, diffuse, which gives their GLS estimates.
@@ -147,27 +161,40 @@ class ARIMA(Model):
 
     def __init__(
         self,
-        order: tuple[int, int, int] = (0, 0, 0),
-        seasonal: tuple[int, int, int, int] | None = None,
+        order: tuple[Lags, int, Lags] = (0, 0, 0),
+        seasonal: tuple[Lags, int, Lags, int] | None = None,
         *,
         mean: bool = False,
         regression: str = "parameters",
     ) -> None:
         p, d, q = self._order = _orders("order", order, "p, d, q")
         P, D, Q, s = _orders("seasonal", seasonal, "P, D, Q, s") if seasonal is not None else (0, 0, 0, 0)
-        if P + D + Q and s < 2:
+        if (P or D or Q) and s < 2:
             raise InputError(f"seasonal has the period {s}; expected at least 2")
-        self._seasonal = (P, D, Q, s) if P + D + Q else None
+        self._seasonal = (P, D, Q, s) if P or D or Q else None
         self._mean, self._regression = bool(mean), choice("regression", regression, ("parameters", "state"))
         self._intercept = ["mean"] if mean else []
-        self._period, self._size = max(s, 1), max(p + s * P, q + s * Q + 1)
+        self._period, self._size = max(s, 1), max(last_lag(p) + s * last_lag(P), last_lag(q) + s * last_lag(Q) + 1)
         require_memory(8 * (self._size + d + s * D) ** 2, f"order={order}, seasonal={seasonal}")
-        groups = {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
-        self._names = {group: [f"{group}_{lag + 1}" for lag in range(size)] for group, size in groups.items()}
-        self._differences = np.ones(1)
-        for spacing in [1] * d + [s] * D:
-            self._differences = np.convolve(self._differences, lag_polynomial([-1], spacing))
+        self._lags, self._differences = (p, q, P, Q), difference_polynomial(d, D, s)
+        self._names = coefficient_names(tuple(map(last_lag, self._lags)))
+        kept = {item.name for item in _coefficients(self._lags)[0]}
+        self._skipped = {name: 0.0 for names in self._names.values() for name in names if name not in kept}
         self._states = ("arma", *(f"arma_{j}" for j in range(1, self._size)))
+
+    @property
+    def order(self) -> tuple[Order, int, Order]:
+        """(p, d, q)."""
+        return cast(tuple[Order, int, Order], self._order)
+
+    @property
+    def seasonal(self) -> tuple[Order, int, Order, int] | None:
+        """(P, D, Q, s), or None if the model has no seasonal part."""
+        return self._seasonal
+
+    @property
+    def mean(self) -> bool:
+        return self._mean
 
     def saved_arguments(self) -> dict[str, object]:
         return {"order": self._order, "seasonal": self._seasonal, "mean": self._mean, "regression": self._regression}
@@ -177,7 +204,7 @@ class ARIMA(Model):
         return f"ARIMA({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     def _polynomial(self, params: Params, kind: str) -> Floats:
-        sign = -1 if kind == "ar" else 1
+        sign, params = -1 if kind == "ar" else 1, self._skipped | params
         short, long = self._names[kind], self._names[f"seasonal_{kind}"]
         out = np.zeros(len(short) + self._period * len(long) + 1)
         out[0] = 1.0
@@ -232,21 +259,24 @@ class ARIMA(Model):
             return LinearSystem(Matrices(Z, whole[None], arma.Q, arma.H, R, d, c, np.zeros(m), P1, diffuse, names))
 
         known = [*self._intercept, *betas]
-        arma_parameters, joints = _coefficients(tuple(map(tuple, self._names.values())))
+        arma_parameters, joints = _coefficients(self._lags)
 
         def starts(y: Floats, fixed: Params) -> list[Params]:
             linear, w = self._least_squares(y[:, 0], X, self._mean and "mean" not in fixed)
             base = dict(zip(known, linear, strict=False)) | {"variance": step_variance(w[:, None])}
-            return admissible(
-                [base | start for start in arma_starts(self._names, self._period, w, fixed)], joints, fixed
-            )
+            found = arma_starts(self._names, self._period, w, self._skipped | fixed)
+            return [base | start | fixed for start in self._without_skipped(found)]
 
-        regressors, terms = tuple(range(size + lags, m)), Terms(self._names, self._period, self._differences, known)
+        def screen(y: Floats, starts: list[Params], fixed: Params) -> list[Params]:
+            return self._without_skipped(further_starts(self._names, starts[0], self._skipped | fixed))
+
+        regressors = tuple(range(size + lags, m))
+        terms = Terms(self._names, self._period, self._differences, known, self._skipped)
         return Blueprint(
             (*arma_parameters, *map(Parameter, known), _VARIANCE),
             build,
             starts,
-            screen=lambda y, starts, fixed: further_starts(self._names, starts[0], fixed),
+            screen=screen,
             shortcut=lambda y: Shortcut.of(terms, y[:, 0], X),
             batch=lambda y: ARIMABatch.of(terms, y[:, 0], X),
             joints=joints + (orthogonal(known, self._design(X, len(X) - lags)) if betas else ()),
@@ -254,6 +284,11 @@ class ARIMA(Model):
             components={"regression": Part(regressors, 0)} if in_state else {},
             coefficients=regressors,
         )
+
+    def _without_skipped(self, starts: list[Params]) -> list[Params]:
+        if not self._skipped:
+            return starts
+        return [{name: value for name, value in start.items() if name not in self._skipped} for start in starts]
 
     def _residuals(self, y: Floats, X: Floats, betas: list[str]) -> Callable[[Params], Floats]:
         """Gives w_t - mean at any parameters."""
@@ -286,13 +321,17 @@ class ARIMA(Model):
 
 
 @cache
-def _coefficients(polynomials: tuple[tuple[str, ...], ...]) -> tuple[tuple[Parameter, ...], tuple[Joint, ...]]:
-    """The parameters of the four polynomials, of which every second is a moving average, and their constraints."""
-    joints = tuple(constraint(names, moving_average=i % 2 == 1) for i, names in enumerate(polynomials) if names)
-    return tuple(Parameter(name) for names in polynomials for name in names), joints
+def _coefficients(orders: tuple[Order, ...]) -> tuple[tuple[Parameter, ...], tuple[Joint, ...]]:
+    """The parameters of the four polynomials, and their constraints."""
+    parameters, joints = list[Parameter](), []
+    for group, lags in zip(GROUPS, map(lags_of, orders), strict=True):
+        if names := [f"{group}_{lag}" for lag in lags]:
+            parameters += map(Parameter, names)
+            joints.append(constraint(names, group.endswith("ma"), lags))
+    return tuple(parameters), tuple(joints)
 
 
-def _orders(name: str, given: Any, meaning: str) -> tuple[int, ...]:
+def _orders(name: str, given: Any, meaning: str) -> tuple[Any, ...]:
     if not isinstance(given, tuple | list) or len(given) != meaning.count(",") + 1:
         raise InputError(f"{name} is {given!r}; expected ({meaning})")
-    return tuple(count(f"{name}[{i}]", value, least=0) for i, value in enumerate(given))
+    return tuple((count if i % 2 else checked_order)(f"{name}[{i}]", value, 0) for i, value in enumerate(given))

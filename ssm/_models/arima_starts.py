@@ -6,34 +6,72 @@ from functools import cache
 import numpy as np
 
 from ssm._core.parameters import Params
-from ssm._models.polynomials import from_partials, lag_polynomial, shrunk
+from ssm._models.polynomials import from_partials, lag_polynomial, shrunk, stationary_with
 from ssm_kernels.compile import Floats
 
 Names = dict[str, list[str]]
+GROUPS = "ar", "ma", "seasonal_ar", "seasonal_ma"
 _ANGLES = 11  # They then include the frequencies of a monthly season.
+_SCATTERED = 32
 
 
-def arma_starts(names: Names, period: int, w: Floats, fixed: Params) -> list[Params]:
+def coefficient_names(orders: tuple[int, ...]) -> Names:
+    return {group: [f"{group}_{lag + 1}" for lag in range(size)] for group, size in zip(GROUPS, orders, strict=False)}
+
+
+def arma_starts(names: Names, period: int, w: Floats, held: Params) -> list[Params]:
     """Hannan and Rissanen's regression. A mixed model has local optima where a root of one polynomial
-    nearly cancels one of the other, so it also starts from such pairs, around the unit circle."""
+    nearly cancels one of the other, so it also starts from such pairs, around the unit circle.
+
+    held : the values of parameters that are fixed, and zeros for the lags that are left out.
+    """
     zero = {name: 0.0 for group in names.values() for name in group}
-    starts = [zero] if fixed.keys() & zero.keys() else [zero | _hannan_rissanen(names, period, w)]
+    starts = [zero | _hannan_rissanen(names, period, w, held)]
     p, q, P, Q = map(len, names.values())
     if (p + P and q + Q) or q > 1:
         starts.append(zero)
     for prefix in "", "seasonal_":
         ar, ma = names[f"{prefix}ar"], names[f"{prefix}ma"]
-        if ar and ma and not fixed.keys() & {*ar, *ma}:
+        if ar and ma:
             starts += [zero | dict(zip(ar + ma, pair, strict=True)) for pair in _near_pairs(len(ar), len(ma))]
+    return _holding(names, starts, held)
+
+
+def further_starts(names: Names, first: Params, held: Params) -> list[Params]:
+    """Roots still closer to the unit circle. Their peaks are narrow, so these starts are many, and are screened."""
+    ar, ma, starts = names["ar"], names["ma"], []
+    if ar and ma and len(ar + ma) > 2:
+        starts = [first | dict(zip(ar + ma, pair, strict=True)) for pair in _nearer_pairs(len(ar), len(ma))]
+    if any(name in held for group in names.values() for name in group) and (ma or names["seasonal_ma"]):
+        starts += [first | start for start in _scattered(names)]
+    return _holding(names, starts, held)
+
+
+def _scattered(names: Names) -> list[Params]:
+    """A held coefficient rules out most of the pairs, and the peaks that take their place may be anywhere. These starts
+    are all over the region, most of them near its edge. In every second one the two polynomials all but cancel."""
+    rng, starts = np.random.default_rng(0), []
+    for i in range(_SCATTERED):
+        start: Params = {}
+        for prefix in "", "seasonal_":
+            ar, ma = names[f"{prefix}ar"], names[f"{prefix}ma"]
+            poles, zeros = (0.99 * np.cos(rng.uniform(0, math.pi, (2, max(len(ar), len(ma)))))).tolist()
+            pair = _from_partials(len(ar), poles[: len(ar)], len(ma), (poles if i % 2 else zeros)[: len(ma)])
+            start |= dict(zip(ar + ma, pair, strict=True))
+        starts.append(start)
     return starts
 
 
-def further_starts(names: Names, first: Params, fixed: Params) -> list[Params]:
-    """Roots still closer to the unit circle. Their peaks are narrow, so these starts are many, and are screened."""
-    ar, ma = names["ar"], names["ma"]
-    if not (ar and ma) or len(ar + ma) < 3 or fixed.keys() & {*ar, *ma}:
-        return []
-    return [first | dict(zip(ar + ma, pair, strict=True)) for pair in _nearer_pairs(len(ar), len(ma))]
+def _holding(names: Names, starts: list[Params], held: Params) -> list[Params]:
+    """The starts with the held coefficients put in, and the others moved to keep the roots outside the unit circle."""
+    for group, own in names.items():
+        if not held.keys().isdisjoint(own):
+            sign = 1 if group.endswith("ar") else -1
+            known = tuple((i, sign * held[name]) for i, name in enumerate(own) if name in held)
+            for start in starts:
+                phi = stationary_with(tuple(sign * start.get(name, 0.0) for name in own), known)
+                start.update({name: sign * value for name, value in zip(own, phi, strict=True)})
+    return starts
 
 
 @cache
@@ -66,7 +104,7 @@ def _from_partials(p: int, poles: list[float], q: int, zeros: list[float]) -> li
     return ar + [0.0] * (p - len(ar)) + ma + [0.0] * (q - len(ma))
 
 
-def _hannan_rissanen(groups: Names, period: int, w: Floats) -> Params:
+def _hannan_rissanen(groups: Names, period: int, w: Floats, held: Params) -> Params:
     """Regress w on its own lags, and on lags of the residuals of a long autoregression."""
     p, q, P, Q = map(len, groups.values())
     size = max(p + period * P, q + period * Q + 1)
@@ -79,7 +117,12 @@ def _hannan_rissanen(groups: Names, period: int, w: Floats) -> Params:
         source, spacing = (w if group.endswith("ar") else shocks, period if "seasonal" in group else 1)
         columns += [source[size - lag * spacing : len(w) - lag * spacing] for lag in range(1, len(names) + 1)]
     design, start = np.array(columns), dict[str, float]()
-    estimates = _solve(design @ design.T, design @ w[size:]).tolist()
+    values = np.array([held.get(name, math.nan) for names in groups.values() for name in names])
+    free, target = np.isnan(values), w[size:]
+    if not free.all():
+        design, target = design[free], target - values[~free] @ design[~free]
+    values[free] = _solve(design @ design.T, design @ target)
+    estimates = values.tolist()
     for group, names in groups.items():
         if names:
             sign = 1 if group.endswith("ar") else -1

@@ -14,7 +14,7 @@ from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
 from ssm._core.registry import Registered
 from ssm._inference.blueprint import Inputs
-from ssm._models.polynomials import ar_autocovariances, from_partials, lag_polynomial
+from ssm._models.polynomials import ar_autocovariances, at_lags, checked_order, from_partials, lag_polynomial, lags_of
 from ssm_kernels.compile import Floats
 
 _MOST_SEASONAL_STATES = 5000
@@ -45,6 +45,7 @@ class Block:
     stationary: bool = False
     damped: tuple[int, ...] = ()  # The stationary states of a block that has unit roots too.
     autoregressive: tuple[str, ...] = ()
+    lags: tuple[int, ...] = ()  # Those of its coefficients, if it leaves some out.
     starts: Callable[[Floats], list[Params]] = lambda y: [{}]
     means: dict[str, int] = field(default_factory=dict)  # A parameter that adds itself times t^power to the signal.
     regression: bool = False
@@ -245,29 +246,31 @@ class Cycle(Component):
 @dataclass(frozen=True, repr=False)
 class AR(Component):
     """A stationary autoregression with coefficients `ar_1`, ... and shock variance `var_ar`. With `mean`
-    it varies around the parameter `mean`, and otherwise around zero."""
+    it varies around the parameter `mean`, and otherwise around zero. `order` may list the lags, as [1, 3, 12]."""
 
-    order: int = 1
+    order: int | Sequence[int] = 1
     _: KW_ONLY
     mean: bool = False
     name: str = "ar"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "order", count("order", self.order))
+        object.__setattr__(self, "order", checked_order("order", self.order, least=1))
 
     def _block(self, inputs: Inputs) -> Block:
-        size = self.order
-        names = tuple(f"ar_{lag + 1}" for lag in range(size))
-        lags = np.abs(np.arange(size)[:, None] - np.arange(size))
+        lags = lags_of(self.order)
+        size, k, names = lags[-1], len(lags), tuple(f"ar_{lag}" for lag in lags)
+        apart = np.abs(np.arange(size)[:, None] - np.arange(size))
 
         def fill(values: list[float], views: Views) -> None:
-            views.T[0] = values[:size]
-            views.P1[...] = np.array(ar_autocovariances(values[:size], values[-1], names))[lags]
+            views.T[0] = phi = at_lags(lags, values[:k])
+            views.P1[...] = np.array(ar_autocovariances(phi, values[-1], names))[apart]
             if self.mean:
-                views.a1[...], views.c[0] = values[size], values[size] * (1 - sum(values[:size]))
+                views.a1[...], views.c[0] = values[k], values[k] * (1 - sum(phi))
 
         def starts(y: Floats) -> list[Params]:
             centre = {"mean": float(np.nanmean(y))} if self.mean else {}
+            if k < size:  # Each lag by itself, which is sure to be stationary.
+                return [dict.fromkeys(names, 0.0) | {name: phi} | centre for phi in (0.5, -0.5) for name in names]
             pairs = [(0.5, 0.0), (0.9, 0.0), (-0.5, 0.0)]
             if size > 1:
                 pairs += [(0.9, -0.6), (0.5, -0.6)]
@@ -285,6 +288,7 @@ class AR(Component):
             fill=fill,
             stationary=True,
             autoregressive=names,
+            lags=tuple(lags) if k < size else (),
             starts=starts,
             means={"mean": 0} if self.mean else {},
         )

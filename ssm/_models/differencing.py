@@ -5,10 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from ssm._inference.likelihood.maximise import Optimum
-from ssm._models.polynomials import filtered
+from ssm._models.polynomials import filtered, lag_polynomial
 from ssm_kernels.compile import Flags, Floats
 
 _LEFT = 2e-5  # Less than this share of a regressor is what rounding to a few decimals leaves of it.
+
+
+def difference_polynomial(d: int, D: int, period: int) -> Floats:
+    """(1 - L)^d (1 - L^period)^D."""
+    differences = np.ones(1)
+    for spacing in [1] * d + [period] * D:
+        differences = np.convolve(differences, lag_polynomial([-1], spacing))
+    return differences
 
 
 def differenced_away(differences: Floats, X: Floats, observed: Flags, drift: bool = False) -> list[int]:

@@ -151,10 +151,17 @@ class Layout:
     def form(self) -> Form:
         return Form(self.blocks, self.reduced, bool(self.noise), self.correlated)
 
+    @property
+    def _skips_lags(self) -> bool:
+        """A batch moves an autoregression by its partial autocorrelations, which cannot hold a lag at zero."""
+        return any(block.lags for block in self.blocks)
+
     def rough_start(self, y: Floats) -> Params | None:
         """Values of the right size, if `batch` is to search. A lone variance needs no search, and a model with a
         shortcut is spared the time that a batch takes to compile."""
         if self.family is not None or self.damped or len(self.variances) + len(self.others) < 2 or not self.variances:
+            return None
+        if self._skips_lags:
             return None
         if self.prior is None and differenced(self.blocks, self.reduced, y) is not None:
             return None
@@ -164,7 +171,7 @@ class Layout:
 
     def batch(self, y: Floats) -> Batch | None:
         """It takes a state that has a prior for diffuse, and leaves out a series that no filter suits."""
-        if self.family is not None or self.damped:
+        if self.family is not None or self.damped or self._skips_lags:
             return None
         names = self.variances + [item.name for item in self.others]
         each = (StructuralBatch.of(self.form, y[:, i], names, tag) for i, tag in enumerate(self.tags))
@@ -202,7 +209,7 @@ class Layout:
                 coefficients.append(states[-1])  # Of a straight line, only the slope is constant.
         searching = self.damped or any(block.stationary for block in self.blocks)
         joints = tuple(
-            constraint([name + self.tags[i] for name in block.autoregressive])
+            constraint([name + self.tags[i] for name in block.autoregressive], lags=block.lags)
             for block, i, _ in self.placed
             if block.autoregressive
         )

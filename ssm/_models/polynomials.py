@@ -2,13 +2,46 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from ssm._core.checks import count
 from ssm._core.errors import InputError, NumericalError
-from ssm._core.parameters import Joint
+from ssm._core.parameters import Joint, Params
 from ssm._core.stationary import stationary_variance
 from ssm_kernels.compile import Floats
+
+Order = int | tuple[int, ...]  # The last lag, or the lags if some before it are left out.
+
+
+def checked_order(name: str, given: Any, least: int = 0) -> Order:
+    """A whole number, or a list of lags. One that leaves none out becomes its length."""
+    if not isinstance(given, list | tuple | range) and np.ndim(given) != 1:
+        return count(name, given, least)
+    lags = sorted(count(f"a lag of {name}", lag) for lag in given)
+    if len(set(lags)) < len(lags) or len(lags) < least:
+        raise InputError(
+            f"{name} is {given!r}; expected the lags themselves, each once, such as [1, 3, 12], or the last of them"
+        )
+    return tuple(lags) if lags and lags[-1] > len(lags) else len(lags)
+
+
+def lags_of(order: int | Sequence[int]) -> Sequence[int]:
+    return range(1, order + 1) if isinstance(order, int) else order
+
+
+def last_lag(order: Order) -> int:
+    return order if isinstance(order, int) else order[-1]
+
+
+def at_lags(lags: Sequence[int], values: Sequence[float]) -> list[float]:
+    """The coefficients of every lag up to the last, with zeros at those that are left out."""
+    phi = [0.0] * lags[-1]
+    for lag, value in zip(lags, values, strict=True):
+        phi[lag - 1] = value
+    return phi
 
 
 def from_partials(partials: Sequence[float]) -> list[float]:
@@ -33,18 +66,87 @@ def to_partials(coefficients: Sequence[float]) -> list[float] | None:
     return partials[::-1]
 
 
-def constraint(names: Sequence[str], moving_average: bool = False) -> Joint:
-    """Keeps the roots of 1 - sum phi_j L^j, or of 1 + sum theta_j L^j, outside the unit circle."""
+def constraint(names: Sequence[str], moving_average: bool = False, lags: Sequence[int] = ()) -> Joint:
+    """Keeps the roots of 1 - sum phi_j L^j, or of 1 + sum theta_j L^j, outside the unit circle.
+
+    lags : those of the names, if they are not 1, 2, 3, ...
+    """
     sign = -1 if moving_average else 1
+    spacing = math.gcd(*lags)  # A polynomial in L^2 has the constraint of the same one in L.
+    lags = tuple(lag // spacing for lag in lags)
+    skips = bool(lags) and lags[-1] > len(lags)
 
     def reduce(values: list[float]) -> list[float]:
-        partials = to_partials([sign * value for value in values])
+        partials = to_partials([sign * value for value in (at_lags(lags, values) if skips else values)])
         if partials is None:
             kind = "an invertible moving average" if moving_average else "a stationary autoregression"
             raise InputError(f"{', '.join(names)} = {values}; expected {kind}")
-        return partials
+        return values if skips else partials
 
+    if skips:
+        return (_SkippingMA if moving_average else _Skipping)(tuple(names), reduce, reduce, lags=lags)
     return Joint(tuple(names), lambda partials: [sign * value for value in from_partials(partials)], reduce)
+
+
+class _Skipping(Joint):
+    """Of an autoregression that leaves out some lags."""
+
+    sign = 1
+
+    def completed(self, start: Params, fixed: Params) -> Params:
+        free = {lag: name for lag, name in zip(self.lags, self.names, strict=True) if name not in fixed}
+        phi = at_lags(self.lags, [self.sign * start[name] for name in self.names])
+        moved = stationary_with(tuple(phi), tuple((i, value) for i, value in enumerate(phi) if i + 1 not in free))
+        return start | {name: self.sign * moved[lag - 1] for lag, name in free.items()}
+
+
+class _SkippingMA(_Skipping):
+    sign = -1
+
+
+@lru_cache(1024)
+def stationary_with(phi: tuple[float, ...], held: tuple[tuple[int, float], ...]) -> tuple[float, ...]:
+    """phi with some entries held, as (place, value). If it is then not stationary, the others move on a line towards
+    a point that is, until they are just inside. They stay if there is no such point."""
+    point = np.array(phi)
+    for i, value in held:
+        point[i] = value
+    if to_partials(point.tolist()) is not None or (anchor := _anchor(len(phi), held)) is None:
+        return tuple(point.tolist())
+    inside, outside = 0.0, 1.0
+    for _ in range(8):
+        share = (inside + outside) / 2
+        if to_partials((anchor + share * (point - anchor)).tolist()) is None:
+            outside = share
+        else:
+            inside = share
+    for share in 0.98 * inside, inside:
+        if to_partials(moved := (anchor + share * (point - anchor)).tolist()) is not None:
+            break
+    return tuple(moved)
+
+
+@lru_cache(64)
+def _anchor(order: int, held: tuple[tuple[int, float], ...]) -> Floats | None:
+    """A stationary autoregression with these entries: the others are zero, or else keep its roots farthest out."""
+    phi, free = np.zeros(order), np.ones(order, bool)
+    for i, value in held:
+        phi[i], free[i] = value, False
+
+    def largest_root(values: Floats) -> float:
+        phi[free] = values
+        return float(np.abs(np.linalg.eigvals(companion(phi, order))).max())
+
+    rng = np.random.default_rng(0)
+    for attempt in range(8 if free.any() else 0):
+        if to_partials(phi.tolist()) is not None:
+            return phi
+        from scipy.optimize import minimize
+
+        start = np.array(from_partials(rng.uniform(-1, 1, order).tolist()))[free] * min(attempt, 1)
+        options: Any = {"initial_simplex": start + 0.3 * np.eye(len(start) + 1, len(start))}
+        phi[free] = minimize(largest_root, start, method="Nelder-Mead", options=options).x
+    return None if to_partials(phi.tolist()) is None else phi
 
 
 def _not_stationary(names: Sequence[str]) -> NumericalError:

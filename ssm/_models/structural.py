@@ -9,7 +9,7 @@ import numpy as np
 
 from ssm._api.model import Model
 from ssm._core.checks import count, finite, given
-from ssm._core.commands import COUNT, NUMBER, Command, Option
+from ssm._core.commands import COUNT, LAGS, NUMBER, Command, Option
 from ssm._core.errors import InputError
 from ssm._core.families.base import Family
 from ssm._core.families.several import checked_family
@@ -50,7 +50,7 @@ def _command(name: str, meaning: str, base: Component) -> Command:
         Option("--seasonal", "add a seasonal; repeat for more", "PERIOD", NUMBER, repeats=True),
         Option("--harmonics", "make each seasonal of N sine waves", "N", COUNT),
         Option("--cycle", "add a stochastic cycle"),
-        Option("--ar", "add an autoregression", "P", COUNT),
+        Option("--ar", "add an autoregression of this order, or on lags such as [1,3,12]", "P", LAGS),
         Option("--family", "non-normal data: %(choices)s", "NAME", choices=_families),
         Option("--trials", "for the binomial family", "N", COUNT),
         Option("--correlated", "correlate the shocks of several series"),

@@ -1,6 +1,7 @@
 """The likelihood of a regression with seasonal ARMA errors, for eight trials at once as the lanes of a vector.
 
 A missing value is a pulse regressor with a flat prior (Gómez, Maravall and Peña 1999), so the recursions see no gaps.
+If those are many, the filter of `arima_gaps` takes the place of the recursions.
 Each row of eight numbers below is one quantity in the eight trials.
 """
 
@@ -8,18 +9,21 @@ import math
 
 from numba import uint64
 
-from ssm_kernels.compile import Floats, Ints, inline, kernel
+from ssm_kernels.compile import Floats, Ints, inline, kernel, on_demand
+from ssm_kernels.gaussian.arima_gaps import whiten_with_gaps
 from ssm_kernels.simd.elementary import log
 from ssm_kernels.simd.memory import load, opaque, store
 from ssm_kernels.simd.vector import LANES, Vec, absolute, splat, where
 
-Series = tuple[Floats, Ints, Ints, Floats, Ints, Floats, Floats]  # The arguments of `arima_trials`.
+Gaps = tuple[Ints, Floats, Floats]  # The times, differences and P of `whiten_with_gaps`. With no times it is not used.
+Series = tuple[Floats, Ints, Ints, Floats, Ints, Floats, Floats, Gaps]  # The arguments of `arima_trials`.
 
 # The entries of `orders`. The coefficients come in the order of the first four.
 AR, MA, SEASONAL_AR, SEASONAL_MA, PERIOD, INTEGRATED = range(6)
 # The rows of `work`, each (m + 1, 8), for m as large as the order of either polynomial.
 PHI, THETA, PARTIAL, LATTICE, GAMMA, GAIN, CHANGE, MEANS = range(8)
 _FACTORS = 8  # How many F are multiplied together before a logarithm is taken.
+_whiten_with_gaps = on_demand(whiten_with_gaps)
 
 
 @inline
@@ -180,7 +184,7 @@ def regress(S: Floats, integrated: int) -> Vec:
 
 @kernel
 def arima_trials(
-    trials: Floats, orders: Ints, lags: Ints, W: Floats, begun: Ints, work: Floats, S: Floats
+    trials: Floats, orders: Ints, lags: Ints, W: Floats, begun: Ints, work: Floats, S: Floats, gaps: Gaps
 ) -> tuple[float, float]:
     """The two parts of minus twice the log-likelihood of W[:, 0], at shocks of unit variance, given the best
     coefficients on the other columns. The last orders[INTEGRATED] of those have a flat prior instead.
@@ -196,6 +200,13 @@ def arima_trials(
     _product(work[THETA], 1.0, trials[ar : ar + ma], long[seasonal_ar:], period)
     _to_lattice(work, ar + period * seasonal_ar, m)
     _autocovariances(work, m)
-    logs = whiten(W, begun, lags, m, work, S)
+    times, differences, P = gaps
+    if times.size:
+        phi, psi, gamma = work[PHI], work[THETA], work[GAMMA]
+        _product(psi, 1.0, trials[ar : ar + ma], long[seasonal_ar:], period)
+        _whiten_with_gaps(W, times, differences, lags, phi, psi, gamma, work[GAIN], work[MEANS:], P, S)
+        logs = load(S[-1, 0], 0)
+    else:
+        logs = whiten(W, begun, lags, m, work, S)
     store(S[-1, 0], 0, logs + regress(S, orders[INTEGRATED]))
     return S[0, 0, 0], S[-1, 0, 0]

@@ -27,7 +27,7 @@ def arima_rows(rows: Floats, out: Floats, lanes: Floats, series: Series) -> None
     out : (any, 2), the sums of log F, with the determinant, and of v^2 / F. Either is NaN if the polynomials are not
     stationary and invertible.  lanes : (k + r + 1, 8), scratch.
     """
-    _, orders, lags, W, begun, work, S = series
+    _, orders, lags, W, begun, work, S, gaps = series
     k, count, terms = series[0].shape[0], rows.shape[0], W.shape[0] - orders[INTEGRATED]
     for first in range(0, count, LANES):
         for lane in range(LANES):
@@ -35,7 +35,7 @@ def arima_rows(rows: Floats, out: Floats, lanes: Floats, series: Series) -> None
                 lanes[j, lane] = rows[min(first + lane, count - 1), j]
         check = _zero_if_invertible(lanes[orders[AR] : orders[AR] + orders[MA]], work[PARTIAL])
         check += _zero_if_invertible(lanes[k - orders[SEASONAL_MA] : k], work[PARTIAL])
-        _arima_trials(lanes[:k], orders, lags, W, begun, work, S)
+        _arima_trials(lanes[:k], orders, lags, W, begun, work, S, gaps)
         store(S[0, 0], 0, check + squares_at(S, lanes[k:-1]) / load(lanes[-1], 0))
         for lane in range(min(LANES, count - first)):
             out[first + lane, 0] = S[-1, 0, lane] + terms * math.log(lanes[-1, lane])

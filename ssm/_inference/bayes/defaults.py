@@ -9,7 +9,7 @@ import numpy as np
 from ssm._core.families.volatility import Volatility
 from ssm._core.kinds.covariance import CovarianceMatrix
 from ssm._core.matrices import Matrices, diagonal, sandwich
-from ssm._core.parameters import MatrixJoint, Parameter, Params, step_variance
+from ssm._core.parameters import Joint, MatrixJoint, Parameter, Params, step_variance
 from ssm._core.systems import LinearSystem, linear
 from ssm._inference.blueprint import Blueprint
 from ssm_kernels.compile import Floats
@@ -34,7 +34,8 @@ def default_prior(parameter: Parameter, blueprint: Blueprint, typical: Params, y
             unit = float(joint.units(typical)[joint.names.index(name)])
             return stats.cauchy(0, unit) if isinstance(joint, CovarianceMatrix) else stats.norm(0, 2 * unit)
         if name in joint.names and joint.limit == 1:  # No coefficient of a stable polynomial exceeds the binomial one.
-            largest = math.comb(len(joint.names), joint.names.index(name) + 1)
+            lags = joint.lags if isinstance(joint, Joint) and joint.lags else range(1, len(joint.names) + 1)
+            largest = math.comb(lags[-1], lags[joint.names.index(name)])
             return stats.uniform(-largest, 2 * largest)
     if upper - lower < _WIDE:
         return stats.uniform(lower, upper - lower)

@@ -122,8 +122,8 @@ class Space:
         self._base = start | dict(fixed)
         moving = [joint for joint in joints if any(name not in fixed for name in joint.names)]
         plain = [joint for joint in moving if isinstance(joint, Joint)]
-        self._joints = [joint for joint in plain if not any(name in fixed for name in joint.names)]
-        self._walls = [joint for joint in plain if any(name in fixed for name in joint.names)]
+        self._walls = [joint for joint in plain if joint.lags or any(name in fixed for name in joint.names)]
+        self._joints = [joint for joint in plain if joint not in self._walls]
         self.matrices = [
             joint.coordinates(self._base, typical, fixed) if isinstance(joint, MatrixJoint) else joint
             for joint in moving
@@ -148,7 +148,7 @@ class Space:
         params = self._base.copy()
         for i, coordinate in enumerate(x.tolist()):
             params[self.names[i]] = self.axes[i].value(coordinate)
-        for names, expand, _, _ in self._joints:
+        for names, expand, *_ in self._joints:
             for i, value in enumerate(expand([params[name] for name in names])):
                 params[names[i]] = value
         for matrix in self.matrices:
