@@ -49,13 +49,18 @@ def outside(tmp_path):
     def in_r(peer, path, arrays):
         if not shutil.which("Rscript"):
             pytest.skip("there is no Rscript: install R, which is r-base-core on Debian")
+        if (
+            peer == "auto.arima"
+            and subprocess.run(["Rscript", "-e", "library(forecast)"], capture_output=True).returncode
+        ):
+            pytest.skip("R has no package forecast, which is r-cran-forecast on Debian")
         rows = [",".join([name, *map(str, np.ravel(values))]) for name, values in arrays.items()]
         path.write_text("\n".join(rows) + "\n")
         return ["Rscript", ROOT / "benchmarks/peers/worker.R", peer, path]
 
     def start(peer, **arrays):
         path = tmp_path / str(len(workers))
-        command = (in_r if peer in ("R", "StructTS") else in_python)(peer, path, arrays)
+        command = (in_r if peer in ("R", "StructTS", "auto.arima") else in_python)(peer, path, arrays)
         worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         workers.append(worker)
 

@@ -52,6 +52,7 @@ from ssm._inference.bayes.paths import PosteriorPaths, RegimePaths, Sampled
 from ssm._inference.bayes.sequential import PosteriorHistory
 from ssm._inference.risk.result import Risk
 from ssm._models.arima import ARIMA
+from ssm._models.arima_auto import AutoARIMA
 from ssm._models.capm import CAPM
 from ssm._models.clark import Clark
 from ssm._models.components import AR, Cycle, Intervention, Level, Regression, Seasonal, Trend
@@ -74,7 +75,7 @@ __all__ = [  # noqa: RUF022
     "Family", "Bernoulli", "Binomial", "CustomFamily", "Gamma", "NegativeBinomial", "Poisson", "StudentT", "Volatility",
     "Normal",
     "Model", "Parameter", "ARIMA", "CAPM", "Clark", "CoxIngersollRoss", "Spline", "StochasticVolatility", "Vasicek",
-    "DynamicFactor", "CovarianceMatrix", "ParameterMatrix", "StationaryVAR", "NelsonSiegel", "VARMA",
+    "AutoARIMA", "DynamicFactor", "CovarianceMatrix", "ParameterMatrix", "StationaryVAR", "NelsonSiegel", "VARMA",
     "MarkovSwitching", "Structural", "AR", "Cycle", "Intervention", "Level", "Regression", "Seasonal", "Trend",
     "gls", "importance_sample", "particle_filter", "posterior_mode", "fit_panel", "replicate", "smooth_panel", "study",
     "backtest", "beveridge_nelson", "describe", "diagnose", "simulate_cycle", "trend_test",

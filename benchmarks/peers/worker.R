@@ -1,4 +1,4 @@
-# R's arima or StructTS as a peer: `Rscript worker.R PEER ARRAYS.csv`. It answers as worker.py does.
+# R's arima, auto.arima or StructTS as a peer: `Rscript worker.R PEER ARRAYS.csv`. It answers as worker.py does.
 # The file has a row for each array: its name, and then its numbers.
 
 rows <- strsplit(readLines(commandArgs(TRUE)[2]), ",")
@@ -21,7 +21,12 @@ by_structts <- function(y, X) {
   StructTS(ts(y, frequency = arrays$period), c("level", "trend", "BSM")[arrays$components])$coef
 }
 
-job <- if (commandArgs(TRUE)[1] == "StructTS") by_structts else by_arima
+# The forecast one step ahead.
+by_auto_arima <- function(y, X) {
+  forecast::forecast(forecast::auto.arima(ts(y, frequency = arrays$period)), h = 1)$mean
+}
+
+job <- switch(commandArgs(TRUE)[1], StructTS = by_structts, auto.arima = by_auto_arima, by_arima)
 estimates <- function(y, X) tryCatch(suppressWarnings(job(y, X)), error = function(error) numeric())
 
 input <- file("stdin", "r")

@@ -51,7 +51,20 @@ def dynamax(y, Z, T, Q, H, P1):
     return min(runs, key=lambda run: min(timed(run)[0] for _ in range(3)))
 
 
-def statsforecast(y, X, lengths, order, seasonal):
+def statsforecast(**arrays):
+    return given_orders(**arrays) if "order" in arrays else chosen_orders(**arrays)
+
+
+def chosen_orders(y, X, lengths, period):
+    """Each series' forecast one step ahead, by AutoARIMA with its defaults."""
+    from statsforecast.models import AutoARIMA
+
+    warnings.simplefilter("ignore")
+    each = np.split(y, np.cumsum(lengths)[:-1])
+    return lambda: [AutoARIMA(season_length=int(period)).forecast(y, 1)["mean"].tolist() for y in each]
+
+
+def given_orders(y, X, lengths, order, seasonal):
     """Fits each series as R does by default. Gives its coefficients and variance, or nothing if it fails."""
     from statsforecast.arima import arima
 

@@ -89,6 +89,7 @@ def arima_fits() -> None:
         for gaps in False, True:
             model.fit(_series(gaps=gaps)).forecast(2)
         model.sample(_series(), draws=20, warmup=20, chains=1, seed=1, method="metropolis")
+    ssm.AutoARIMA(4).fit(_series())
 
 
 def stochastic_volatility() -> None:
