@@ -163,6 +163,15 @@ class VARMAKalman(LaneKalman):
         sd = np.sqrt(cov.diagonal())
         return np.tile(sd[:, None] / sd, (self._layout.q, 1, 1))
 
+    def maximise(self, search: Search) -> Optimum:
+        found = super().maximise(search)
+        if self._layout.p and self._layout.q and (found.problem or found.flat.size):
+            self.notes.append(
+                "The highest point found is on a ridge, as when the autoregression and the moving average nearly "
+                "cancel. For coefficients that the data determine, lower the order or fix some of them."
+            )
+        return found
+
     def search(self, search: Search, objective: Objective) -> Optimum | None:
         for start in search.starts:
             self._layout.require_shocks(start)

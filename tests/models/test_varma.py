@@ -235,8 +235,20 @@ def test_statas_regressors_in_the_equation(stata, name, columns):
     assert whole < model.fit(y, x).loglik < whole + 0.5
 
 
-def test_a_true_peak_is_preferred_to_a_ridge(stata):
-    fit = ssm.VARMA((1, 1), mean=True).fit(stata[0])
-    assert fit.converged
-    assert fit.loglik > 621.02
-    assert np.isfinite(list(fit.stderr.values())).all()
+@pytest.mark.parametrize(("name", "p", "series"), [("lutkepohl_sur", 0, 3), ("lutkepohl_sur_auto", 1, 2)])
+def test_statas_seemingly_unrelated_regressions(stata, name, p, series):
+    y, theirs, fixed = stata[0][:, :series], stata[2][name], {"cov[1,0]": 0} if p else {}
+    fit = ssm.VARMA((p, 0)).fit(y, np.c_[np.ones(75), np.arange(75) + 2], fixed=fixed)
+    assert fit.loglik == pytest.approx(theirs["loglike"], abs=3e-4)
+    np.testing.assert_allclose(fit.matrices["beta"].to_numpy().ravel(), theirs["params"][: 2 * series], atol=1e-6)
+
+
+def test_a_ridge_is_preferred_to_a_lower_peak(stata):
+    """There is a peak at 621.02, and statsmodels ends at 622.84."""
+    with pytest.warns(ssm.SSMWarning) as caught:
+        fit = ssm.VARMA((1, 1), mean=True).fit(stata[0])
+    assert any("does not determine ar_1" in str(warning.message) for warning in caught)
+    assert "lower the order" in " ".join(fit.summary().split())
+    assert fit.loglik > 628
+    exact = density(dict(fit.matrices, beta=np.zeros((3, 3))), stata[0], stata[0], terms=3000)
+    assert fit.loglik == pytest.approx(exact, abs=1e-6)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +15,6 @@ from ssm._inference.likelihood.maximise import Optimum, Search, optimum_at
 from ssm._inference.likelihood.search import Summit, finish
 
 _STAGES = 20  # Of the climbs, and one more for each parameter.
-_TRUSTED = 2  # How many of the first starts are estimates in their own right.
-_SAME = 0.01  # Climbs that differ by less are at one peak.
 
 
 class LaneKalman(Kalman):
@@ -67,31 +64,9 @@ class LaneKalman(Kalman):
         return climbs, surface
 
     def finished(self, climbs: Climbs, surface: LaneSurface) -> Optimum:
-        """The highest climb. If that is on a ridge, a true peak is preferred, unless it is below the first starts'."""
-        heights = -climbs.values
-        highest, *others = np.argsort(climbs.values, kind="stable").tolist()
-        # More of a ridge would take long, and gain little.
-        found = _finished(climbs, highest, surface, 3 if climbs.ended else 1)
-        tried = heights[highest]
-        for lane in others if _on_ridge(found) else ():
-            if heights[:_TRUSTED].max() - _SAME <= heights[lane] < tried - _SAME:
-                if not _on_ridge(other := _finished(climbs, lane, surface, 2)):
-                    self.notes.append(
-                        f"Another start rose {heights[highest] - heights[lane]:.2g} higher, along a ridge on which the "
-                        "parameters are not determined. This is the highest true peak that was found."
-                    )
-                    return replace(other, peaks=[peak for peak in other.peaks if peak < heights[lane] + _SAME])
-                tried = heights[lane]
-        return found
-
-
-def _finished(climbs: Climbs, lane: int, surface: LaneSurface, rounds: int) -> Optimum:
-    size = climbs.x.shape[1]
-    shape = list(range(size)), np.zeros(size), np.ones(size), np.eye(size)
-    point = Summit(climbs.x[lane].copy(), float(climbs.values[lane]), climbs.units.copy(), *shape)
-    finish(surface, point, rounds)
-    return optimum_at(surface.space, point, (-climbs.values[np.isfinite(climbs.values)]).tolist())
-
-
-def _on_ridge(found: Optimum) -> bool:
-    return bool(found.problem or (found.flat.size and not found.at_bound))
+        """The highest climb, polished and measured."""
+        lane, size = climbs.values.argmin(), climbs.x.shape[1]
+        shape = list(range(size)), np.zeros(size), np.ones(size), np.eye(size)
+        point = Summit(climbs.x[lane].copy(), float(climbs.values[lane]), climbs.units.copy(), *shape)
+        finish(surface, point, 3 if climbs.ended else 1)  # More of a ridge would take long, and gain little.
+        return optimum_at(surface.space, point, (-climbs.values[np.isfinite(climbs.values)]).tolist())
