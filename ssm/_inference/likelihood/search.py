@@ -122,8 +122,9 @@ class Summit:
         return "the search stopped at a saddle point" if least < -1e-2 else ""
 
     def walled(self, space: Space) -> list[str]:
-        """The parameters without bounds that have stopped where the model rejects a step."""
-        return [name for i, name in enumerate(space.names) if i not in self.moving and not space.axes[i].bounds]
+        """The parameters that have stopped short of any bound, where the model rejects a step."""
+        stopped = (i for i in range(len(self.x)) if i not in self.moving)
+        return [space.names[i] for i in stopped if not space.axes[i].beside_bound(self.x[i])]
 
     def astray(self, space: Space) -> bool:
         """Whether the long strides of a preconditioned climb may have carried it off along a ridge."""
@@ -137,8 +138,11 @@ def begin(surface: Surface) -> Summit:
 
 
 def _probes(surface: Surface, point: Summit) -> dict[int, tuple[float, float, float]]:
-    """For each moving axis: its standard error, found from the guess in `units`, and the values `far` of it away."""
-    probes, units, unsettled = {}, point.units.tolist(), point.moving
+    """For each moving axis: its standard error, found from the guess in `units`, and the values `far` of it away.
+
+    One of the values is inf if the model rejects every step that is long enough to show the curvature.
+    """
+    probes, blocked, units, unsettled = {}, {}, point.units.tolist(), point.moving
     for _ in range(20):
         if not unsettled:
             break
@@ -150,6 +154,8 @@ def _probes(surface: Surface, point: Summit) -> dict[int, tuple[float, float, fl
         for i, ahead, behind in zip(unsettled, values[::2], values[1::2], strict=True):
             probes[i] = units[i], ahead, behind
             bend = abs(ahead + behind - 2 * point.value) / surface.far**2
+            if math.isinf(bend):
+                blocked[i] = probes[i]
             better = units[i] / math.sqrt(min(max(bend, 1e-4), 1e4))
             if surface.space.axes[i].bounds:
                 better = min(better, 1.0)
@@ -157,7 +163,7 @@ def _probes(surface: Surface, point: Summit) -> dict[int, tuple[float, float, fl
                 units[i] = better
                 again.append(i)
         unsettled = again
-    return probes
+    return probes | {i: blocked[i] for i in unsettled if i in blocked}
 
 
 def _settles(surface: Surface, point: Summit, tolerance: float) -> bool:

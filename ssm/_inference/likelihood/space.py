@@ -58,6 +58,10 @@ class Axis:
         """The coordinate of the bound nearer to x."""
         return math.copysign(FAR, x) if self.bounds == 2 else 0.0
 
+    def beside_bound(self, x: float) -> bool:
+        """Whether the value is on a bound, or within about a millionth of its scale from one."""
+        return abs(x) > 7 if self.bounds == 2 else self.bounds == 1 and abs(x) < 1e-3
+
     def inside(self, x: float) -> list[float]:
         """Coordinates at growing distances from that bound, which reach the data's scale even if the start did not.
 

@@ -168,6 +168,24 @@ def test_a_search_may_end_where_the_model_rejects_a_step():
 
 
 @pytest.mark.filterwarnings("ignore:the likelihood does not determine")
+@pytest.mark.parametrize("method", ["kalman", "em"])
+@pytest.mark.parametrize("most", [0.5, 0.7])
+def test_a_slanting_wall_inside_the_bounds_is_no_maximum(most, method):
+    def system(a, b, **others):
+        return StateSpace(Z=[[1, 0]], T=[[a, b], [1, 0]], R=[[1], [0]], **others)
+
+    def build(p):
+        if p["a"] + p["b"] > most:
+            raise ValueError
+        return system(**p)
+
+    lags = [Parameter("a", 0.1, lower=-1, upper=1), Parameter("b", 0, lower=-1, upper=1)]
+    model = Model(build, [*lags, Parameter("Q", lower=0), Parameter("d", 0), Parameter("H", lower=0)])
+    with pytest.warns(ssm.SSMWarning, match="the model rejects"):
+        assert not model.fit(system(0.6, 0.35, Q=1, H=0).simulate(300, seed=1).y, method=method).converged
+
+
+@pytest.mark.filterwarnings("ignore:the likelihood does not determine")
 def test_many_parameters_from_a_poor_start_do_not_end_on_a_low_ridge():
     def build(p):
         x = np.array(list(p.values()))
