@@ -80,3 +80,10 @@ def test_overflow_is_reported():
     system = ssm.StateSpace(Z=np.ones(40), T=np.full((40, 40), 1e3), Q=np.eye(40), H=1, P1=np.eye(40))
     with pytest.raises(ssm.NumericalError):
         system.loglik(np.r_[np.full(100, np.nan), 1, 2])
+
+
+def test_gaps_under_a_full_H_are_not_taken_for_values_without_noise():
+    system = ssm.StateSpace(Z=np.ones((3, 1)), T=0.5, Q=1, H=np.eye(3) + 1)
+    form = Forward(system_of(system).matrices, np.array([[1, np.nan, np.nan], [np.nan] * 3, [1, 2, 3]])).form
+    assert not form.exact
+    assert not form.singular
