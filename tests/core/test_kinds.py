@@ -111,6 +111,16 @@ def test_a_var_is_stationary_and_the_same_in_any_units(var_data, fixed):
     np.testing.assert_allclose(other.matrix_stderr["A_2"] * units / units[:, None], fit.matrix_stderr["A_2"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("full", [True, False])
+def test_a_var_finds_its_units_without_being_told(var_data, full):
+    shocks = ssm.CovarianceMatrix("V", 2) if full else ssm.ParameterMatrix("V", 2, lower=0)
+    lags, units = ssm.StationaryVAR("A", 2), np.array([1e5, 1e-3])
+    model = ssm.Model(lambda p: autoregression(p | {"Q": p["V"] if full else np.diag(p["V"])}), [lags, shocks])
+    expected = model.fit(var_data).loglik - len(var_data) * np.log(units).sum()
+    assert model.fit(var_data * units).loglik == pytest.approx(expected, abs=1e-5)
+    assert lags.shocks is None  # It may serve in another model.
+
+
 def test_matrices_are_saved_with_their_labels(tmp_path):
     fit = noise_model().fit(NOISE, fixed={"H[a,b]": 0})
     assert fit.fixed == ("H[b,a]",)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from ssm._core.checks import count
 from ssm._core.errors import InputError
-from ssm._core.kinds.matrix import ParameterMatrix, Side, StartingArray, labels_of
-from ssm._core.parameters import Coordinates, MatrixJoint, Params, step_variance
+from ssm._core.kinds.matrix import ParameterMatrix, Side, StartingArray, labels_of, variances_on_scale
+from ssm._core.parameters import Coordinates, MatrixJoint, Params
 from ssm_kernels.compile import Floats
 
 _ROUNDING = 1e-12  # Of a squared pivot, as a share of its variance.
@@ -229,9 +229,5 @@ def _correlations(size: int, rank: int) -> Floats:
 
 
 def _on_scale(size: int, rank: int, y: Floats) -> Floats:
-    """As a variance starts. With a row for each series, each has the scale of its own."""
-    if size == y.shape[1]:
-        sd = np.sqrt([step_variance(y[:, i : i + 1]) / 3 for i in range(size)])
-    else:
-        sd = np.full(size, math.sqrt(step_variance(y) / 3))
+    sd = np.sqrt(variances_on_scale(size, y))
     return np.asarray(np.outer(sd, sd) * _correlations(size, rank))

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from ssm._core.errors import InputError
 from ssm._core.kinds.matrix import ParameterMatrix
-from ssm._core.kinds.var import StationaryVAR
+from ssm._core.kinds.var import StationaryVAR, with_shocks
 from ssm._core.parameters import MatrixJoint, Parameter, Params
 
 Declaration: TypeAlias = Parameter | ParameterMatrix | StationaryVAR
@@ -17,6 +17,8 @@ class Declared:
 
     def __init__(self, items: Iterable[Declaration]) -> None:
         items = tuple(items)
+        matrices = [item for item in items if isinstance(item, ParameterMatrix)]
+        items = tuple(with_shocks(item, matrices) if isinstance(item, StationaryVAR) else item for item in items)
         self.parameters = tuple(
             each for item in items for each in ((item,) if isinstance(item, Parameter) else item.parameters)
         )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ssm._core.checks import as_floats, count, is_pandas
 from ssm._core.errors import InputError
-from ssm._core.parameters import Entry, Params
+from ssm._core.parameters import Entry, Params, step_variance
 from ssm_kernels.compile import Floats
 
 Side: TypeAlias = int | Iterable[Hashable]  # The labels of the rows or columns, or their number.
@@ -27,11 +27,19 @@ def labels_of(what: str, side: Side) -> tuple[Hashable, ...]:
     return labels
 
 
+def variances_on_scale(size: int, y: Floats) -> Floats:
+    """As a variance starts. If there is one for each series, each has the scale of its own."""
+    if size == y.shape[1]:
+        return np.array([step_variance(y[:, i : i + 1]) / 3 for i in range(size)])
+    return np.full(size, step_variance(y) / 3)
+
+
 class ParameterMatrix:
     """A matrix of numbers to estimate, or a vector if it has no `columns`. `build` gets it as an array.
 
     rows, columns : their labels, or their number. An entry's name is `name[row,column]`, or `name[row]`.
-    start : a number, an array, or a function of the data that gives one. By default 0.
+    start : a number, an array, or a function of the data that gives one. By default as for a `Parameter`, but
+        a vector of variances with an entry for each series starts on the scale of each.
     fixed : an array with NaN for each entry to estimate. The others are constants, and no parameters.
     lower, upper : the bounds of every entry.
     """
@@ -56,6 +64,9 @@ class ParameterMatrix:
         self.places = self._free_places()  # The index of the entries that are parameters.
         cells = list(zip(*(axis.tolist() for axis in self.places), strict=True))
         self.names = tuple(self.entry_name(*cell) for cell in cells)
+        self.holds_variances = self.columns is None and lower == 0 and upper == math.inf
+        if start is None and self.holds_variances:
+            start = partial(variances_on_scale, len(self.rows))
         self._start = start if start is None or callable(start) else self._checked("start", start)
         self._latest: tuple[Floats, Floats] | None = None
         self.parameters = tuple(

@@ -5,8 +5,9 @@ below one. Whittle's recursion takes P_1 to P_p to the coefficients of a station
 once.
 """
 
+import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -33,7 +34,8 @@ class StationaryVAR(MatrixJoint):
     start : a number for the diagonal of the first lag; an array, (order, k, k) or for the first lag (k, k); or a
         function of the data that gives one. By default 0.5.
     fixed : an array, (order, k, k), with NaN for each entry to estimate. The others are constants, and no parameters.
-    shocks : the covariance matrix of the shocks. It tells the search the variables' units, if they differ much.
+    shocks : the covariance matrix of the shocks. It tells the search the variables' units. By default it is the
+        model's first `CovarianceMatrix` of this size, or else its first such vector of variances.
     moving_average : whether the matrices are those of an invertible moving average instead. They then start at 0.
     """
 
@@ -54,7 +56,8 @@ class StationaryVAR(MatrixJoint):
         self.name, self.size, self.order = name, len(labels), count(f"order of {name}", order)
         if shocks is not None and not (isinstance(shocks, CovarianceMatrix) and shocks.size == self.size):
             raise InputError(f"shocks is {shocks!r}; expected a CovarianceMatrix of size {self.size}")
-        self.shocks, self._sign = shocks, -1 if moving_average else 1
+        self.shocks: ParameterMatrix | None = shocks
+        self._sign = -1 if moving_average else 1
         self.aim = "an invertible moving average" if moving_average else "a stationary autoregression"
         if start is None:
             start = 0.0 if moving_average else 0.5
@@ -118,7 +121,8 @@ class StationaryVAR(MatrixJoint):
 
     def _ratios(self, start: Params) -> Floats:
         """The unit of each coefficient."""
-        variances = np.ones(self.size) if self.shocks is None else self.shocks.array(start).diagonal()
+        shocks = np.ones(self.size) if self.shocks is None else self.shocks.array(start)
+        variances = shocks if shocks.ndim == 1 else shocks.diagonal()
         sd = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         return np.tile(sd[:, None] / sd, (self.order, 1, 1))
 
@@ -149,6 +153,15 @@ class StationaryVAR(MatrixJoint):
         lags = np.full(shape, later)
         lags[0] = array if array.ndim else array * np.eye(self.size)
         return lags
+
+
+def with_shocks(block: StationaryVAR, matrices: Sequence[ParameterMatrix]) -> StationaryVAR:
+    """The block, or if it names no shocks, a copy that takes its units from the first of these that could be them."""
+    if block.shocks is None:
+        block, sized = copy.copy(block), [matrix for matrix in matrices if len(matrix.rows) == block.size]
+        covariances = [matrix for matrix in sized if isinstance(matrix, CovarianceMatrix)]
+        block.shocks = next(iter(covariances or [matrix for matrix in sized if matrix.holds_variances]), None)
+    return block
 
 
 def companion(lags: Floats) -> Floats:
@@ -230,7 +243,11 @@ def _unconstrained_inside(lags: Floats) -> Floats:
 
 
 def _constrained(units: Floats, x: Floats) -> Floats:
-    return np.asarray(from_unconstrained(x.reshape(-1, *units.shape)) * units).reshape(x.shape)
+    """NaN where x is so far out that a root cannot be told from one."""
+    try:
+        return np.asarray(from_unconstrained(x.reshape(-1, *units.shape)) * units).reshape(x.shape)
+    except np.linalg.LinAlgError:
+        return np.full(x.shape, math.nan)
 
 
 def _if_stationary(base: Floats, places: tuple[Any, ...], units: Floats, x: Floats) -> Floats:
