@@ -142,7 +142,7 @@ def _by_quadrature(transform: BoxCox, mean: Floats, cov: Floats) -> tuple[Floats
     if mean.shape[1] > 1:  # Mehler's formula: the sum over k of rho^k E[y_i h_k(x_i)] E[y_j h_k(x_j)].
         rho = np.nan_to_num(cov / (sd[:, :, None] * sd[:, None, :]))
         points = np.concatenate([x, lower[..., None]], axis=-1)
-        before, hermite = np.ones(points.shape), points  # The orthonormal polynomials h_0 and h_1.
+        before, hermite = np.ones_like(points), points  # The orthonormal polynomials h_0 and h_1.
         for k in range(1, _HERMITE_TERMS + 1):
             below = centre * before[..., -1] * _density(lower) / math.sqrt(k)  # From where y is 0.
             share = (weights * deviations * hermite[..., :-1]).sum(axis=-1) + below

@@ -44,10 +44,10 @@ class Regressors:
         unknown = None if self.unknown is None else self.unknown[:, :k]
         return Regressors(self.values[:, :k], self.index, names, self.levels, unknown)
 
-    def followed_by(self, exog: Any, first: int, steps: int, index: Any, unused: Flags | None) -> "Regressors":
-        """With `steps` more rows, which come after `first` times in all."""
+    def followed_by(self, exog: Any, steps: int, index: Any, unused: Flags | None, first: int = 0) -> "Regressors":
+        """With `steps` more rows, which for generated columns come after `first` times in all."""
         if self.generated is not None and not isinstance(exog, Regressors):
-            given = None if self.given is None else self.given.followed_by(exog, first, steps, index, unused)
+            given = None if self.given is None else self.given.followed_by(exog, steps, index, unused)
             own = self.values[:, -len(self.generated.names) :]
             return beside(given, self.generated, np.vstack([own, self.generated.values(first, steps, index)]), None)
         width = self.values.shape[1]

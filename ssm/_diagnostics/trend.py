@@ -30,6 +30,10 @@ def trend_test(fit: FitHandle, *, line: str = "gls") -> Test:
     trend = np.isin(system.state_names, ("level", "slope"))
     if "level" not in system.state_names or data.values.shape[1] != 1:
         raise InputError(f"fit is of {fitted.model!r}; expected one series, and a Level or a Trend")
+    if "slope_damping" in fitted.params:
+        raise InputError(
+            "fit has a damped trend, which without shocks is no line; expected a Level or an undamped Trend"
+        )
     kept, drifting = ~system.R[:, trend].any(axis=(0, 1)), "drift" in fitted.found.free
     null = system._replace(
         Q=system.Q * np.outer(kept, kept), P1=system.P1 * np.outer(~trend, ~trend), diffuse=system.diffuse & ~trend

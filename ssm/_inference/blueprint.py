@@ -42,7 +42,7 @@ class Inputs:
             raise InputError(f"exog is missing; expected the next {steps} values of {', '.join(self.given_names)}")
         whole = None if self.index is None else _joined(self.index, index)
         longer = (
-            None if self.exog is None else self.exog.followed_by(exog, self.start + (self.n or 0), steps, index, unused)
+            None if self.exog is None else self.exog.followed_by(exog, steps, index, unused, self.start + (self.n or 0))
         )
         return replace(self, n=(self.n or 0) + steps, index=whole, exog=longer)
 
