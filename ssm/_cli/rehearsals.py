@@ -6,8 +6,6 @@ A new kernel needs a line here. Each rehearsal stands alone, and those that come
 import numpy as np
 
 import ssm
-from ssm._core.systems import linear, system_of
-from ssm._engines.grid import engine as grid
 from ssm_kernels.compile import Floats
 from ssm_kernels.widening.twins import TWINS
 
@@ -199,9 +197,9 @@ def grid_filters() -> None:
             [ssm.Parameter("scale", 3, lower=0)],
         )
         fit = model.fit(_series(), fixed={"scale": 3}, method="grid")
-        fit.smooth().state.interval(), fit.forecast(2)
+        fit.smooth().state.interval(), fit.forecast(2), fit.diagnostics()
         model.sample(_series(10), draws=4, warmup=0, chains=1, seed=1, method="grid").smooth()
-    grid.last_nodes(linear(system_of(fit.system)), _series()[:, None])
+    ssm.grid_filter(*_with(ssm.Poisson(), 1))
 
 
 def other_fits() -> None:

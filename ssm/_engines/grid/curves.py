@@ -129,9 +129,6 @@ class Curves:
     def __len__(self) -> int:
         return len(self.each)
 
-    def after(self, row: int) -> "Curves":
-        return Curves(self.each[row:])
-
     def moments(self) -> Floats:
         return np.array([curve.moments() for curve in self.each])
 

@@ -11,7 +11,7 @@ from ssm._core.errors import NumericalError, UnidentifiedError, warn
 from ssm._core.estimate import Estimate, linear_in
 from ssm._core.observations import Observations
 from ssm._core.results import deferred
-from ssm._core.systems import LinearSystem, Start, Tabulated, has_one_state
+from ssm._core.systems import LinearSystem, Start, Tabulated
 from ssm._engines.grid import questions
 from ssm._engines.grid.curves import KEPT_DEPTH, MOST_PIECES, Curve
 from ssm._engines.grid.problem import ExactValuesError, Problem
@@ -19,8 +19,6 @@ from ssm._engines.grid.results import GridResult
 from ssm._engines.grid.scheme import Kind
 from ssm._engines.kalman import engine as kalman
 from ssm_kernels.compile import Floats
-
-suits = has_one_state
 
 
 class Likelihood(NamedTuple):
@@ -100,24 +98,12 @@ def likelihood(system: LinearSystem, y: Floats, deepest: float = math.inf) -> Li
     return Likelihood(found.answer, found.error, found.doubt("log-likelihood"))
 
 
-def loglik(system: LinearSystem, y: Floats) -> float:
-    found = likelihood(system, y)
-    warn(found.doubt)
-    return float(found.terms.sum())
-
-
 def predicted_nodes(
     system: LinearSystem, y: Floats, since: int = 0, finer: questions.Finer | None = None
 ) -> Iterator[tuple[int, Floats, Floats]]:
     """Each state given the data before it, as a quadrature rule. A block is its first time, and the points and the
     weights, both (times, K). They are NaN while a diffuse state is undetermined."""
     return questions.nodes(Problem(system, y), "predicted", since, finer)
-
-
-def last_nodes(system: LinearSystem, y: Floats) -> tuple[Floats, Floats]:
-    """The points and weights of the last state, given all the data."""
-    _, points, weights = next(questions.nodes(Problem(system, y), "filtered", len(y) - 1))
-    return points[0], weights[0]
 
 
 def _with_a_gap(y: Floats) -> Floats:
@@ -140,11 +126,6 @@ def draws_from(curve: Curve, size: int, rng: np.random.Generator) -> Floats:
     scores = np.linspace(-6, 6, 1201)  # Against these the quantiles are nearly a straight line.
     known = curve.quantiles(ndtr(scores), np.empty((MOST_PIECES, 4)))[:, 0]
     return np.interp(ndtri((rng.permutation(size) + 0.5) / size), scores, known)
-
-
-def next_draws(system: LinearSystem, y: Floats, size: int, rng: np.random.Generator) -> Floats:
-    """Of the state after the data."""
-    return draws_from(next_curve(system, y), size, rng)
 
 
 def restart(system: LinearSystem, y: Floats) -> Start | Tabulated | None:

@@ -29,8 +29,6 @@ _BLOCK = 2**18  # Probabilities.
 _SAFE_LOG = 300  # Of a variance whose products with others neither overflow nor vanish.
 _PILOT = 12  # Times.
 
-_FORWARD: list[Callable[..., bool]] = []
-
 Kept: TypeAlias = tuple[Floats, Floats]  # The predicted and the filtered probabilities.
 
 
@@ -44,9 +42,6 @@ class Masses:
 
     def __len__(self) -> int:
         return len(self.masses)
-
-    def after(self, row: int) -> "Masses":
-        return Masses(self.first + row, self.masses[row:], self.lattice)
 
     def _which(self) -> Ints:
         return np.minimum(self.first + np.arange(len(self)), 1)
@@ -90,6 +85,9 @@ class Layout(NamedTuple):
 
 
 class Even(Scheme[Kept]):
+    # The forward pass. Its types are always the same, and to look them up takes as long as a hundred steps.
+    _kernel: Callable[..., bool] | None = None
+
     def __init__(self, problem: Problem, start: Curve | None, depth: float, layout: Layout) -> None:
         super().__init__(problem, start)
         self.depth, self.layout, (_, step, size, width) = depth, layout, layout
@@ -131,9 +129,9 @@ class Even(Scheme[Kept]):
         logliks, peaks = self._logliks[first:stop], np.empty((stop - first if len(self._surprises) else 0, 2))
         system = problem.evidence, self._returns, problem.d, problem.Z, problem.moves, self.lattice, self.room
         arguments = *system, first, carried, predicted, filtered, logliks, peaks
-        if not _FORWARD:  # The types are always the same, and looking them up takes as long as a hundred steps.
-            _FORWARD.append(compiled_for(lattice.forward, *arguments))
-        if not _FORWARD[0](*arguments):
+        if Even._kernel is None:
+            Even._kernel = compiled_for(lattice.forward, *arguments)
+        if not Even._kernel(*arguments):
             raise OutOfReachError
         if len(peaks):
             self._note_surprises(first, stop, peaks)

@@ -16,6 +16,7 @@ from ssm_kernels.grid.panels import TOP
 Answer = TypeVar("Answer")
 PROMISED = 1e-6
 _AGREED = 2e-7
+_DEEP = 1000  # A depth from which data that no state allows is taken to be impossible.
 _STALLED = 1e-4  # A difference below this that no longer falls is rounding, which more effort will not cure.
 
 
@@ -41,38 +42,44 @@ def settle(
     """The first answer that agrees with the one before it, or else the one that comes nearest. `depths` are the least
     and the greatest to try."""
     start = None if problem.tabulated is None else curves.restored(problem.tabulated)
-    best: Settled[Answer] | None = None
+    tried: list[Settled[Answer]] = []
     impossible = None
     for levels in even.levels, moving.levels:
-        earlier, errors = None, [math.inf] * 2
+        rungs: list[Settled[Answer]] = []
         for scheme in levels(problem, start):
             if not depths[0] <= scheme.depth <= depths[1]:
                 continue
             try:
-                answer = ask(scheme)
+                answer, impossible = ask(scheme), None
             except OutOfReachError as failure:
+                # Wider points may reach the state, but panels that ran out of room will do so again.
                 impossible = failure.time
-                if levels is moving.levels and (impossible is None or scheme.depth > 1000):
+                if levels is moving.levels and (impossible is None or scheme.depth > _DEEP):
                     break
-                earlier = None
                 continue
-            error = math.inf if earlier is None or not scheme.deep_enough() else distance(earlier, answer)
-            error = error if error < math.inf else math.inf
+            error = distance(rungs[-1].answer, answer) if rungs and scheme.deep_enough() else math.inf
             if error <= _AGREED:
                 return _unless_the_start_is_short(Settled(answer, scheme, error), ask, distance)
-            if best is None or error <= best.error or (best.error > _STALLED and not problem.rho):
-                best = Settled(answer, scheme, error, _cause(problem))
-            if min(errors[:-1]) < _STALLED and min(error, errors[-1]) > 0.5 * min(errors[:-1]):
+            rungs.append(Settled(answer, scheme, math.inf if math.isnan(error) else error, _cause(problem)))
+            if _stalled([rung.error for rung in rungs]):
                 break
-            earlier, errors = answer, [*errors, error]
+        tried += rungs
     if impossible is not None:
         raise NumericalError(
             f"y has zero density at time {problem.lead + impossible} at every state that the grid tried; "
             "expected a system that allows the data"
         )
-    if best is None:
+    if not tried:
         raise NumericalError(f"the grid cannot follow the state: {_cause(problem)}")
-    return best
+    nearest = min(reversed(tried), key=lambda rung: rung.error)
+    # If none comes near, the finest is the best; but with leverage, a zero return can make a wide grid run away.
+    return nearest if nearest.error < _STALLED or problem.rho else tried[-1]
+
+
+def _stalled(errors: list[float]) -> bool:
+    """Whether a small difference has not been halved in two levels."""
+    earlier = min(errors[:-2], default=math.inf)
+    return earlier < _STALLED and min(errors[-2:]) > 0.5 * earlier
 
 
 def _cause(problem: Problem) -> str:

@@ -26,8 +26,6 @@ class Rows(Protocol):
 
     def __len__(self) -> int: ...
 
-    def after(self, row: int) -> "Rows": ...
-
     def moments(self) -> Floats:
         """The mean and the standard deviation, shape (rows, 2)."""
 

@@ -220,8 +220,6 @@ def test_quadrature_rules(Q):
         squares[first : first + len(points)] = (weights * points**2).sum(axis=1)
     assert np.isnan(squares[0])
     np.testing.assert_allclose(squares[1:], (truth.predicted.mean**2 + truth.predicted.std**2)[1:, 0], rtol=1e-6)
-    points, weights = engine.last_nodes(system_of(system), y)
-    assert weights @ points == pytest.approx(truth.filtered.mean[-1, 0], abs=1e-6)
 
 
 def test_a_result_keeps_its_own_data_and_pickles():
