@@ -4,9 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ssm import datasets
-from ssm._api.backtesting import Backtest, backtest
+from ssm._api.backtesting import backtest
 from ssm._api.conversions import from_dlm, from_ssfpack
 from ssm._api.engines import gls, grid_filter, importance_sample, particle_filter, posterior_mode
+from ssm._api.evaluation import Backtest, compare
 from ssm._api.fit import Fit
 from ssm._api.loading import load
 from ssm._api.model import Model
@@ -50,6 +51,7 @@ from ssm._engines.particle.pooled import PooledSmoothing
 from ssm._engines.switching.results import RegimeFilter, RegimeForecast, RegimeSimulation, RegimeSmooth
 from ssm._inference.bayes.paths import PosteriorPaths, RegimePaths, Sampled
 from ssm._inference.bayes.sequential import PosteriorHistory
+from ssm._inference.risk.paths import FuturePaths
 from ssm._inference.risk.result import Risk
 from ssm._models.arima import ARIMA
 from ssm._models.arima_auto import AutoARIMA
@@ -85,7 +87,7 @@ __all__ = [  # noqa: RUF022
     "SmoothResult", "Backtest", "Decomposition", "Diagnostics", "Flag", "Test", "Panel", "PanelSignal", "Replicates",
     "RegimeFilter", "RegimeForecast", "RegimePaths", "RegimeSimulation", "RegimeSmooth",
     "grid_filter", "GridResult",
-    "Coverage", "Risk",
+    "Coverage", "Risk", "FuturePaths", "compare",
     "CalendarEffects", "Fourier",
     "datasets", "load", "plots", "read", "read_series",
     "InputError", "NumericalError", "SSMWarning", "UnidentifiedError",

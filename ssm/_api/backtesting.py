@@ -1,77 +1,29 @@
-"""Evaluating one-step forecasts out of sample."""
+"""Evaluating forecasts out of sample."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssm._api.evaluation import Backtest, Outcomes, Setting, backtest_of, checked_period
 from ssm._api.fit import Fit
 from ssm._api.model import Model
 from ssm._core.checks import count, given, label_text, own_stream, plural
 from ssm._core.errors import InputError, UnidentifiedError, held_warnings, warn
-from ssm._core.estimate import Estimate, labelled, undetermined_at
-from ssm._core.families.base import Family
 from ssm._core.observations import Observations, label_fault
 from ssm._core.parameters import Params
 from ssm._core.regressors import Regressors
-from ssm._core.results import Result
-from ssm._core.types import DataFrame, Seed, Table, Values
-from ssm._diagnostics.coverage import Coverage, coverage
-from ssm._engines.outlook.laws import CANNOT_DRAW, FromQuantiles, Law, Prediction, together
+from ssm._core.types import DataFrame, Seed, Values
+from ssm._engines.outlook.laws import Prediction, together, unbounded
 from ssm._inference.blueprint import checked_data
 from ssm._inference.fitted import fitted_of
-from ssm._inference.risk.result import checked_tail
 from ssm._inference.transformed import transformed
-from ssm_kernels.compile import Floats
 
 Cut = Callable[[Observations, Regressors | None, int], tuple[Any, Any]]
-
-
-class _Outcomes(NamedTuple):
-    y: Floats  # NaN where it has no forecast.
-    law: Law
-    family: Family | None
-    seed: int
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Backtest(Result):
-    """`bias`, `mae` and `rmse` are numbers; for several series, arrays with one entry a series."""
-
-    forecast: Estimate
-    """Each y_t after the training sample, given the data before t."""
-    errors: Table
-    """y less its forecast; NaN where y is missing, or the data before it does not determine the forecast."""
-    bias: float | Floats
-    mae: float | Floats
-    rmse: float | Floats
-    params: DataFrame
-    """A DataFrame with one row a fit, labelled by the first time that it forecast."""
-    _outcomes: _Outcomes = field(repr=False)
-
-    @cached_property
-    def pit(self) -> Table:
-        """The probability integral transform: each value's rank, from 0 to 1, in its forecast. Ties of counts are
-        broken at random, by the backtest's `seed`."""
-        from scipy.special import ndtr
-
-        y, law, _, seed = self._outcomes
-        return labelled(
-            ndtr(law.ranks(y).scores(np.random.default_rng(seed))), self.forecast.index, self.forecast.names
-        )
-
-    def coverage(self, level: float = 0.99) -> Coverage:
-        """The value at risk and expected shortfall of each forecast, and tests of them. A loss is -y."""
-        y, law, family, _ = self._outcomes
-        tail, forecast = checked_tail(level, family), self.forecast
-        at_risk = -np.asarray(forecast.quantile(tail))
-        beyond = np.where(np.isinf(at_risk), np.inf, -law.tail_mean(tail))
-        return coverage(y, np.asarray(self.pit), at_risk, beyond, level, forecast.index, forecast.names)
 
 
 def backtest(
@@ -80,8 +32,10 @@ def backtest(
     exog: ArrayLike | None = None,
     *,
     train: int,
+    steps: int = 1,
     refit: int | None = None,
     window: int | None = None,
+    period: int | None = None,
     start: Values | Sequence[Values] | None = None,
     fixed: Values | None = None,
     method: str | None = None,
@@ -92,11 +46,16 @@ def backtest(
 ) -> Backtest:
     """Fit the first `train` times, and forecast each later one from the data before it.
 
+    steps : forecast from each origin 1 to this many times ahead. `scores()` has a row for each horizon.
     refit : estimate the parameters again every this many steps. By default they are estimated once.
     window : each fit, and the forecasts from it, ignore all but this many times before the fit.
+    period : the lag of the naive forecast that scales the MASE. By default 12 for monthly labels, 4 for quarterly,
+        24 for hourly, and otherwise 1.
     start, fixed, method, draws, seed, covariance : go to `model.fit`, as do `transform` and its other keywords.
         With every parameter in `fixed`, nothing is estimated.
     """
+    import pandas as pd
+
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}; expected a model, such as fit.model")
     options = given(start=start, fixed=fixed, method=method, draws=draws, seed=seed, covariance=covariance, **own)
@@ -104,23 +63,37 @@ def backtest(
     n, train = len(data.values), count("train", train)
     if train >= n or np.isnan(data.values[train:]).all(axis=0).any():
         raise InputError(f"train is {train}; expected it to leave some observed values of the {n} to forecast")
+    if count("steps", steps) > n - train:
+        raise InputError(f"steps is {steps}; expected at most the {n - train} times after train")
+    period = checked_period(period, data.index, train)
     origins = range(train, n, n if refit is None else count("refit", refit))
     window = n if window is None else count("window", window)
     with held_warnings() as doubts:
-        forecasts, estimates, family = _run(model, data, inputs.exog, origins, window, options)
-        result = _collect(data, origins, forecasts, estimates, family, 0 if seed is None else seed)
+        forecasts, estimates, last = _run(model, data, inputs.exog, origins, steps, window, options)
+        params = pd.DataFrame(estimates, index=origins if data.index is None else data.index[train :: origins.step])
+        own_seed = int(own_stream(0 if seed is None else seed).integers(2**62))
+        setting = Setting(data, train, period, fitted_of(last).system.family, own_seed)
+        first, *later = (_collect(data, origins, k + 1, parts, setting, params) for k, parts in enumerate(forecasts))
     if label_fault(data.index):
-        warn(label_fault(data.index, model.blueprint(inputs).build(estimates[-1]).equal_steps))
+        warn(label_fault(data.index, last.model.blueprint(inputs).build(last.params).equal_steps))
     _pass_on(doubts)
-    return result
+    return replace(first, _later=tuple(later))
 
 
 def _run(
-    model: Model, data: Observations, exog: Regressors | None, origins: range, window: int, options: dict[str, Any]
-) -> tuple[list[Prediction], list[Params], Family | None]:
-    from ssm._api.predictions import has_one_pass, in_one_pass  # It brings in the grid.
+    model: Model,
+    data: Observations,
+    exog: Regressors | None,
+    origins: range,
+    steps: int,
+    window: int,
+    options: dict[str, Any],
+) -> tuple[list[list[Prediction]], list[Params], Fit[Model]]:
+    """For each horizon, the forecasts of each fit; the estimates of each fit; and the last fit."""
+    from ssm._api.predictions import Request, affordable_draws, in_one_pass  # It brings in the grid.
 
-    n, forecasts, estimates = len(data.values), list[Prediction](), list[Params]()
+    n, forecasts, estimates = len(data.values), [list[Prediction]() for _ in range(steps)], list[Params]()
+    draws = affordable_draws(data.values[origins.start :].size * steps)
     earlier, rng = None, own_stream(options.get("seed", 0))
     for origin in origins:
         # Old data is blanked rather than cut, so that whatever a model places by position stays in place.
@@ -132,20 +105,19 @@ def _run(
                 raise
             warn("some windows do not identify the states, so their forecasts use all the earlier data")
             known = replace(data, values=data.values.copy())
-            fit, cut = _held(model, *_head(known, exog, origin), earlier, options), _head
+            fit, cut = _held(earlier, *_head(known, exog, origin), options), _head
         stop = min(origin + origins.step, n)
         if math.isfinite(fit.loglik):
             earlier = fit
         else:  # With no noise the state is known, and later data could only contradict it.
             warn("the training data follows the model exactly, so the first forecasts claim to have no error")
             known.values[origin:, list(fitted_of(fit).found.exact)] = np.nan
-        if has_one_pass(fitted_of(fit).system, fitted_of(fit).method):
-            case = transformed(fit.model._case(*cut(known, exog, stop)), fitted_of(fit).transform)
-            forecasts.append(in_one_pass(case, fit.method, fit.params, slice(origin, stop), rng))
-        else:
-            forecasts += [_stepped(fit, known, exog, t, options) for t in range(origin, stop)]
+        case = transformed(fit.model._case(*cut(known, exog, min(stop + steps - 1, n))), fitted_of(fit).transform)
+        found = in_one_pass(case, fit.method, fit.params, Request(range(origin, stop), steps, draws, rng))
+        for parts, part in zip(forecasts, found, strict=False):
+            parts.append(part)
         estimates.append(fit.params)
-    return forecasts, estimates, fitted_of(fit).system.family
+    return forecasts, estimates, fit
 
 
 def _head(data: Observations, exog: Regressors | None, stop: int) -> tuple[Any, Any]:
@@ -175,7 +147,7 @@ def _identified_fit(
         return _refit(model, *_head(data, exog, origin), when, earlier, options), _head
     except UnidentifiedError:
         fit = _refit(model, *_blanked(data, exog, origin), when, earlier, options)
-        if not fitted_of(fit).system.gaussian:  # Its forecasts go on from the end of its data.
+        if not fitted_of(fit).system.gaussian:  # Only the Kalman filter can go on while a sum of states is diffuse.
             raise
         return fit, _blanked
 
@@ -197,58 +169,38 @@ def _refit(
             warn(doubt)
     if earlier is None or not problem:
         return fit
-    fit = _held(model, y, exog, earlier, options)
+    fit = _held(earlier, y, exog, options)
     warn(f"the data before {when} gave no estimates, so the earlier ones were kept: {problem}")
     return fit
 
 
-def _held(model: Model, y: Any, exog: Any, earlier: Fit[Model], options: dict[str, Any]) -> Fit[Model]:
+def _held(earlier: Fit[Model], y: Any, exog: Any, options: dict[str, Any]) -> Fit[Model]:
+    """The same estimates on other data. The model is the fit's own, which may have been chosen from the data."""
     held: dict[str, Any] = options | {"start": None, "fixed": earlier.params}
     if (transform := fitted_of(earlier).transform) is not None:
         held["transform"] = transform
-    return model.fit(y, exog, **held)
-
-
-def _stepped(fit: Fit[Model], y: Observations, exog: Regressors | None, t: int, options: dict[str, Any]) -> Prediction:
-    if t > len(fitted_of(fit).method.data.values):
-        fit = _held(fit.model, *_head(y, exog, t), fit, options)
-    # The labels are settled, whatever they skip.
-    tail, ahead = replace(fitted_of(fit).tail, axis=None), None if exog is None else exog.rows(t, t + 1)
-    forecast = tail.forecast(1, ahead, None if y.index is None else y.index[t : t + 1], {}).obs
-    if forecast is None:
-        raise InputError(CANNOT_DRAW)
-    if ahead is not None and ahead.unknown is not None and ahead.unknown.any():
-        forecast = undetermined_at(forecast, np.ones(forecast.values.shape, bool))
-    return Prediction(forecast, FromQuantiles(forecast))
+    return earlier.model.fit(y, exog, **held)
 
 
 def _collect(
-    data: Observations,
-    origins: range,
-    forecasts: list[Prediction],
-    estimates: list[Params],
-    family: Family | None,
-    seed: Seed,
+    data: Observations, origins: range, horizon: int, forecasts: list[Prediction], setting: Setting, params: DataFrame
 ) -> Backtest:
-    import pandas as pd
-
-    index = None if data.index is None else data.index[origins.start :]
+    """The result for one horizon."""
+    first = origins.start + horizon - 1
+    y, index = data.values[first:], None if data.index is None else data.index[first:]
     forecast, law = together(forecasts, index, data.names)
-    errors = data.values[origins.start :] - forecast.values
-    # A first sight of an event has a forecast with no bounds, and so no error. A heavy tail alone leaves a mean.
-    if (blind := np.isinf(np.asarray(forecast.quantile(0.75))) & ~np.isnan(errors)).any():
+    # A first sight of an event has a forecast with no bounds, and so no error.
+    if (blind := unbounded(forecast) & ~np.isnan(y)).any():
         t = int(blind.any(axis=1).argmax())
-        when = origins.start + t if index is None else label_text(index[t])
+        when = first + t if index is None else label_text(index[t])
         warn(f"the scores leave out {plural(blind.sum(), 'forecast')} that no earlier data determines, from {when}")
-        errors[blind] = np.nan
-    if np.isnan(errors).all(axis=0).any():
-        raise InputError(f"train is {origins.start}, which leaves no value that the data before it can forecast")
-    scores = np.nanmean(errors, axis=0), np.nanmean(np.abs(errors), axis=0), np.sqrt(np.nanmean(errors**2, axis=0))
-    bias, mae, rmse = (score.item() if len(score) == 1 else score for score in scores)
-    params = pd.DataFrame(estimates, index=origins if index is None else index[:: origins.step])
-    y = np.where(np.isnan(errors), np.nan, data.values[origins.start :])
-    outcomes = _Outcomes(y, law, family, int(own_stream(seed).integers(2**62)))
-    return Backtest(forecast, labelled(errors, index, data.names), bias, mae, rmse, params, outcomes)
+    y = np.where(blind, np.nan, y)
+    if np.isnan(y).all(axis=0).any():
+        remedy = "" if horizon == 1 else f" {horizon} steps ahead; expected fewer steps"
+        raise InputError(
+            f"train is {origins.start}, which leaves no value that the data before it can forecast{remedy}"
+        )
+    return backtest_of(forecast, Outcomes(y, law, horizon), setting, params)
 
 
 def _pass_on(doubts: list[str]) -> None:

@@ -28,6 +28,7 @@ from ssm._inference.live import begin
 from ssm._inference.news import Split, require_gaussian
 from ssm._inference.profile import check_name, profile
 from ssm._inference.profile.again import with_data
+from ssm._inference.risk.paths import FuturePaths
 from ssm._inference.risk.result import Risk
 from ssm._inference.vintages import Given, vintages
 from ssm_kernels.compile import Floats
@@ -225,6 +226,15 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         """Each component by name, "smoothed" or "filtered". The keywords go to `smooth` or `filter`."""
         return self._fitted.components(kind, **_options(locals(), "kind"))
 
+    def fitted(self, *, seed: Seed = 0) -> Estimate:
+        """The forecast of each y from the data before it, in the units of y. Its `mean` has the fitted values.
+
+        They are NaN where the earlier data does not determine them. `seed` is for a model that needs particles.
+        """
+        from ssm._api.predictions import fitted_values  # It brings in the grid.
+
+        return fitted_values(self._fitted, seed)
+
     def forecast(
         self,
         steps: int,
@@ -325,6 +335,26 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         require_gaussian(self._fitted, "variance_decomposition")
         every = impulses(self._fitted, steps, True, True, cumulative, order, states, at, draws, seed)
         return Responses(every.chosen(series, shocks))
+
+    def paths(
+        self,
+        steps: int,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | None = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        draws: int = 10_000,
+        seed: Seed = 0,
+    ) -> FuturePaths:
+        """Joint draws of the next `steps` values, whose `total()` is the forecast of their sum.
+
+        exog, index, exposure, trials : as for `forecast`.
+        seed : by default a call repeats. None draws afresh.
+        """
+        from ssm._inference.risk.draw import draw_paths
+
+        return draw_paths(self._fitted.tail, steps, exog, index, given(exposure=exposure, trials=trials), draws, seed)
 
     def risk(
         self,

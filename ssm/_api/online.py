@@ -11,6 +11,7 @@ from ssm._inference.likelihood.method import Filtering
 from ssm._inference.live import begin
 from ssm._inference.live.filter import Live
 from ssm._inference.live.fixed import Fixed
+from ssm._inference.risk.paths import FuturePaths
 from ssm._inference.risk.result import Risk
 
 
@@ -65,6 +66,22 @@ class Online:
     ) -> Forecast:
         """The next `steps` states and observations, as `Fit.forecast` gives them."""
         return self._live.forecast(steps, exog, index, given(exposure=exposure, trials=trials, seed=seed))
+
+    def paths(
+        self,
+        steps: int,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | None = None,
+        exposure: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        draws: int = 10_000,
+        seed: Seed = 0,
+    ) -> FuturePaths:
+        """Joint draws of the next `steps` values, as `Fit.paths` gives them."""
+        from ssm._inference.risk.draw import draw_paths
+
+        return draw_paths(self._live, steps, exog, index, given(exposure=exposure, trials=trials), draws, seed)
 
     def risk(
         self,

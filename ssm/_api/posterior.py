@@ -13,6 +13,7 @@ from ssm._inference.bayes.draws import Draws
 from ssm._inference.bayes.paths import PosteriorPaths
 from ssm._inference.bayes.sequential import PosteriorHistory, Running, SequentialDraws
 from ssm._inference.gaps import undetermined, with_gaps
+from ssm._inference.risk.paths import FuturePaths
 from ssm._inference.risk.result import Risk
 from ssm_kernels.compile import Floats
 
@@ -80,6 +81,20 @@ class Posterior(Frozen, Generic[AModel]):
         `exog` and `index` are as for `Fit.forecast`. By default the seed follows from that of the chains.
         """
         return self._draws.forecast(steps, exog, index, seed)
+
+    def paths(
+        self,
+        steps: int,
+        exog: ArrayLike | None = None,
+        *,
+        index: Labels | None = None,
+        draws: int = 10_000,
+        seed: Seed = 0,
+    ) -> FuturePaths:
+        """As `Fit.paths`, with the parameters integrated out. The draws go on from the paths of `smooth()`."""
+        from ssm._inference.risk.draw import draw_paths
+
+        return draw_paths(self._draws, steps, exog, index, {}, draws, seed)
 
     def risk(
         self,

@@ -1,6 +1,7 @@
 """The approximate filters' output as results, with the labels of the data."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ssm._core.results import FilterResult, Forecast, SmoothResult
 from ssm._engines.approximate.backward import r_and_N, smoothed, squared
 from ssm._engines.approximate.forward import Belief, Filter, Filtered
 from ssm._engines.kalman.engine import noise_regression
+from ssm._engines.kalman.outcome import Moments
 from ssm_kernels.compile import Floats
 
 
@@ -47,12 +49,26 @@ def filter_result(kalman: Filter, out: Filtered, data: Observations, before: flo
     )
 
 
-def response(kalman: Filter, y: Floats) -> tuple[Floats, Floats]:
-    """The mean and variance of each y given those before it. An angle's mean is given in the same turn as y."""
-    record, angles = kalman.run(y, "filter").record, list(kalman.system.angles)
+def response(kalman: Filter, y: Floats) -> Moments:
+    """The mean and variance of each y given those before it."""
+    return _response(kalman, kalman.run(y, "filter"), y)
+
+
+def responses_from(kalman: Filter, y: Floats, origins: range, steps: int) -> Iterator[Moments]:
+    """For each origin t, those of the `steps` values from y_t on, given the values before t."""
+    last = kalman.run(y[: origins.start]).last
+    for t in origins:
+        later = y[t : t + steps]
+        yield _response(kalman, kalman.run(np.full(later.shape, np.nan), "filter", t, last), later)
+        last = kalman.run(y[t : t + 1], "filter", t, last).last
+
+
+def _response(kalman: Filter, out: Filtered, y: Floats) -> Moments:
+    """An angle's mean is given in the same turn as y."""
+    record, angles = out.record, list(kalman.system.angles)
     mean = record.signal_mean
     mean[:, angles] += np.nan_to_num(y - mean - errors(kalman, y, mean))[:, angles]
-    return mean, squared(record.signal_root) + kalman.H
+    return Moments(mean, squared(record.signal_root) + kalman.H)
 
 
 def smooth(kalman: Filter, data: Observations) -> SmoothResult:

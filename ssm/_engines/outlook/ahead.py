@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm._core.errors import InputError
+from ssm._core.errors import InputError, NumericalError
 from ssm._core.families.continuous import StudentT
 from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import square_root
 from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines import leverage
+from ssm._engines.kalman.outcome import Moments
 from ssm._engines.outlook.laws import Law, Normal
-from ssm._engines.outlook.nodes import Rule
+from ssm._engines.outlook.nodes import Nodes, Rule
 from ssm._engines.particle import simulation
 from ssm._engines.particle.simulation import Paths
 from ssm._engines.particle.stages import with_family
@@ -43,6 +44,11 @@ class Outlook(ABC):
     def margins(self, cumulative: bool) -> Margins | None:
         """The exact means and variances, if they have a closed form."""
         return None
+
+    def moments(self, paths: Paths) -> Moments:
+        """The mean and covariance of y at each step: those of its own `paths`, unless it has better."""
+        y = np.asarray(paths.obs)
+        return Moments.of(y, np.full(y.shape[2], 1 / y.shape[2]))
 
 
 class Cloud(NamedTuple):
@@ -124,6 +130,13 @@ class LinearOutlook(Outlook):
         terms = np.arange(1, self.steps + 1)[:, None] if cumulative else 1
         return Margins(mean, variance + terms * family.moments(mean)[1])
 
+    def moments(self, paths: Paths) -> Moments:
+        """Averaging those given the signal leaves out the noise of drawing y."""
+        draws, family = paths.signal.shape[2], self.system.family
+        nodes = Nodes(paths.signal.transpose(2, 0, 1), np.full((draws, 1, 1), 1 / draws))
+        found = None if family is None else nodes.moments(family)
+        return super().moments(paths) if found is None else found
+
     def _linear_margins(self, cumulative: bool) -> Margins:
         """With C the covariance of the state and the sum so far, the sum's variance gains Z P Z' + H + 2 Z C."""
         system, (weights, means, cov), p = self.system.matrices, self.first, self.system.series
@@ -158,16 +171,32 @@ def _summed_if(cumulative: bool, mean: Floats, variance: Floats) -> Margins:
 
 @dataclass(frozen=True)
 class NonlinearOutlook(Outlook):
-    """The steps begin at row `start` of the system, and `last` has draws of the state at the row before, (m, K)."""
+    """The steps begin at row `start` of the system, and `last` has draws of the state at the row before, (m, K).
+    It is None if there is no such row."""
 
     system: NonlinearSystem
     start: int
-    last: Floats
+    last: Floats | None
     steps: int
 
     def paths(self, draws: int, rng: np.random.Generator) -> Paths:
+        if self.last is None:
+            return simulation.from_the_start(self.system, self.steps, draws, rng)
         chosen = rng.integers(self.last.shape[1], size=draws)
         return simulation.onwards(self.system, self.start, self.last[:, chosen], self.steps, rng)
+
+    def moments(self, paths: Paths) -> Moments:
+        """Adding H leaves out the noise of drawing y."""
+        if self.system.draw_observation is not None or self.system.H is None:
+            return super().moments(paths)
+        mean, cov = super().moments(paths._replace(obs=paths.signal))
+        return Moments(mean, cov + self.system.H)
+
+
+def require_finite(y: Floats) -> None:
+    """Of draws, (steps, p, draws)."""
+    if (lost := ~np.isfinite(y).all(axis=(1, 2))).any():
+        raise NumericalError(f"a simulated y overflowed at step {lost.argmax() + 1}; expected fewer steps")
 
 
 def require_draws(system: System) -> None:

@@ -1,20 +1,22 @@
 """Distributions of y, for each of n times and p series by itself."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ssm._core.estimate import Estimate, joined
-from ssm_kernels.compile import Floats
+from ssm_kernels.compile import Flags, Floats
 
 CANNOT_DRAW = "the model cannot draw observations; expected CustomFamily(draw=), or Nonlinear(draw_observation=)"
 _MOST_STEPS = 200
 _CLOSE = 1e-11  # A quantile is found when its probability is within this share of the smaller tail.
 _TAIL_NODES = 48
-_HALVINGS = 20
+_CELLS, _REACH = 96, 5.5  # Of the integral behind a CRPS; the second is in u.
+_MOST_COUNTS, _FAR = 256, 1e-7  # The same for counts; the second is a probability.
 
 
 class Ranks(NamedTuple):
@@ -46,6 +48,9 @@ class Law(Protocol):
 
     def ranks(self, y: Floats) -> Ranks: ...
 
+    def crps(self, y: Floats) -> Floats:
+        """The continuous ranked probability score: the integral over x of (F(x) - [y <= x])^2."""
+
 
 def _mean_of_quantiles(law: Law, probability: float) -> Floats:
     """The tail's mean is that of the quantiles at u = probability * x^3. The cube tames their growth near 0."""
@@ -68,6 +73,15 @@ class Normal(NamedTuple):
 
         z = (y - self.mean) / np.sqrt(np.maximum(self.variance, 1e-300))
         return Ranks(ndtr(z), np.zeros(y.shape), ndtr(-z))
+
+    def crps(self, y: Floats) -> Floats:
+        """The closed form of Gneiting and Raftery (2007)."""
+        from scipy.special import erf
+
+        sd = np.sqrt(np.maximum(self.variance, 1e-300))
+        with np.errstate(over="ignore", invalid="ignore"):
+            w = (y - self.mean) / sd / math.sqrt(2)
+            return np.asarray((y - self.mean) * erf(w) + sd * (math.sqrt(2) * np.exp(-w * w) - 1) / math.sqrt(math.pi))
 
 
 class Mixture(NamedTuple):
@@ -134,6 +148,27 @@ class Mixture(NamedTuple):
             partial *= (nu + c * c) / (nu - 1)
         return q + self._mixed((loc - q) * parts.cdf(q) + scale * partial) / probability
 
+    def crps(self, y: Floats) -> Floats:
+        """F is taken at the middle of each cell, and as 0 and 1 beyond them. For small counts that is exact."""
+        edges = self._cells()
+        total = np.maximum(edges[0] - y, 0) + np.maximum(y - edges[-1], 0)
+        for lower, upper in pairwise(edges):
+            with np.errstate(over="ignore"):
+                F = self._mixed(self.parts.cdf((lower + upper) / 2))
+            below = np.clip(y - lower, 0, upper - lower)
+            total += F**2 * below + (1 - F) ** 2 * (upper - lower - below)
+        return np.asarray(total)
+
+    def _cells(self) -> Floats:
+        """Their edges. They hold an odd number of counts each; or else they widen as sinh(u), for heavy tails."""
+        if self._discrete:
+            lower, upper = self.at(_FAR), self.at(1 - _FAR)
+            width = 2 * ((upper - lower) // (2 * _MOST_COUNTS)) + 1
+            return lower + width * np.arange(np.ceil((upper - lower) / width).max() + 1)[:, None, None]
+        lower, upper = self.at(0.25), self.at(0.75)
+        u = np.linspace(-_REACH, _REACH, _CELLS + 1)[:, None, None]
+        return (lower + upper) / 2 + (upper - lower) / 2 * np.sinh(u)
+
 
 class Empirical(NamedTuple):
     draws: Floats  # (draws, n, p), equally likely
@@ -151,28 +186,11 @@ class Empirical(NamedTuple):
         below, above = ((side.sum(axis=0) + unknown) / (len(side) + 1) for side in (self.draws < y, self.draws > y))
         return Ranks(below, 1 - below - above, above)
 
-
-class FromQuantiles(NamedTuple):
-    """That of a forecast of one time, of which only the quantiles are known."""
-
-    forecast: Estimate
-
-    def at(self, probability: float) -> Floats:
-        return np.asarray(self.forecast.quantile(probability))
-
-    def tail_mean(self, probability: float) -> Floats:
-        return _mean_of_quantiles(self, probability)
-
-    def ranks(self, y: Floats) -> Ranks:
-        below = np.array([[self._share_under(value, i) for i, value in enumerate(y[0])]])
-        through = np.array([[self._share_under(np.nextafter(value, np.inf), i) for i, value in enumerate(y[0])]])
-        return Ranks(below, through - below, 1 - through)
-
-    def _share_under(self, value: float, series: int) -> float:
-        share = 0.5
-        for step in 0.25 * 0.5 ** np.arange(_HALVINGS):
-            share += step if self.at(share)[0, series] < value else -step
-        return math.nan if math.isnan(value) else share
+    def crps(self, y: Floats) -> Floats:
+        """E|X - y| - E|X - X'| / 2. The mean over all pairs of different draws is a weighted sum of the sorted ones."""
+        size = len(self.draws)
+        weights = (2 * np.arange(size) - size + 1) / (size * (size - 1))
+        return np.asarray(np.abs(self.draws - y).mean(axis=0) - np.tensordot(weights, np.sort(self.draws, axis=0), 1))
 
 
 class Joined(NamedTuple):
@@ -188,8 +206,14 @@ class Joined(NamedTuple):
         return np.concatenate([part.tail_mean(probability) for part in self.parts])
 
     def ranks(self, y: Floats) -> Ranks:
-        each = [part.ranks(rows) for part, rows in zip(self.parts, np.split(y, np.cumsum(self.lengths)), strict=False)]
+        each = [part.ranks(rows) for part, rows in self._with_rows(y)]
         return Ranks(*map(np.concatenate, zip(*each, strict=True)))
+
+    def crps(self, y: Floats) -> Floats:
+        return np.concatenate([part.crps(rows) for part, rows in self._with_rows(y)])
+
+    def _with_rows(self, y: Floats) -> Iterable[tuple[Law, Floats]]:
+        return zip(self.parts, np.split(y, np.cumsum(self.lengths)), strict=False)
 
 
 class SideBySide(NamedTuple):
@@ -207,6 +231,9 @@ class SideBySide(NamedTuple):
         each = [column.ranks(y[:, [i]]) for i, column in enumerate(self.columns)]
         return Ranks(*map(np.hstack, zip(*each, strict=True)))
 
+    def crps(self, y: Floats) -> Floats:
+        return np.hstack([column.crps(y[:, [i]]) for i, column in enumerate(self.columns)])
+
 
 class Prediction(NamedTuple):
     """Forecasts as users see them, and their law."""
@@ -218,3 +245,9 @@ class Prediction(NamedTuple):
 def together(parts: list[Prediction], index: Any = None, names: Any = None) -> Prediction:
     forecasts, laws = zip(*parts, strict=True)
     return Prediction(joined(forecasts, index, names), Joined(laws, [len(each.values) for each in forecasts]))
+
+
+def unbounded(forecast: Estimate) -> Flags:
+    """Where the data does not determine a forecast. A heavy tail alone has a variance of inf too, but quartiles."""
+    wide = np.isinf(np.einsum("tii->ti", forecast.cov))
+    return wide & ~np.isfinite(np.asarray(forecast.quantile(0.75))) if wide.any() else wide

@@ -14,6 +14,8 @@ from ssm._core.nonlinear import NonlinearSystem
 from ssm._core.systems import LinearSystem, System, has_one_state, linear
 from ssm._engines.grid import engine as grid
 from ssm._engines.kalman import engine as kalman
+from ssm._engines.kalman.forward import undetermined_directions
+from ssm._engines.kalman.identification import moved_by
 from ssm._engines.outlook.ahead import Cloud, require_draws
 from ssm._engines.outlook.integrated import Integrator, integrated_ranks
 from ssm._engines.outlook.laws import Empirical
@@ -74,7 +76,7 @@ def swarm_for(system: System, size: int, rng: np.random.Generator) -> Particles:
     return particles_for(system, checked_settings(size, method, "systematic", None), rng)
 
 
-def _filtered(system: System, y: Floats, first: int, rng: np.random.Generator) -> Iterator[tuple[int, Floats]]:
+def filtered_draws(system: System, y: Floats, first: int, rng: np.random.Generator) -> Iterator[tuple[int, Floats]]:
     """Each time t from `first` on, with draws of the state at t - 1 given the data so far."""
     swarm = swarm_for(system, 2 * DRAWS, rng)
     guided = swarm.settings.guided
@@ -85,16 +87,26 @@ def _filtered(system: System, y: Floats, first: int, rng: np.random.Generator) -
     warn(collapse.doubt(Record(*map(np.concatenate, zip(*records, strict=True))), swarm.settings))
 
 
-def _between_diffuse_steps(system: LinearSystem, y: Floats) -> Iterator[tuple[int, int]]:
+def _without_unseen(system: LinearSystem, y: Floats) -> LinearSystem:
+    """With a1 for each diffuse state on which none of y depends, such as the effect of a later event."""
+    directions = undetermined_directions(system.matrices.window(0, len(y)), y)
+    unseen = moved_by(directions)
+    if not unseen.any() or unseen.sum() != directions.shape[1]:  # If they differ, some sum of them is seen.
+        return system
+    return LinearSystem(system.matrices._replace(diffuse=system.diffuse & ~unseen), system.family)
+
+
+def between_diffuse_steps(system: LinearSystem, y: Floats) -> Iterator[tuple[LinearSystem, int, int]]:
     """Particles cannot take up a diffuse state midway, so each run of times between two that do has a filter of its
-    own, to which the later ones are unknown."""
+    own, to which the later ones are unknown. Yields the system for that filter, and the ends of the run."""
     noisy = system.matrices.window(0, len(y))._replace(H=np.eye(system.series)[None])
     diffuse = np.flatnonzero((np.isinf(diagonal(kalman.filter_(noisy, y).response.cov)) & ~np.isnan(y)).any(axis=1))
     for after, stop in zip(diffuse + 1, [*diffuse[1:], len(y)], strict=True):
         if not np.isnan(y[after:stop]).all():
-            first = proper_after(system.window(0, stop), y[:stop], final=True)
+            own = _without_unseen(system, y[:stop])
+            first = proper_after(own.window(0, stop), y[:stop], final=True)
             if first is not None and first < stop:
-                yield first, stop
+                yield own, first, stop
 
 
 def by_particles(system: LinearSystem, y: Floats, rng: np.random.Generator) -> Iterator[Stretch]:
@@ -106,15 +118,15 @@ def by_particles(system: LinearSystem, y: Floats, rng: np.random.Generator) -> I
     matrices, diffuse = system.matrices, system.diffuse.any()
     if not diffuse:
         yield stretch(0, Cloud(np.full(DRAWS, 1 / DRAWS), np.tile(matrices.a1[:, None], DRAWS), matrices.P1))
-    for first, stop in _between_diffuse_steps(system, y) if diffuse else [(1, len(y))]:
-        for t, state in _filtered(system.window(0, stop), y[:stop], first, rng):
+    for own, first, stop in between_diffuse_steps(system, y) if diffuse else [(system, 1, len(y))]:
+        for t, state in filtered_draws(own.window(0, stop), y[:stop], first, rng):
             yield stretch(t, Cloud.after(system, t - 1, state, y[t - 1], rng))
 
 
 def _nonlinear_scores(system: NonlinearSystem, y: Floats, rng: np.random.Generator) -> Floats:
     require_draws(system)
     scores = np.full(y.shape, np.nan)
-    for t, state in _filtered(system, y, 1, rng):
+    for t, state in filtered_draws(system, y, 1, rng):
         draws = np.asarray(simulation.onwards(system, t, state, 1, rng).obs)
         scores[t] = Empirical(draws.transpose(2, 0, 1)).ranks(y[t : t + 1]).scores(rng)
     return scores

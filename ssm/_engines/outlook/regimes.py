@@ -6,6 +6,7 @@ import numpy as np
 
 from ssm._core.matrices import square_root
 from ssm._core.switching import Belief, SwitchingSystem
+from ssm._engines.kalman.outcome import Moments
 from ssm._engines.outlook.ahead import Margins, Outlook
 from ssm._engines.outlook.laws import Joined, Law, Mixture
 from ssm._engines.particle.simulation import Paths
@@ -86,5 +87,11 @@ class RegimeOutlook(Outlook):
     def margins(self, cumulative: bool) -> Margins | None:
         if not self.exact:
             return None
-        mean, cov = map(np.concatenate, zip(*map(mixtures.moments, self._ys(cumulative)), strict=True))
+        mean, cov = self._moments(cumulative)
         return Margins(mean, np.einsum("tii->ti", cov))
+
+    def moments(self, paths: Paths) -> Moments:
+        return self._moments(cumulative=False)
+
+    def _moments(self, cumulative: bool) -> Moments:
+        return Moments(*map(np.concatenate, zip(*map(mixtures.moments, self._ys(cumulative)), strict=True)))

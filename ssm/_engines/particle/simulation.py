@@ -91,14 +91,19 @@ def onwards(system: NonlinearSystem, start: int, state: Floats, steps: int, rng:
     return _observed(system, start, _moved(system, start, state, steps, rng), rng)
 
 
+def from_the_start(system: NonlinearSystem, n: int, draws: int, rng: Generator) -> Paths:
+    """The first n rows of the system."""
+    first = FirstState(system)
+    state = first.drawn(rng.standard_normal((first.normals, draws)), rng)
+    _require_finite(state[None], "the first draw", 0)
+    return _observed(system, 0, np.concatenate([state[None], _moved(system, 1, state, n - 1, rng)]), rng)
+
+
 def simulate(system: NonlinearSystem, n: int, rng: Generator) -> Simulation:
     if not can_draw(system):
         raise InputError("the system has a log_density, but no way to draw y; expected draw_observation too")
     system.cover(n, f"n is {n}")
-    first = FirstState(system)
-    state = first.drawn(rng.standard_normal((first.normals, 1)), rng)
-    _require_finite(state[None], "the first draw", 0)
-    paths = _observed(system, 0, np.concatenate([state[None], _moved(system, 1, state, n - 1, rng)]), rng)
+    paths = from_the_start(system, n, 1, rng)
     assert paths.obs is not None
     return Simulation(paths.obs[:, :, 0], paths.state[:, :, 0], paths.signal[:, :, 0].copy())
 

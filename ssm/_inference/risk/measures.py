@@ -9,16 +9,14 @@ import numpy as np
 from ssm._core.boxcox import BoxCox
 from ssm._core.buffers import require_memory
 from ssm._core.checks import count, generator
-from ssm._core.errors import InputError, NumericalError
+from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
 from ssm._core.types import Seed
 from ssm._engines.outlook.ahead import Margins, Outlook, require_draws
 from ssm._engines.outlook.laws import Empirical, Law
 from ssm._engines.outlook.restored import Restored
-from ssm._inference.bayes.draws import Draws
-from ssm._inference.live.filter import Live
 from ssm._inference.risk.result import Risk, checked_tail
-from ssm._inference.risk.sources import Source, future_of
+from ssm._inference.risk.sources import Ask, Future, Source, future_of
 from ssm_kernels.compile import Floats
 
 _DRAWS, _BATCHES = 100_000, 20
@@ -46,10 +44,6 @@ def _batches(outlooks: Sequence[Outlook]) -> list[list[int]]:
     return [each.tolist() for each in np.array_split(np.arange(len(outlooks)), min(len(outlooks), _BATCHES))]
 
 
-def _transform_of(source: Source) -> BoxCox | None:
-    return None if isinstance(source, Draws) else (source.tail if isinstance(source, Live) else source).inputs.transform
-
-
 def _margins(outlook: Outlook, cumulative: bool, transform: BoxCox | None) -> Margins | None:
     """After a transform, only each value by itself has moments that need no draws."""
     if transform is None:
@@ -61,19 +55,13 @@ def _margins(outlook: Outlook, cumulative: bool, transform: BoxCox | None) -> Ma
     return Margins(np.nan_to_num(centre.reshape(mean.shape), posinf=0), cov.reshape(mean.shape))
 
 
-def _simulated(
-    outlooks: Sequence[Outlook], draws: int, cumulative: bool, transform: BoxCox | None, rng: np.random.Generator
-) -> list[Floats]:
+def _simulated(future: Future, draws: int, cumulative: bool, rng: np.random.Generator) -> list[Floats]:
     """Batches of y, each (draws, steps, p)."""
-    outlooks = list(outlooks) * (_BATCHES if len(outlooks) == 1 else 1)
+    outlooks = list(future.outlooks) * (_BATCHES if len(future.outlooks) == 1 else 1)
     each, batches = math.ceil(draws / len(outlooks)), []
     for members in _batches(outlooks):
-        with np.errstate(over="ignore", invalid="ignore"):
-            y = np.concatenate([np.asarray(outlooks[i].paths(each, rng).obs) for i in members], axis=2)
-            y = y if transform is None else transform.inverse(y)
-        if (lost := ~np.isfinite(y).all(axis=(1, 2))).any():
-            raise NumericalError(f"a simulated y overflowed at step {lost.argmax() + 1}; expected fewer steps")
-        batches.append((y.cumsum(axis=0) if cumulative else y).transpose(2, 0, 1))
+        y = np.concatenate([future.drawn(outlooks[i], each, rng) for i in members])
+        batches.append(y.cumsum(axis=1) if cumulative else y)
     return batches
 
 
@@ -86,12 +74,13 @@ def measure(
     draws = max(_DRAWS, math.ceil(_USUAL_TAIL / tail)) if draws is None else count("draws", draws, least)
     if not isinstance(cumulative, bool | np.bool_):
         raise InputError(f"cumulative is {cumulative!r}; expected True or False")
-    outlooks, system, index, names = future_of(source, steps, exog, index, rng)
+    future = future_of(source, Ask(steps, exog, index, {}), rng)
+    outlooks, system, index, names, transform = future
     checked_tail(level, system.family)
     require_draws(system)
 
     law = outlooks[0].law(cumulative) if len(outlooks) == 1 else None
-    if (transform := _transform_of(source)) is not None and law is not None:
+    if transform is not None and law is not None:
         law = None if cumulative else Restored(law, transform)
     exact = None if law is None else _losses(law, tail)
     batches: list[Floats] = []
@@ -101,7 +90,7 @@ def measure(
     else:
         size = 4 * max(system.series, 1) + len(system.state_names) // 4
         require_memory(draws * steps * size, f"{draws:,} draws of {steps:,} steps")
-        batches = _simulated(outlooks, draws, cumulative, transform, rng)
+        batches = _simulated(future, draws, cumulative, rng)
         losses = _losses(Empirical(np.concatenate(batches)), tail)
         errors = _error([_losses(Empirical(batch), tail) for batch in batches])
     if exact is not None:
@@ -113,7 +102,7 @@ def measure(
         volatility = _volatility(margins)
         spread = _error([_volatility([margins[i] for i in members]) for members in _batches(outlooks)])
     else:
-        batches = batches or _simulated(outlooks, draws, cumulative, transform, rng)
+        batches = batches or _simulated(future, draws, cumulative, rng)
         volatility, spread = np.concatenate(batches).std(axis=0), _error([batch.std(axis=0) for batch in batches])
     return Risk(
         volatility=labelled(volatility, index, names),

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ssm._core.boxcox import BoxCox
 from ssm._core.errors import UnidentifiedError, warn
 from ssm._core.switching import Belief, SwitchingSystem
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.outcome import Moments
-from ssm._engines.outlook.ahead import Cloud, LinearOutlook, Outlook, from_states
+from ssm._engines.outlook.ahead import Cloud, LinearOutlook, Outlook, from_states, require_finite
 from ssm._engines.outlook.nodes import Rule
 from ssm._engines.outlook.one_step import rules, suits_grid, swarm_for
 from ssm._engines.outlook.regimes import RegimeOutlook
@@ -29,6 +30,15 @@ Source: TypeAlias = Tail | Live | Draws
 _FILTERS, _PARTICLES = 20, 2000  # Separate filters, so that their own error shows in that of the figures.
 
 
+class Ask(NamedTuple):
+    """What the user says of the times after the data."""
+
+    steps: int
+    exog: Any
+    index: Any
+    known: dict[str, Any]  # Any exposure or trials.
+
+
 class Future(NamedTuple):
     """The times after the data."""
 
@@ -36,6 +46,15 @@ class Future(NamedTuple):
     system: System  # Any one of theirs.
     index: Any
     names: Any  # Of the series.
+    transform: BoxCox | None = None  # If there is one, the outlooks are of the transformed values.
+
+    def drawn(self, outlook: Outlook, draws: int, rng: np.random.Generator) -> Floats:
+        """Paths of y itself from one of the outlooks, (draws, steps, p)."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = np.asarray(outlook.paths(draws, rng).obs)
+        y = y if self.transform is None else self.transform.inverse(y)
+        require_finite(y)
+        return y.transpose(2, 0, 1)
 
 
 def _require_bounded(system: System, y: Floats, steps: int) -> None:
@@ -43,7 +62,7 @@ def _require_bounded(system: System, y: Floats, steps: int) -> None:
     if (unbounded := hidden_by_gaps(system, y, steps).signal[len(y) :].any(axis=(1, 2))).any():
         raise UnidentifiedError(
             f"the forecast at step {unbounded.argmax() + 1} depends on a state that the data has not determined, so "
-            "its risk has no bound; expected more data, or fewer steps"
+            "it has no bounds; expected more data, or fewer steps"
         )
 
 
@@ -82,8 +101,8 @@ def _with_gap(y: Floats) -> Floats:
     return np.vstack([y, np.full(y.shape[1], np.nan)])
 
 
-def _of_tail(tail: Tail, steps: int, exog: Any, index: Any, rng: np.random.Generator) -> Future:
-    longer, index = tail.ahead(steps, exog, index, {})
+def _of_tail(tail: Tail, ask: Ask, rng: np.random.Generator) -> Future:
+    steps, (longer, index) = ask.steps, tail.ahead(*ask)
     system, y, n = longer.system(), tail.y, len(tail.y)
     system.data(tail.data, steps)
     _require_bounded(system, y, steps)
@@ -99,7 +118,7 @@ def _of_tail(tail: Tail, steps: int, exog: Any, index: Any, rng: np.random.Gener
         outlooks = [_by_grid(linear(system), y, steps)]
     else:
         outlooks = _by_particles(system, y, steps, rng)
-    return Future(outlooks, system, index, tail.inputs.names)
+    return Future(outlooks, system, index, tail.inputs.names, tail.inputs.transform)
 
 
 def _of_path(system: System, y: Floats, path: Path, steps: int, rng: np.random.Generator) -> Outlook:
@@ -118,9 +137,9 @@ def _of_path(system: System, y: Floats, path: Path, steps: int, rng: np.random.G
     return LinearOutlook(linear(system).window(n, n + steps), first, steps)
 
 
-def _of_posterior(draws: Draws, steps: int, exog: Any, index: Any, rng: np.random.Generator) -> Future:
-    data, outlooks = draws.target.data, []
-    systems, paths, index = draws.futures(steps, exog, index)
+def _of_posterior(draws: Draws, ask: Ask, rng: np.random.Generator) -> Future:
+    steps, data, outlooks = ask.steps, draws.target.data, []
+    systems, paths, index = draws.futures(steps, ask.exog, ask.index)
     for system, path in zip(systems, paths, strict=True):
         system.data(data, steps)
         outlooks.append(_of_path(system, data.values, path, steps, rng))
@@ -128,19 +147,21 @@ def _of_posterior(draws: Draws, steps: int, exog: Any, index: Any, rng: np.rando
     return Future(outlooks, system, index, data.names)
 
 
-def _of_particles(live: LiveParticles, steps: int, exog: Any, index: Any, rng: np.random.Generator) -> Future:
+def _of_particles(live: LiveParticles, ask: Ask, rng: np.random.Generator) -> Future:
     tail = live.tail
-    longer, index = tail.ahead(steps, exog, index, {})
+    steps, (longer, index) = ask.steps, tail.ahead(*ask)
     system = longer.system()
     last = live.last_states(rng)
     if live.time == len(tail.y):  # Its rows are only cut once nothing is hidden.
         _require_bounded(system, tail.y, steps)
-    return Future([from_states(system, tail.y, last, steps, rng)], system, index, tail.inputs.names)
+    return Future(
+        [from_states(system, tail.y, last, steps, rng)], system, index, tail.inputs.names, tail.inputs.transform
+    )
 
 
-def future_of(source: Source, steps: int, exog: Any, index: Any, rng: np.random.Generator) -> Future:
+def future_of(source: Source, ask: Ask, rng: np.random.Generator) -> Future:
     if isinstance(source, Draws):
-        return _of_posterior(source, steps, exog, index, rng)
+        return _of_posterior(source, ask, rng)
     if isinstance(source, LiveParticles):
-        return _of_particles(source, steps, exog, index, rng)
-    return _of_tail(source.tail if isinstance(source, Live) else source, steps, exog, index, rng)
+        return _of_particles(source, ask, rng)
+    return _of_tail(source.tail if isinstance(source, Live) else source, ask, rng)
