@@ -103,14 +103,21 @@ class Mixture(NamedTuple):
             return Ranks(self._mixed(self.parts.cdf(y)), np.zeros(y.shape), above)
 
     def at(self, probability: float) -> Floats:
-        """It lies between the least and the greatest of the components' own quantiles."""
+        if self._discrete:
+            return self._by_bisection(probability)
+        # It lies between the least and the greatest of the components' own quantiles.
         own, used = self.parts.ppf(probability), self.weights > 1e-15
         lower, upper = np.where(used, own, np.inf).min(axis=0), np.where(used, own, -np.inf).max(axis=0)
-        if self._discrete:
-            return self._by_bisection(probability, lower - 1, upper)
         return self._by_newton(probability, self._mixed(np.where(used, own, 0)), lower, upper)
 
-    def _by_bisection(self, probability: float, lower: Floats, upper: Floats) -> Floats:
+    def _by_bisection(self, probability: float) -> Floats:
+        """Doubling finds the bounds. scipy's own quantiles of counts can take minutes where a mean is huge."""
+        upper = np.zeros(self._mixed(self.parts.cdf(0)).shape)
+        lower = upper - 1
+        for _ in range(_MOST_STEPS):
+            if not (short := self._mixed(self.parts.cdf(upper)) < probability).any():
+                break
+            lower, upper = np.where(short, upper, lower), np.where(short, 2 * upper + 1, upper)
         for _ in range(_MOST_STEPS):
             if not (upper - lower > 1).any():
                 break
