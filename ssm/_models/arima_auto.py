@@ -22,7 +22,7 @@ from ssm._inference.fitted import fitted_of
 from ssm._inference.transformed import ESTIMATED, checked_transform
 from ssm._models.arima import ARIMA
 from ssm._models.arima_differences import choose_differences, rounding
-from ssm._models.arima_stepwise import CRITERIA, LEAST_ROOT, Candidate, Regression, Stepwise
+from ssm._models.arima_stepwise import CRITERIA, Candidate, Regression, Stepwise
 from ssm._models.differencing import difference_polynomial, differenced_away
 from ssm_kernels.compile import Floats
 
@@ -213,7 +213,7 @@ class AutoARIMA(Model):
             name = f"({p},{d},{q})" + (f"({P},{D},{Q})" if self._period > 1 else "")
             name += "" if not mean else " with drift" if d + D else " with mean"
             score = f"{trial.score:.2f}" if math.isfinite(trial.score) else "failed"
-            remark = f"  rejected: a root is below {LEAST_ROOT}" if candidate in search.rejected else ""
+            remark = "  rejected: roots too near the unit circle" if candidate in search.rejected else ""
             lines.append(f"  {name:<26}{score:>12}{remark}")
         return lines
 

@@ -16,7 +16,8 @@ from ssm_kernels.gaussian.arima import AR, SEASONAL_AR
 from ssm_kernels.gaussian.likelihood import LOG_2PI
 
 CRITERIA = {"aicc": "AICc", "aic": "AIC", "bic": "BIC"}
-LEAST_ROOT = 1.001  # Of each polynomial; a seasonal one is taken in L^s.
+_LEAST_SHARE = 1e-8
+_LEAST_ROOT = 1.001  # Of each polynomial; a seasonal one is taken in L^s.
 _FIRST = (2, 2, 1, 1), (0, 0, 0, 0), (1, 0, 1, 0), (0, 1, 0, 1)
 _MOVES = (-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1)
 
@@ -171,12 +172,21 @@ class Stepwise:
         """Whether its roots are clear of the unit circle. One that is not is noted as rejected."""
         if candidate in self.rejected or not math.isfinite(self.trials[candidate].score):
             return False
-        for group, values in enumerate(split(candidate, self.trials[candidate].point)):
-            if group in (AR, SEASONAL_AR):
-                phi = from_partials([math.tanh(value) for value in values])
-            else:
-                phi = [-value for value in invertible(values)]
-            if to_partials([value * LEAST_ROOT**lag for lag, value in enumerate(phi, 1)]) is None:
-                self.rejected.add(candidate)
-                return False
-        return True
+        if not _is_clear(split(candidate, self.trials[candidate].point)):
+            self.rejected.add(candidate)
+        return candidate not in self.rejected
+
+
+def _is_clear(polynomials: list[list[float]]) -> bool:
+    """Of the unit circle, in the coordinates of the climbs. Several roots that are each clear of it can together
+    leave the likelihood no digits, as they do for a smooth curve with no noise."""
+    share = 1.0  # Of the autoregressions' variance that is the shocks'.
+    for group, values in enumerate(polynomials):
+        if group in (AR, SEASONAL_AR):
+            partials = [math.tanh(value) for value in values]
+            phi, share = from_partials(partials), share * math.prod(1 - partial**2 for partial in partials)
+        else:
+            phi = [-value for value in invertible(values)]
+        if to_partials([value * _LEAST_ROOT**lag for lag, value in enumerate(phi, 1)]) is None:
+            return False
+    return share > _LEAST_SHARE

@@ -186,3 +186,8 @@ def test_the_choice_is_made_after_a_transform():
     assert tried(logged) == tried(ssm.AutoARIMA(12).fit(AIRLINE))
     assert tried(estimated) != tried(logged)
     assert estimated.forecast(3).obs.values == pytest.approx(logged.forecast(3).obs.values, rel=0.03)
+
+
+def test_a_smooth_curve_is_not_given_roots_that_the_filter_cannot_follow():
+    y = 1.3 ** np.arange(51)
+    assert ssm.AutoARIMA().fit(y[:-1]).forecast(1).obs.values.item() == pytest.approx(y[-1], rel=0.1)
