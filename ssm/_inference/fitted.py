@@ -18,7 +18,6 @@ from ssm._core.parameters import Params, admissible, checked_values
 from ssm._core.systems import System, linear
 from ssm._engines.kalman.identification import idle_regressors, listed, positions
 from ssm._inference import parts
-from ssm._inference.blueprint import Blueprint
 from ssm._inference.bounded import Bounded, Bounds, checked_bounds, require_inside, resting
 from ssm._inference.gaps import AResult, undetermined, with_gaps
 from ssm._inference.jacobian import log_jacobian
@@ -293,7 +292,11 @@ def estimate(
         require_inside("start", values, bounds)
 
     def holding(starts: Sequence[Params], held: Params) -> _Maximum:
-        starts = admissible(list(starts), blueprint.joints, fixed | held) if _complete(starts, blueprint) else starts
+        for joint in blueprint.joints:  # A search enforces only those in which it can move.
+            if held.keys() & set(joint.names) and (fixed | held).keys() >= set(joint.names):
+                joint.reduce([(fixed | held)[name] for name in joint.names])
+        if all(len(start) == len(blueprint.parameters) for start in starts):
+            starts = admissible(list(starts), blueprint.joints, fixed | held)
         return _maximum(case, starts, fixed | held, asked, covariance, effort)
 
     with np.errstate(all="ignore"):
@@ -301,10 +304,6 @@ def estimate(
         if bounds:
             found, held = Bounded(bounds, fixed, found.method, holding).best(found, starts)
         return Fitted(found.method, found.optimum, covariance or found.method.covariance, bounds, tuple(held))
-
-
-def _complete(starts: Sequence[Params], blueprint: Blueprint) -> bool:
-    return all(len(start) == len(blueprint.parameters) for start in starts)
 
 
 def _maximum(
