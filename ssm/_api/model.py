@@ -21,6 +21,7 @@ from ssm._core.parameters import Parameter, Params, admissible, checked_values, 
 from ssm._core.registry import Registered
 from ssm._core.regressors import regressors
 from ssm._core.systems import System, system_of
+from ssm._core.terms import Exog
 from ssm._core.types import Distribution, Executor, Labels, Offset, Seed, Values
 from ssm._inference.bayes import sampling
 from ssm._inference.bayes.chain import Sampler
@@ -69,7 +70,7 @@ class Model(Registered):
     def system(
         self,
         params: Values,
-        exog: ArrayLike | None = None,
+        exog: Exog | None = None,
         *,
         index: Labels | int | None = None,
         series: Sequence[str] | None = None,
@@ -91,7 +92,7 @@ class Model(Registered):
     def fit(
         self,
         y: ArrayLike,
-        exog: ArrayLike | None = None,
+        exog: Exog | None = None,
         start: Values | Sequence[Values] | None = None,
         fixed: Values | None = None,
         *,
@@ -150,7 +151,7 @@ class Model(Registered):
     def sample(
         self,
         y: ArrayLike,
-        exog: ArrayLike | None = None,
+        exog: Exog | None = None,
         *,
         draws: int | None = None,
         chains: int = 4,
@@ -189,7 +190,7 @@ class Model(Registered):
             warn(doubt)
         return Posterior(self, result)
 
-    def score(self, params: Values, y: ArrayLike, exog: ArrayLike | None = None) -> dict[str, float]:
+    def score(self, params: Values, y: ArrayLike, exog: Exog | None = None) -> dict[str, float]:
         """The slope of a Gaussian model's log-likelihood in each parameter.
 
         One backward pass gives it for all of them, so that each costs only two calls of `build`.

@@ -15,7 +15,7 @@ from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.jobs import gather, seeds
 from ssm._core.panels import Layout, by_name, each_own, own
 from ssm._core.results import Forecast
-from ssm._core.terms import split_terms, with_terms
+from ssm._core.terms import Exog, split_terms, with_terms
 from ssm._core.types import DataFrame, Executor, Offset, Seed, Values
 
 Each = ArrayLike | Mapping[Any, ArrayLike]  # One for all the series, or one for each by its name.
@@ -84,7 +84,7 @@ def _fit_one(model: Model, y: Any, exog: Any, options: dict[str, Any]) -> tuple[
 def fit_panel(
     model: Model,
     panel: Each | Sequence[ArrayLike],
-    exog: Each | None = None,
+    exog: Each | Exog | None = None,
     *,
     executor: Executor | None = None,
     workers: int | None = None,

@@ -3,11 +3,13 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from datetime import date
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssm._core.checks import choice, count, label_text, number
 from ssm._core.errors import InputError
@@ -26,6 +28,10 @@ class Term(Registered, ABC):
     @abstractmethod
     def _columns(self, times: Floats, spans: Spans | None) -> dict[str, Floats]:
         """By name. The first time of the data is 1."""
+
+
+Exog: TypeAlias = ArrayLike | Term | Sequence[ArrayLike | Term]
+Days: TypeAlias = str | date | Iterable[str | date | np.datetime64]
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,7 @@ class CalendarEffects(Term):
         "12-25" stands for that day of every year.
     """
 
-    def __init__(self, *effects: str, holidays: Any = None) -> None:
+    def __init__(self, *effects: str, holidays: Days | Mapping[str, Days] | None = None) -> None:
         self._effects = tuple(choice("effect", effect, EFFECTS) for effect in effects)
         named = {} if holidays is None else holidays if isinstance(holidays, Mapping) else {"holiday": holidays}
         self._holidays = {_holiday_name(name): _checked_days(name, days) for name, days in named.items()}
@@ -83,7 +89,7 @@ class CalendarEffects(Term):
 
     def _columns(self, times: Floats, spans: Spans | None) -> dict[str, Floats]:
         assert spans is not None
-        columns = {}
+        columns: dict[str, Floats] = {}
         for effect in self._effects:
             columns |= _effect(effect, spans)
         for name, texts in self._holidays.items():

@@ -15,6 +15,7 @@ from ssm._core.commands import COUNT, ORDERS, WHOLE, Command, Option
 from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
+from ssm._core.terms import Exog
 from ssm._core.types import Values
 from ssm._engines.kalman.arima import prepared
 from ssm._inference.blueprint import Blueprint, Inputs, checked_data
@@ -116,7 +117,7 @@ class AutoARIMA(Model):
     def fit(  # type: ignore[override]
         self,
         y: ArrayLike,
-        exog: ArrayLike | None = None,
+        exog: Exog | None = None,
         start: Values | None = None,
         fixed: Values | None = None,
         **options: Any,
@@ -138,7 +139,7 @@ class AutoARIMA(Model):
         return fit
 
     def sample(  # type: ignore[override]
-        self, y: ArrayLike, exog: ArrayLike | None = None, **options: Any
+        self, y: ArrayLike, exog: Exog | None = None, **options: Any
     ) -> Posterior[ARIMA]:
         """Choose a model as `fit` does, and draw from its posterior, which takes the orders as known."""
         _refuse(start=options.get("start"), fixed=options.get("fixed"))

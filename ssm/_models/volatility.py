@@ -18,6 +18,7 @@ from ssm._core.families.volatility import Volatility, log_square
 from ssm._core.matrices import Matrices
 from ssm._core.parameters import Joint, Parameter, Params, orthogonal
 from ssm._core.systems import LinearSystem
+from ssm._core.terms import Exog
 from ssm._core.types import Distribution, Offset, Seed, Values
 from ssm._inference.bayes.volatility import VolatilitySampler
 from ssm._inference.blueprint import Blueprint, Inputs
@@ -103,7 +104,7 @@ class StochasticVolatility(Model):
     def fit(  # type: ignore[override]  # It has no use for the options of iterated filtering.
         self,
         y: ArrayLike,
-        exog: ArrayLike | None = None,
+        exog: Exog | None = None,
         start: Values | Sequence[Values] | None = None,
         fixed: Values | None = None,
         *,

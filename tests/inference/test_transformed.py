@@ -182,3 +182,11 @@ def test_the_command(y, logs, tmp_path, capsys):
     record = json.loads(capsys.readouterr().out)
     assert record["box_cox"] == 0
     assert_allclose([row[y.name] for row in record["table"]], logs.forecast(12).obs.values[:, 0])
+
+
+@pytest.mark.parametrize("transform", ["log", "box-cox"])
+def test_orders_are_chosen_after_the_transform(y, transform):
+    model, terms = ssm.AutoARIMA(), ssm.Fourier(12, 5)
+    fit = model.fit(y, terms, transform=transform)
+    assert repr(fit.model) == repr(model.fit(special.boxcox(y, fit.transform), terms).model)
+    assert_allclose(fit.forecast(12).obs.values[:, 0], 1.1 * y[-12:], rtol=0.15)
