@@ -74,28 +74,36 @@ def square_roots(S: Floats, out: Floats, D: Floats) -> None:
 
 
 @inline
-def _solve(S: Floats, L: Floats, D: Floats, order: Ints, x: Floats, present: Floats) -> None:
-    """x = (I + L)^-1 x, so that a series that repeats others becomes exactly zero."""
-    for step in range(x.size):
+def _solve(S: Floats, L: Floats, D: Floats, order: Ints, X: Floats, present: Floats, rounding: Floats) -> None:
+    """X = (I + L)^-1 X, so that a series that repeats others becomes exactly zero. `rounding` is a row of scratch."""
+    rows, columns = X.shape
+    for step in range(rows):
         i = order[step]
-        if not math.isnan(present[i]):
-            value, size, magnified = x[i], abs(x[i]), 0.0
-            for earlier in range(step):
-                j = order[earlier]
-                if L[i, j] != 0.0:
-                    value -= L[i, j] * x[j]
-                    size += abs(L[i, j] * x[j])
-                    if D[i] == 0.0:  # A column of L is only as accurate as its pivot.
-                        magnified += abs(L[i, j] * x[j]) * (S[j, j] / D[j])
-            x[i] = value if abs(value) > _CANCELLED * size + _MAGNIFIED * magnified else 0.0
+        if math.isnan(present[i]):
+            continue
+        for column in range(columns):
+            rounding[column] = _CANCELLED * abs(X[i, column])
+        for earlier in range(step):
+            j = order[earlier]
+            weight, doubt = L[i, j], _CANCELLED
+            if weight != 0.0:
+                if D[i] == 0.0:  # A column of L is only as accurate as its pivot.
+                    doubt += _MAGNIFIED * S[j, j] / D[j]
+                for column in range(columns):
+                    term = weight * X[j, column]
+                    X[i, column] -= term
+                    rounding[column] += doubt * abs(term)
+        for column in range(columns):
+            if not abs(X[i, column]) > rounding[column]:
+                X[i, column] = 0.0
 
 
 @kernel
-def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats, order: Ints) -> None:
+def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats, order: Ints, row: Floats) -> None:
     """Multiply the observation equation in place by (I + L_t)^-1, where H_t = (I + L_t) h_t (I + L_t)'
     over the observed series. The errors become independent, and the likelihood does not change.
 
-    y : (n, p), less its intercept.  H : (1 or n, p, p).  L : (p, p) and order : (p,) are scratch.
+    y : (n, p), less its intercept.  H : (1 or n, p, p).  L : (p, p), order : (p,) and row : (m,) are scratch.
     Z : (n, p, m) and h : (n, p); or length 1 if they are constant and no row of y is partly missing.
     """
     factored = -1
@@ -113,7 +121,6 @@ def decorrelate(y: Floats, H: Floats, Z: Floats, h: Floats, L: Floats, order: In
             for i in range(y.shape[1]):
                 h[slot, i] = h[factored, i]
         if stale or slot:
-            for j in range(Z.shape[2]):
-                _solve(at(H, t), L, h[slot], order, Z[slot, :, j], y[t])
-        _solve(at(H, t), L, h[slot], order, y[t], y[t])
+            _solve(at(H, t), L, h[slot], order, Z[slot], y[t], row)
+        _solve(at(H, t), L, h[slot], order, y[t, :, None], y[t], row)
         factored = t

@@ -43,7 +43,8 @@ def independent_errors(system: Matrices, y: Floats) -> tuple[Floats, Floats, Flo
         varies = len(Z) > 1 or len(h) > 1 or (missing.any(axis=1) != missing.all(axis=1)).any()
         require_memory(2 * len(y) * Z[0].size if varies else 0, "a full H with data of this size")
         Z, h = (np.broadcast_to(x, (len(y) if varies else 1, *x.shape[1:])).copy() for x in (Z, h))
-        decorrelate(y, system.H, Z, h, np.zeros_like(system.H[0]), np.empty(y.shape[1], np.int64))
+        p, m = Z.shape[1:]
+        decorrelate(y, system.H, Z, h, np.zeros((p, p)), np.empty(p, np.int64), np.empty(m))
         if varies:  # A missing value has no part in the factor. Its h of zero would pass for a value without noise.
             np.copyto(h, diagonal(system.H), where=missing)
     return y, d, Z, h

@@ -173,7 +173,7 @@ class _General(Stepwise):
             NOT_DENSE,
         )
         self._filter, self._singular = compiled_for(run_filter, *self._arguments), form.singular
-        self._factors = np.zeros((p, p)), np.empty(p, np.int64)
+        self._factors = np.zeros((p, p)), np.empty(p, np.int64), np.empty(m)
 
     def start(self, t: int, mean: Floats, cov: Floats) -> Memory:
         if self.system.G is not None:

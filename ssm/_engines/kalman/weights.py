@@ -139,7 +139,7 @@ class Projection:
         p, seen = self.y.shape[1], ~np.isnan(self.y[t])
         matrix, h = np.diag(1.0 * seen)[None], np.zeros((1, p))
         H = _at(self.system.H, t)[None].copy()
-        decorrelate(self.y[t : t + 1].copy(), H, matrix, h, np.zeros((p, p)), np.empty(p, np.int64))
+        decorrelate(self.y[t : t + 1].copy(), H, matrix, h, np.zeros((p, p)), np.empty(p, np.int64), np.empty(p))
         return matrix[0], h[0]
 
     def _noise_regression(self, t: int, rows: Ints) -> Floats:
