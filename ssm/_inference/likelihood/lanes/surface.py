@@ -145,7 +145,7 @@ class LaneSurface(Surface):
         logliks, slopes = self.space.evaluated(self._objective, points)
         if not (usable := np.isfinite(logliks + slopes.sum(axis=1))).all():
             logliks[~usable], slopes[~usable] = -np.inf, 0
-        return -logliks, -slopes
+        return -logliks, np.negative(slopes, order="C")
 
     def with_slopes(self, x: Floats, steps: Floats) -> tuple[float, Floats]:
         values, gradients = self.gradients(x[None])
