@@ -17,6 +17,7 @@ from ssm._core.errors import InputError, UnidentifiedError, held_warnings, warn
 from ssm._core.observations import Observations, label_fault
 from ssm._core.parameters import Params
 from ssm._core.regressors import Regressors
+from ssm._core.terms import Exog
 from ssm._core.types import DataFrame, Seed, Values
 from ssm._engines.outlook.laws import Prediction, together, unbounded
 from ssm._inference.blueprint import checked_data
@@ -29,7 +30,7 @@ Cut = Callable[[Observations, Regressors | None, int], tuple[Any, Any]]
 def backtest(
     model: Model,
     y: ArrayLike,
-    exog: ArrayLike | None = None,
+    exog: Exog | None = None,
     *,
     train: int,
     steps: int = 1,
