@@ -47,6 +47,11 @@ class Factors(NamedTuple):
         lags = self.error_lags
         return np.arange(max(lags.max(), 1)) < lags[:, None]
 
+    def shocked_states(self) -> Ints:
+        """The state that each shock moves: the factors, and then the latest of each error that is held."""
+        r, lags = len(self.A), np.nonzero(self.held)[1]
+        return np.concatenate([np.arange(r), r * self.factor_lags + np.flatnonzero(lags == 0)])
+
     def factor_start(self) -> tuple[Floats, Floats]:
         """The transition of the factors and their lags, and their stationary variance."""
         r = len(self.A)
@@ -146,12 +151,11 @@ def state_space(factors: Factors, names: tuple[str, ...], start: FactorBelief) -
     (p, r), held, common = factors.loadings.shape, factors.held, factors.common()
     size, m, in_state = common.shape[1], len(names), held[:, 0]
     require_memory(4 * m * m + p * p, f"the matrices of {p:,} series and {m:,} states")
-    series, lag = np.nonzero(held)
+    series, shocked = np.nonzero(held)[0], factors.shocked_states()
     Z, T = padded_to(common, m), np.zeros((m, m))
     Z[series, np.arange(size, m)] = padded_to(factors.weights, held.shape[1])[held]
     T[:size, :size] = companion(factors.A[None], size)[0]
     _add_blocks(T[size:, size:], companion(factors.ar[:, None], held.shape[1]), held)
-    shocked = np.concatenate([np.arange(r), size + np.flatnonzero(lag == 0)])
     R = np.zeros((m, len(shocked)))
     R[shocked, np.arange(len(shocked))] = 1.0
     Q = np.diag(np.concatenate([np.ones(r), factors.variance[in_state]]))

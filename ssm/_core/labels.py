@@ -1,5 +1,6 @@
 """Finding what a user names: series, shocks and times."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +36,8 @@ def rows_labelled(label: Any, index: Any) -> Ints:
     """There may be none, or several: "1985" is the label of each month in that year."""
     import pandas as pd
 
+    if isinstance(label, str) and isinstance(index, pd.DatetimeIndex) and re.fullmatch(r"\d{4}-?[Qq][1-4]", label):
+        label = pd.Period(label, "Q")  # pandas is ceasing to read quarters among dates.
     if isinstance(label, pd.Period) and isinstance(index, pd.DatetimeIndex):
         return np.flatnonzero(index.tz_localize(None).to_period(label.freqstr) == label)
     try:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm._core.checks import is_diagonal
+from ssm._core.factors import FactorSystem
 from ssm._core.matrices import Matrices, times
 from ssm._engines.approximate.backward import pulses, smoothed
 from ssm._engines.approximate.engine import errors
@@ -37,6 +38,16 @@ def auxiliary_residuals(system: Matrices, y: Floats) -> tuple[Floats, Floats]:
     out = engine.backward(wide, y, states=False)
     both = _ratio(out.r[:-1, m:], np.vstack([out.first_N.diagonal()[m:], out.shock[:-1]]))
     return both[:, :p], both[:, p:]
+
+
+def factor_residuals(system: FactorSystem, y: Floats) -> tuple[Floats, Floats, Floats, list[str]]:
+    """The standardised innovations, the same two kinds, and the names of the shocks, of many series."""
+    from ssm._engines.factors import influence
+
+    factors = system.factors
+    obs, state = _ratio(*influence.observation_pulses(factors, y)), _ratio(*influence.shock_pulses(factors, y))
+    names = [system.state_names[j] for j in factors.shocked_states()]
+    return influence.standardised_innovations(system, y), obs, state, names
 
 
 def approximate_residuals(kalman: Filter, y: Floats) -> tuple[Floats, Floats, Floats]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ssm._core.checks import count, label_text, number, own_stream
 from ssm._core.errors import InputError
 from ssm._core.estimate import labelled
+from ssm._core.factors import FactorSystem
 from ssm._core.families.volatility import Volatility
 from ssm._core.matrices import Matrices
 from ssm._core.nonlinear import NonlinearSystem
@@ -20,7 +21,14 @@ from ssm._core.switching import SwitchingSystem
 from ssm._core.systems import System, SystemHandle, linear, system_of
 from ssm._core.types import Index, Seed, Table
 from ssm._diagnostics import statistics
-from ssm._diagnostics.auxiliary import Flag, approximate_residuals, auxiliary_residuals, flags, shock_names
+from ssm._diagnostics.auxiliary import (
+    Flag,
+    approximate_residuals,
+    auxiliary_residuals,
+    factor_residuals,
+    flags,
+    shock_names,
+)
 from ssm._diagnostics.statistics import Test, for_each_series
 from ssm._engines.approximate.forward import Filter
 from ssm._engines.kalman import engine
@@ -173,6 +181,9 @@ def _residuals(
 ) -> tuple[Floats, Floats, Floats, list[str]]:
     """The standardised innovations, the auxiliary residuals of both kinds, and the names of the shocks."""
     y, series = data.values, series_names(data.names, data.values.shape[1])
+    if fit is not None and isinstance(system, FactorSystem):
+        e, obs, state, shocks = factor_residuals(system, y)
+        return _testable(e, series), obs, state, shocks
     if fit is not None and isinstance(fit.method, Kalman):
         return _by_kalman(*fit.method.linear(fit.params), series)
     if fit is not None and isinstance(fit.method, Approximate):

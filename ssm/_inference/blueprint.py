@@ -94,6 +94,8 @@ class Blueprint:
     batch: Callable[[Floats], Batch | None] = lambda y: None
     # Data to a start that takes no time to find, if the batch is to look for the peaks and so needs no better one.
     rough_start: Callable[[Floats], Params | None] = lambda y: None
+    # Refuses data whose values are at times that the model does not allow.
+    check_times: Callable[[Observations], None] = lambda data: None
     joints: tuple[Constraint, ...] = ()
     # Those of the parameters that form matrices, which a fit gives back with labels.
     matrices: tuple[ParameterMatrix, ...] = ()

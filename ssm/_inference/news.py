@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm._core.errors import InputError, UnidentifiedError, warn
+from ssm._core.factors import Factors
 from ssm._core.labels import positions_in, rows_labelled, time_text
+from ssm._core.matrices import Matrices
+from ssm._engines.factors.influence import FactorProjection
 from ssm._engines.kalman.weights import Cells, Projection
 from ssm._inference.fitted import Fitted
 from ssm._inference.vintages import Vintages
@@ -25,6 +28,10 @@ def require_gaussian(fitted: Fitted, caller: str) -> None:
             f"{caller}() expects a linear Gaussian fit; this one has a family, is nonlinear or switches, or its "
             "variances depend on the data"
         )
+
+
+def _projection(system: Matrices | Factors, y: Floats) -> Projection | FactorProjection:
+    return FactorProjection(system, y) if isinstance(system, Factors) else Projection(system, y)
 
 
 class Revisions(NamedTuple):
@@ -48,15 +55,15 @@ class Split:
 
         # One projection at a time, as each holds the gains of a filter.
         self.after_revisions, self.expected = self._before_releases()
-        self.previous = self._forecasts(Projection(*old), "previous vintage") if revised else self.after_revisions
-        latest = Projection(*new)
+        self.previous = self._forecasts(_projection(*old), "previous vintage") if revised else self.after_revisions
+        latest = _projection(*new)
         self.updated = self._forecasts(latest, "updated vintage")
         self.weights = latest.weights(self.targets, self.releases)
         self.observed = new.y[self.releases]
         self.impacts = self.weights * (self.observed - self.expected)[:, None]
 
     def _before_releases(self) -> tuple[Floats, Floats]:
-        projection = Projection(self.vintages.updated.system, self._kept)
+        projection = _projection(self.vintages.updated.system, self._kept)
         forecasts = self._forecasts(projection, "data before the releases")
         if (unknown := projection.undetermined(self.releases)).any():
             warn(
@@ -66,7 +73,7 @@ class Split:
             )
         return forecasts, projection.expected(self.releases)
 
-    def _forecasts(self, projection: Projection, data: str) -> Floats:
+    def _forecasts(self, projection: Projection | FactorProjection, data: str) -> Floats:
         if (unknown := projection.undetermined(self.targets)).any():
             raise UnidentifiedError(
                 f"the {data} gives no forecast of {self.named(self.targets, int(unknown.argmax()))}, which depends on "
@@ -79,7 +86,7 @@ class Split:
         """Made only on request: there may be as many as the data has values."""
         old, one = self.vintages.previous, self.targets.taken(slice(target, target + 1))
         cells, change, regressors = self._revised
-        weights = Projection(*old).weights(one, cells)[:, 0] if len(change) else change
+        weights = _projection(*old).weights(one, cells)[:, 0] if len(change) else change
         return Revisions(cells, change, weights, None if regressors is None else float(regressors[target]))
 
     @cached_property
@@ -88,7 +95,7 @@ class Split:
         cells = Cells.where(~np.isnan(old.y) & (old.y != self._kept))
         values, regressors = self._kept[cells], None
         if old.system is not system or np.isnan(values).any():
-            projection = Projection(old.system, self._kept)
+            projection = _projection(old.system, self._kept)
             values = projection.expected(cells)
             if old.system is not system:
                 regressors = self.after_revisions - projection.expected(self.targets)

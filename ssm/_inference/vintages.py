@@ -8,6 +8,7 @@ import numpy as np
 
 from ssm._core.checks import count, is_pandas, label_text, plural
 from ssm._core.errors import InputError, warn
+from ssm._core.factors import Factors, FactorSystem
 from ssm._core.labels import names_text, one_or_several, positions_in, rows_labelled, time_text
 from ssm._core.matrices import Matrices
 from ssm._core.observations import Observations, label_fault, observations, series_names, time_axis
@@ -31,7 +32,7 @@ class Given(NamedTuple):
 
 
 class Vintage(NamedTuple):
-    system: Matrices
+    system: Matrices | Factors
     y: Floats  # (n, p)
 
 
@@ -70,11 +71,11 @@ def vintages(fitted: Fitted, updated: Given, previous: Given, at: Any, steps: in
     new_exog = _regressors("exog", updated.exog, inputs, _observed(after) | np.isin(range(n), times))
     old_exog = _regressors("previous_exog", previous.exog, inputs, _observed(before))
     old_exog, new_exog = _completed(old_exog, new_exog), _completed(new_exog, old_exog)
-    first = second = _system(fitted, replace(inputs, exog=new_exog))
+    first = second = _system(fitted, replace(inputs, exog=new_exog), old, new)
     if old_exog is not None and new_exog is not None and not np.array_equal(old_exog.values, new_exog.values):
-        first = _system(fitted, replace(inputs, exog=old_exog))
+        first = _system(fitted, replace(inputs, exog=old_exog), old)
     if index is not None:
-        warn(label_fault(index[:length], second.equal_steps, inputs.calendar))
+        warn(label_fault(index[:length], isinstance(second, Factors) or second.equal_steps, inputs.calendar))
     return Vintages(Vintage(first, before), Vintage(second, after), targets, inputs.index, names)
 
 
@@ -88,9 +89,14 @@ def _own_inputs(fitted: Fitted) -> Inputs:
     return replace(fitted.method.inputs, anchors=fitted.method.blueprint.anchors)
 
 
-def _system(fitted: Fitted, inputs: Inputs) -> Matrices:
+def _system(fitted: Fitted, inputs: Inputs, *data: Observations) -> Matrices | Factors:
     require_harmless_gaps(fitted.model, inputs, fitted.params)
-    system, n = linear(fitted.model.blueprint(inputs).build(fitted.params)), inputs.n or 0
+    blueprint = fitted.model.blueprint(inputs)
+    for each in data:
+        blueprint.check_times(each)
+    system, n = linear(blueprint.build(fitted.params)), inputs.n or 0
+    if isinstance(system, FactorSystem) and system.factors.ar.size:  # Its matrices would have a state for each series.
+        return system.factors
     system.cover(n, f"the vintages and the forecasts come to {n}", longer=True)
     return system.matrices.window(0, n)
 

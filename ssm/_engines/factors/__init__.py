@@ -9,4 +9,5 @@ whose state holds only the errors that are needed at each time, and its inverse 
 squares and products that follow give both the score and the EM step.
 
 `filter` goes forward one time after another, for forecasts and live data. `results` labels the output of both.
+`influence` gives what diagnostics and news need.
 """

@@ -3,6 +3,7 @@
 All of it follows from where the gaps are, so a fit lays it out once. Times here begin `lead` rows before the data.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -28,14 +29,12 @@ class Unknowns:
         self.lead, lags = max(factors.factor_lags, q) - 1, np.count_nonzero(weights, axis=1)
         self.n = n = self.lead + len(y)
         self._most_terms = (self.lead + 2) * (r + 1) * (weights.shape[1] + 1)
-        values = np.full((p, n), np.nan)
-        values[:, self.lead :] = y.T
-        seen, middles = ~np.isnan(values), weights[np.arange(p), lags // 2]
+        seen = np.zeros((p, n), bool)
+        seen[:, self.lead :] = ~np.isnan(y.T)
+        middles = weights[np.arange(p), lags // 2]
         self.constant = -float(seen.sum(axis=1) @ np.log(math.sqrt(2 * math.pi) * middles))
-
-        for i in np.flatnonzero(lags > 1):  # Each value tells the error at its middle lag.
-            values[i] = np.roll(values[i], -(lags[i] // 2))
-        self._values, self._middles = values, middles[:, None]
+        self._lags, self._middles = lags, middles[:, None]
+        self._values = self._at_middles(y)
 
         time, begin, end = np.arange(n), np.zeros((p, 1), int), np.full((p, 1), n - 1)
         if not whole:
@@ -48,12 +47,26 @@ class Unknowns:
             plain[:, lag:] &= seen[:, :-lag]
         first, others = windows((time == begin + q - 1) & (q > 0), q), windows(later & ~plain, q + 1)
 
-        hidden = inside & np.isnan(values)
+        hidden = inside & np.isnan(self._values)
         places = Places(*_ordered(hidden, lags > 1, r, q), weights, lags)
         self.size, self.counts = n * r + int(np.count_nonzero(hidden)), later.sum(axis=1)
         tied = max(factors.order + 1, q + 1, factors.factor_lags if whole else 0)
         pattern = self._pattern(places, factors.loadings, tied, np.concatenate([first, others]))
         self.gaps = Gaps(places, pattern, later.astype(float), plain.astype(float), _runs(plain), first, others)
+
+    def _at_middles(self, y: Floats) -> Floats:
+        """(p, n). Each value tells the error at its middle lag."""
+        values = np.full((y.shape[1], self.n), np.nan)
+        values[:, self.lead :] = y.T
+        for i in np.flatnonzero(self._lags > 1):
+            values[i] = np.roll(values[i], -(self._lags[i] // 2))
+        return values
+
+    def with_values(self, y: Floats) -> "Unknowns":
+        """For other values with the same gaps."""
+        other = copy.copy(self)
+        other._values = self._at_middles(y)
+        return other
 
     def terms(self) -> Terms:
         return Terms(np.empty((self._most_terms, 3), np.int64), np.empty((self._most_terms, 2)))

@@ -79,10 +79,9 @@ def check_times(data: Observations, layout: Layout) -> None:
                 f"{layout.series[i]} has values at {one} and {other}, {apart} row{'s' * (apart > 1)} apart, which "
                 f"period={period} does not divide; expected a value in the last row of each period, and NaN between"
             )
-    _check_months(data, layout)
 
 
-def _check_months(data: Observations, layout: Layout) -> None:
+def check_months(data: Observations, layout: Layout) -> None:
     """Two slips that would change the model without a word."""
     seen, period = ~np.isnan(data.values), layout.design.period
     for i in np.setdiff1d(np.flatnonzero(seen.sum(axis=0) < len(seen) / 2), layout.slow):

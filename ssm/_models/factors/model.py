@@ -179,6 +179,7 @@ class DynamicFactor(Model):
             declared.parameters,
             layout.build,
             partial(first_start, layout),
+            check_times=partial(data.check_times, layout=layout),
             joints=declared.joints,
             matrices=declared.matrices,
             components=parts,
@@ -199,7 +200,9 @@ class DynamicFactor(Model):
         if isinstance(y, tuple | list) and any(np.ndim(getattr(each, "columns", 0)) for each in y):
             raise InputError("y is several tables; expected one, such as DynamicFactor.combine(monthly, quarterly)")
         case = super()._case(y, exog, calendar)
-        data.check_times(case.data, self._layout(case.inputs))
+        layout = self._layout(case.inputs)
+        data.check_times(case.data, layout)
+        data.check_months(case.data, layout)
         return case
 
     @staticmethod

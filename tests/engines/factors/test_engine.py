@@ -89,6 +89,39 @@ def test_many_series_give_what_the_kalman_engine_does(order, q, quarterly):
         same(getattr(fit.forecast(7), name), getattr(system.forecast(y, 7), name))
 
 
+@SHAPES
+def test_diagnostics_of_many_series_are_the_kalman_engines(order, q, quarterly):
+    fit, y, _ = case(40, 60, order, q, quarterly)
+    ours, theirs = fit.diagnostics(), ssm.diagnose(fit.system, y)
+    assert ours.shocks == theirs.shocks
+    assert_allclose(ours.innovations, theirs.innovations, atol=1e-8)
+    assert_allclose(ours.obs_residuals, theirs.obs_residuals, atol=1e-8)
+    assert_allclose(ours.state_residuals, theirs.state_residuals, atol=1e-4)  # Some are ratios of tiny numbers.
+
+
+@SHAPES
+def test_news_of_many_series_is_the_kalman_engines(order, q, quarterly):
+    whole, y, _ = case(30, 32, order, q, quarterly)
+    old = y[:-3].copy()
+    old.iloc[-4:, ::3] = np.nan
+    old.iloc[20] += 0.1
+    old.iloc[2, 3] = 1.0  # It is withdrawn.
+    fit = whole.model.fit(old, fixed=whole.params)
+    plain = ssm.Model(lambda params: fit.system, [ssm.Parameter("unused", 0.0)]).fit(old, fixed={"unused": 0.0})
+    asked = {"series": [0, 3, 29, 30, 31], "at": [y.index[0], y.index[-5], y.index[-1], y.index[-1] + 4]}
+    ours, theirs = fit.news(y, **asked), plain.news(y, **asked)
+    assert_allclose(ours.forecasts, theirs.forecasts, atol=1e-9)
+    assert_allclose(ours.weights, theirs.weights, atol=1e-9)
+    assert_allclose(ours.revisions(29, y.index[-1] + 4), theirs.revisions(29, y.index[-1] + 4), atol=1e-9)
+
+
+def test_news_refuses_a_quarterly_value_in_another_month():
+    fit, y, _ = case(30, 7, 1, 1, True)
+    y.iloc[y.iloc[:, -1].notna().argmax() + 1, -1] = 1.0
+    with pytest.raises(ssm.InputError, match="period=3 does not divide"):
+        fit.news(y)
+
+
 def test_the_smoother_and_the_common_parts_are_the_dense_oracles():
     fit, y, _ = case(12, 31, 2, 1, True)
     arrays = {name: getattr(fit.system, name) for name in ("Z", "T", "Q", "H", "R", "d", "a1", "P1", "diffuse")}
@@ -139,6 +172,8 @@ def test_nothing_is_as_large_as_the_square_of_the_series(q, tmp_path):
             assert np.isfinite(path.interval()).all()
         fit.components(), fit.components("filtered"), fit.summary(), fit.save(tmp_path / "fit.ssm")
         ssm.load(tmp_path / "fit.ssm").online().update(y[-1:]).innovations.std  # noqa: B018
+        if q:
+            fit.news(y, series=0), fit.diagnostics()
 
     use(40)
     tracemalloc.start()
