@@ -16,10 +16,10 @@ def components(parts: Mapping[str, Part], system: System, state: Estimate) -> di
     """One estimate a part. A model that names none has one for each state."""
     parts = parts or {name: Part((j,)) for j, name in enumerate(system.state_names)}
     sums, cov = [_sum(part, system) for part in parts.values()], as_given(state, "cov")
-    if len(system.state_names) == 1:
-        return {name: linear_in(state, 0.0, item.weights[:, 0], [name]) for name, item in zip(parts, sums, strict=True)}
     if isinstance(cov, Covariances) and cov.of_sums is not None:
         variances = [variance[:, None, None] for variance in cov.of_sums(sums)]
+    elif len(system.state_names) == 1:
+        return {name: linear_in(state, 0.0, item.weights[:, 0], [name]) for name, item in zip(parts, sums, strict=True)}
     else:
         variances = [_variance(item, state.cov) for item in sums]
     return {

@@ -167,13 +167,13 @@ def test_nothing_is_as_large_as_the_square_of_the_series(q, tmp_path):
         y = oracle.with_gaps(oracle.simulate(24, p, 1, seed=2)[0])
         with pytest.warns(ssm.SSMWarning, match="did not converge"):
             fit = ssm.DynamicFactor(1, 1, q).fit(y[:-1], iterations=2)
+        if q:
+            fit.news(y, series=0), fit.diagnostics()
         smoothed = fit.smooth()
         for path in smoothed.state, smoothed.signal, smoothed.obs_noise, smoothed.state_noise, fit.forecast(3).obs:
             assert np.isfinite(path.interval()).all()
         fit.components(), fit.components("filtered"), fit.summary(), fit.save(tmp_path / "fit.ssm")
         ssm.load(tmp_path / "fit.ssm").online().update(y[-1:]).innovations.std  # noqa: B018
-        if q:
-            fit.news(y, series=0), fit.diagnostics()
 
     use(40)
     tracemalloc.start()
