@@ -160,7 +160,8 @@ def with_shocks(block: StationaryVAR, matrices: Sequence[ParameterMatrix]) -> St
     if block.shocks is None:
         block, sized = copy.copy(block), [matrix for matrix in matrices if len(matrix.rows) == block.size]
         covariances = [matrix for matrix in sized if isinstance(matrix, CovarianceMatrix)]
-        block.shocks = next(iter(covariances or [matrix for matrix in sized if matrix.holds_variances]), None)
+        variances = [matrix for matrix in sized if matrix.holds_variances]
+        block.shocks = next(iter([*covariances, *variances]), None)
     return block
 
 
