@@ -164,7 +164,7 @@ def checked_period(period: int | None, index: Any, train: int) -> int:
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return 1
     times = index[:100].to_timestamp() if isinstance(index, pd.PeriodIndex) else index[:100]
-    hours = (times[1:] - times[:-1]).median() / pd.Timedelta(hours=1)
+    hours = np.median((times[1:] - times[:-1]) / pd.Timedelta(hours=1))
     return next((lag for least, most, lag in _SEASONS if least <= hours <= most and lag < train), 1)
 
 
@@ -212,7 +212,7 @@ def compare(backtests: Mapping[str, Backtest], level: Levels = (0.8, 0.95), *, b
     table, rows = pd.concat(tables, keys=list(backtests), names=["model"]), len(tables[0])
     # The models stand together within each series and horizon.
     table = table.iloc[np.arange(len(table)).reshape(-1, rows).T.ravel()]
-    table = table.reorder_levels([*table.index.names[1:], "model"])
+    table = table.reorder_levels([*range(1, table.index.nlevels), 0])
     return table if by_horizon else table.droplevel("horizon")
 
 

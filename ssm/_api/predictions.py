@@ -136,7 +136,7 @@ def _by_regimes(system: SwitchingSystem, y: Floats, request: Request) -> list[Pr
     later = _later_steps(horizons.regime_outlooks(system, out, origins, steps), y, request)
     if out.unknown[rows].any():
         for k, step in enumerate(later):  # A state that is still diffuse leaves every later step in doubt.
-            doubtful = np.broadcast_to(out.unknown[rows].any(axis=1)[:, None], (len(origins), p))
+            doubtful = np.broadcast_to(out.unknown[rows].any(axis=1, keepdims=True), (len(origins), p))
             later[k] = step._replace(forecast=undetermined_at(step.forecast, doubtful[: len(step.forecast.values)]))
     return [first, *later]
 

@@ -190,3 +190,13 @@ def test_bad_requests():
             call()
     with pytest.warns(ssm.SSMWarning, match="overlap"):
         result.ahead(2).coverage(0.9)
+
+
+def test_particles_recover_from_an_outlier():
+    y, options = COUNTS.copy(), {"fixed": {"var_level": 0.02, "var_seasonal": 0.0}, "seed": 1}
+    y[35] = 300
+    fit = SEASONAL_COUNTS.fit(y[:37], **options)
+    truth = fit.forecast(2).obs.values
+    result = ssm.backtest(SEASONAL_COUNTS, y, train=33, steps=2, **options)
+    assert [result.ahead(h).forecast.values[4, 0] for h in (1, 2)] == approx(truth[:, 0], rel=0.02)
+    assert fit.paths(2).obs.mean(axis=0) == approx(truth, rel=0.02)

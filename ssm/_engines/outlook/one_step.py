@@ -24,10 +24,12 @@ from ssm._engines.particle import collapse, simulation
 from ssm._engines.particle.engine import checked_settings
 from ssm._engines.particle.renewal import particles_for
 from ssm._engines.particle.run import Particles, Record
-from ssm._engines.particle.stages import continuation, plan, proper_after
+from ssm._engines.particle.stages import Plan, continuation, plan, proper_after
 from ssm_kernels.compile import Floats
 
 _ROWS = 256  # At once, which bounds the memory.
+_SUDDEN = 0.02  # The effective share of the particles after one step.
+_MOST_RESTARTS = 20  # Of a filter that has collapsed. Each goes through all the data so far.
 
 
 class Stretch(NamedTuple):
@@ -70,20 +72,52 @@ def by_grid(system: LinearSystem, y: Floats, first: int = 0) -> Iterator[Stretch
         yield from stretches(system, start, rule)
 
 
-def swarm_for(system: System, size: int, rng: np.random.Generator) -> Particles:
+def _guided(system: System) -> bool:
     """A guided filter, where there is one, also follows sharp observations."""
-    method = "guided" if isinstance(system, LinearSystem) and not system.leverage else "bootstrap"
-    return particles_for(system, checked_settings(size, method, "systematic", None), rng)
+    return isinstance(system, LinearSystem) and not system.leverage
+
+
+def _followed(system: System, course: Plan, size: int, rng: np.random.Generator) -> tuple[Particles, Record]:
+    settings = checked_settings(size, "guided" if _guided(system) else "bootstrap", "systematic", None)
+    swarm = particles_for(system, settings, rng)
+    return swarm, swarm.follow(course, None, 1, lambda done: None)
+
+
+def _calls_for_twisting(system: System, record: Record, size: int) -> bool:
+    """Under a log-concave density a twisted filter is reliable, so a sudden loss of particles is reason enough."""
+    if system.family is None:
+        return False
+    sudden = system.family.concave and record.ess.min() < _SUDDEN * size
+    return bool(sudden or collapse.collapsed(record, size).any())
+
+
+def swarms_after(
+    system: System, y: Floats, size: int, rng: np.random.Generator, twisted: bool = False
+) -> Iterator[tuple[Particles, Record]]:
+    """Independent filters that stand at the end of y, without end. Once one collapses, as at an outlier, it and the
+    rest are twisted: they look ahead through all of y, and at its end are an ordinary filter's particles."""
+    course = plan(system, y, twisted=False, guided=_guided(system))
+    while not twisted:
+        swarm, record = _followed(system, course, size, rng)
+        if not (twisted := _calls_for_twisting(system, record, size)):
+            yield swarm, record
+    course = plan(system, y, twisted=True)._replace(past=course.past)
+    while True:
+        yield _followed(system, course, size, rng)
 
 
 def filtered_draws(system: System, y: Floats, first: int, rng: np.random.Generator) -> Iterator[tuple[int, Floats]]:
     """Each time t from `first` on, with draws of the state at t - 1 given the data so far."""
-    swarm = swarm_for(system, 2 * DRAWS, rng)
-    guided = swarm.settings.guided
-    records = [swarm.follow(plan(system, y[:first], twisted=False, guided=guided), None, 1, lambda done: None)]
+    size, restarts = 2 * DRAWS, 0
+    swarm, record = next(swarms_after(system, y[:first], size, rng))
+    records = [record]
     for t in range(first, len(y)):
         yield t, swarm.draw(DRAWS, rng)
-        records.append(swarm.follow(continuation(system, y[: t + 1], t, t, guided), None, 1, lambda done: None))
+        record = swarm.follow(continuation(system, y[: t + 1], t, t, _guided(system)), None, 1, lambda done: None)
+        records.append(record)
+        if restarts < _MOST_RESTARTS and _calls_for_twisting(system, record, size):
+            swarm, record = next(swarms_after(system, y[: t + 1], size, rng, twisted=True))
+            records, restarts = [record], restarts + 1
     warn(collapse.doubt(Record(*map(np.concatenate, zip(*records, strict=True))), swarm.settings))
 
 

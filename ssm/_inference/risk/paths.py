@@ -49,7 +49,7 @@ class FuturePaths:
 
         draws, steps, p = self.obs.shape
         index = pd.RangeIndex(1, steps + 1, name="step") if self.index is None else self.index
-        columns = pd.RangeIndex(draws, name="draw")
+        columns: Any = pd.RangeIndex(draws, name="draw")
         if p > 1:
             columns = pd.MultiIndex.from_product([series_names(self.names, p), columns], names=["series", "draw"])
         return pd.DataFrame(self.obs.transpose(1, 2, 0).reshape(steps, -1), index=index, columns=columns)
@@ -73,7 +73,7 @@ def _periods(index: Any, by: str) -> tuple[Ints, Any]:
         periods = containing(index)
     except ValueError:
         raise InputError(f"by is {by!r}; expected a pandas period, such as 'W', 'M', 'Q' or 'Y'") from None
-    step = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+    step = index.freq or (pd.infer_freq(index) if isinstance(index, pd.DatetimeIndex) and len(index) > 2 else None)
     if step is not None:
         for end, beyond in (0, -1), (-1, 1):
             one = index[[end]]

@@ -13,10 +13,10 @@ from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.outcome import Moments
 from ssm._engines.outlook.ahead import Cloud, LinearOutlook, Outlook, from_states, require_finite
 from ssm._engines.outlook.nodes import Rule
-from ssm._engines.outlook.one_step import rules, suits_grid, swarm_for
+from ssm._engines.outlook.one_step import rules, suits_grid, swarms_after
 from ssm._engines.outlook.regimes import RegimeOutlook
 from ssm._engines.particle import collapse
-from ssm._engines.particle.stages import hidden_by_gaps, plan
+from ssm._engines.particle.stages import hidden_by_gaps
 from ssm._engines.switching.forecast import last_belief
 from ssm._inference.bayes.chain import Path
 from ssm._inference.bayes.draws import Draws
@@ -87,11 +87,9 @@ def _by_grid(system: LinearSystem, y: Floats, steps: int) -> Outlook:
 
 
 def _by_particles(system: System, y: Floats, steps: int, rng: np.random.Generator) -> list[Outlook]:
-    outlooks, course = [], None
+    outlooks, swarms = [], swarms_after(system, y, _PARTICLES, rng)
     for _ in range(_FILTERS):
-        swarm = swarm_for(system, _PARTICLES, rng)
-        course = course or plan(system, y, twisted=False, guided=swarm.settings.guided)
-        record = swarm.follow(course, None, 1, lambda done: None)
+        swarm, record = next(swarms)
         outlooks.append(from_states(system, y, swarm.draw(_PARTICLES, rng), steps, rng))
     warn(collapse.doubt(record, swarm.settings))
     return outlooks
