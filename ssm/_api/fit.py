@@ -409,7 +409,7 @@ class Fit(FitHandle, Frozen, Generic[AModel]):
         """Residuals and tests on them, as `ssm.diagnose` gives them."""
         return diagnose(self, lags=lags, threshold=threshold, level=level, seed=seed)
 
-    def plot(self, ax: Panels | None = None, level: float = 0.95, *, series: Any = None) -> Figure:
+    def plot(self, ax: Panels | None = None, level: float = 0.95, *, series: Hashable | Labels | None = None) -> Figure:
         """Plot the data and the smoothed signal, with a band: of all the series, or some. Returns the figure."""
         from ssm.plots import fit
 

@@ -49,3 +49,13 @@ class Distribution(Protocol):
 
     @property
     def logpdf(self) -> Callable[..., Any]: ...
+
+
+class Cumulative(Protocol):
+    """A frozen distribution of scipy.stats, continuous or discrete."""
+
+    @property
+    def cdf(self) -> Callable[..., Any]: ...
+
+    @property
+    def ppf(self) -> Callable[..., Any]: ...

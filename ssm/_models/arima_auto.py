@@ -1,6 +1,7 @@
 """`AutoARIMA`: an ARIMA model whose orders are chosen from the data."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
 from ssm._core.terms import Exog
-from ssm._core.types import Values
+from ssm._core.types import Distribution, Executor, Offset, Seed, Values
 from ssm._engines.kalman.arima import prepared
 from ssm._inference.blueprint import Blueprint, Inputs, checked_data
 from ssm._inference.fitted import fitted_of
@@ -120,29 +121,55 @@ class AutoARIMA(Model):
         exog: Exog | None = None,
         start: Values | None = None,
         fixed: Values | None = None,
-        **options: Any,
+        *,
+        method: str | None = None,
+        draws: int | None = None,
+        seed: Seed = None,
+        covariance: str | None = None,
+        calendar: Offset | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        transform: str | float | None = None,
+        point: str = "mean",
     ) -> Fit[ARIMA]:
         """Choose a model, and fit it. The keywords are those of `Model.fit`, but for `start`, `fixed` and `bounds`.
 
         The choice is made after any `transform`. A lambda to be estimated is first found for the model of the logs.
         """
-        _refuse(start=start, fixed=fixed, bounds=options.get("bounds"))
-        data, inputs = checked_data(y, exog, options.get("calendar"))
-        transform = checked_transform(options.get("transform"), options.get("point", "mean"), data.values)
-        if options.get("transform") == ESTIMATED:
+        _refuse(start=start, fixed=fixed, bounds=bounds)
+        options = given(method=method, draws=draws, seed=seed, covariance=covariance, calendar=calendar)
+        options |= given(transform=transform, point=point)
+        data, inputs = checked_data(y, exog, calendar)
+        scale = checked_transform(transform, point, data.values)
+        if transform == ESTIMATED:
             with held_warnings():
-                model, peak, _, held = self._choose(data, inputs, transform)
-                transform = fitted_of(model.fit(y, exog, peak, held, **options)).transform
-        model, peak, notes, held = self._choose(data, inputs, transform)
+                model, peak, _, held = self._choose(data, inputs, scale)
+                scale = fitted_of(model.fit(y, exog, peak, held, **options)).transform
+        model, peak, notes, held = self._choose(data, inputs, scale)
         fit = model.fit(y, exog, peak, held, **options)
         fitted_of(fit).method.notes += notes
         return fit
 
     def sample(  # type: ignore[override]
-        self, y: ArrayLike, exog: Exog | None = None, **options: Any
+        self,
+        y: ArrayLike,
+        exog: Exog | None = None,
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        priors: Mapping[str, Distribution] | None = None,
+        seed: Seed = None,
+        warmup: int = 1000,
+        start: Values | None = None,
+        fixed: Values | None = None,
+        paths: int = 1000,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> Posterior[ARIMA]:
         """Choose a model as `fit` does, and draw from its posterior, which takes the orders as known."""
-        _refuse(start=options.get("start"), fixed=options.get("fixed"))
+        _refuse(start=start, fixed=fixed)
+        options = given(draws=draws, chains=chains, priors=priors, seed=seed, warmup=warmup, paths=paths)
+        options |= given(threads=threads, executor=executor, progress=progress)
         return self._choose(*checked_data(y, exog)).model.sample(y, exog, **options)
 
     def _choose(self, data: Observations, inputs: Inputs, transform: BoxCox | None = None) -> _Choice:

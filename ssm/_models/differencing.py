@@ -88,7 +88,7 @@ def with_flat(optimum: Optimum, names: list[str]) -> Optimum:
     return replace(
         optimum,
         free=[name for name in params if name in optimum.free or name in names],
-        neighbours=optimum.neighbours + [(params, params | {name: params[name] + 1}) for name in names],
+        neighbours=[*optimum.neighbours, *((params, params | {name: params[name] + 1}) for name in names)],
         slopes=np.pad(optimum.slopes, (0, more)),
         inverse=np.pad(optimum.inverse, (0, more)),
         flat=np.hstack([np.pad(optimum.flat, ((0, more), (0, 0))), np.eye(k + more, more, -k)]),

@@ -13,6 +13,7 @@ from ssm._core.compiling import UserFunction
 from ssm._core.errors import InputError
 from ssm._core.parameters import Parameter, Params
 from ssm._core.registry import Registered
+from ssm._core.types import Cumulative
 from ssm_kernels.compile import Flags, Floats
 from ssm_kernels.families.interface import Evidence
 from ssm_kernels.importance.hermite import expand
@@ -117,7 +118,7 @@ class Family(Registered):
         """Their means and variances, if those are known."""
         return None
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative | None:
         """Their distribution, frozen from `scipy.stats`; None if it is not known."""
         return None
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +11,7 @@ from ssm._core.errors import InputError
 from ssm._core.families.base import UNSET, Family
 from ssm._core.families.log_link import LogLink
 from ssm._core.parameters import Parameter, Params, step_variance
+from ssm._core.types import Cumulative
 from ssm_kernels.compile import Flags, Floats, address
 from ssm_kernels.families import continuous
 from ssm_kernels.families.interface import DENSITY
@@ -59,7 +59,7 @@ class Gamma(LogLink):
     def simulate_far(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return np.fmax(super().simulate_far(signal, rng), np.finfo(float).tiny)  # Underflow would leave the support.
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         return stats.gamma(self.shape, scale=np.exp(np.clip(signal, -700, 700)) / self.shape)
@@ -113,7 +113,7 @@ class StudentT(Family):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return signal + self.scale * rng.standard_t(self.nu, signal.shape)
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         return stats.t(self.nu, loc=signal, scale=self.scale)
@@ -171,7 +171,7 @@ class Normal(Family):
     def moments(self, signal: Floats) -> tuple[Floats | float, Floats | float]:
         return signal, self._each(signal.shape)
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         return stats.norm(loc=signal, scale=np.sqrt(self._each(signal.shape)))

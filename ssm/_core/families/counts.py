@@ -11,6 +11,7 @@ from ssm._core.errors import InputError, NumericalError
 from ssm._core.families.base import UNSET, Family
 from ssm._core.families.log_link import LogLink
 from ssm._core.parameters import Parameter
+from ssm._core.types import Cumulative
 from ssm_kernels.compile import Flags, Floats, address
 from ssm_kernels.families import counts
 from ssm_kernels.families.interface import DENSITY, Evidence
@@ -89,7 +90,7 @@ class Binomial(Family):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return np.array(rng.binomial(np.array(self._each(signal.shape), int), _probability(signal)), float)
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         return stats.binom(self._each(signal.shape), _probability(signal))
@@ -226,7 +227,7 @@ class Poisson(_Counts):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return _poisson(self._mean(signal, self._exposure(signal.shape)), rng)
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         return stats.poisson(self._mean(signal, self._each(signal.shape)))
@@ -269,7 +270,7 @@ class NegativeBinomial(_Counts):
         mean = self._mean(signal, self._exposure(signal.shape))
         return _poisson(rng.gamma(self.size, mean / self.size), rng)
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         return stats.nbinom(self.size, self.size / (self.size + self._mean(signal, self._each(signal.shape))))

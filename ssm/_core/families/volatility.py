@@ -12,6 +12,7 @@ from ssm._core.errors import InputError
 from ssm._core.families.base import Family
 from ssm._core.families.log_link import LogLink
 from ssm._core.parameters import Parameter
+from ssm._core.types import Cumulative
 from ssm_kernels.compile import Floats, address
 from ssm_kernels.families import volatility
 from ssm_kernels.families.interface import DENSITY
@@ -136,7 +137,7 @@ class Volatility(LogLink):
     def simulate(self, signal: Floats, rng: np.random.Generator) -> Floats:
         return self.returns(signal, self.errors(signal.shape, rng))
 
-    def distribution(self, signal: Floats) -> Any:
+    def distribution(self, signal: Floats) -> Cumulative:
         from scipy import stats
 
         mean, volatility = self.location(signal.shape), np.exp(np.clip(signal, -1400, 1400) / 2)

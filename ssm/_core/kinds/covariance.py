@@ -58,7 +58,7 @@ class CovarianceMatrix(ParameterMatrix, MatrixJoint):
             S[self.rank :, self.rank :] = rest @ rest.T
         return S
 
-    def given(self, where: str, value: Any) -> Params:
+    def given(self, where: str, value: object) -> Params:
         if np.isnan(array := self._checked(where, value)).any():  # A whole matrix may repeat what it implies.
             self._require_no_derived(where, array)
         return super().given(where, array)

@@ -92,7 +92,7 @@ class ParameterMatrix:
         """The reverse: the parameters, from an array that is trusted."""
         return dict(zip(self.names, array[self.places].tolist(), strict=True))
 
-    def given(self, where: str, value: Any) -> Params:
+    def given(self, where: str, value: object) -> Params:
         """The parameters that a user's array gives. NaN gives none."""
         array = self._checked(where, value)
         if (differs := np.abs(array - self.constants) > 1e-12 * np.abs(self.constants)).any():

@@ -159,7 +159,7 @@ def with_shocks(block: StationaryVAR, matrices: Sequence[ParameterMatrix]) -> St
     """The block, or if it names no shocks, a copy that takes its units from the first of these that could be them."""
     if block.shocks is None:
         block, sized = copy.copy(block), [matrix for matrix in matrices if len(matrix.rows) == block.size]
-        covariances = [matrix for matrix in sized if isinstance(matrix, CovarianceMatrix)]
+        covariances: list[ParameterMatrix] = [matrix for matrix in sized if isinstance(matrix, CovarianceMatrix)]
         variances = [matrix for matrix in sized if matrix.holds_variances]
         block.shocks = next(iter([*covariances, *variances]), None)
     return block

@@ -91,10 +91,11 @@ class Rule(NamedTuple):
         pair = Rule(np.column_stack([centre, centre + _NUDGE * step]), np.full((n, 2), 0.5)).nodes(system)
         factor = 1.0
         for _, member, (signal, _) in pair.by_family(family):
-            if (here := member.distribution(signal[0])) is None:
+            here, nudged = member.distribution(signal[0]), member.distribution(signal[1])
+            if here is None or nudged is None:
                 factor = max(factor, _FEWEST_BLIND / K)
                 continue
             y = here.ppf(np.array([0.16, 0.5, 0.84])[:, None, None])
-            rise = np.nan_to_num(np.abs(member.distribution(signal[1]).cdf(y) - here.cdf(y))).max() / _NUDGE
+            rise = np.nan_to_num(np.abs(nudged.cdf(y) - here.cdf(y))).max() / _NUDGE
             factor = max(factor, rise / _LARGEST_RISE)
         return min(math.ceil(factor), _MOST_FINER)

@@ -69,6 +69,8 @@ def check_report(report: dict[str, Any], tail: Tail) -> None:
     k = len(tail.params)
     shapes = np.shape(report["covariance"]), len(report["stderr"])
     _require(len(tail.y) and (shapes == ((k, k), k) or (report["covariance"] is None and not shapes[1])), "report")
+    trace = report.get("trace", ())
+    _require(np.ndim(trace) == 1 and np.isfinite(trace).all(), "trace")
     for table in report.get("matrices", {}).values():
         shape = tuple(len(labels) for labels in (table["rows"], table["columns"]) if labels is not None)
         errors = table["estimate"] if table["stderr"] is None else table["stderr"]

@@ -15,7 +15,8 @@ from ssm._core.commands import COUNT, Command, Option, Reader
 from ssm._core.errors import InputError
 from ssm._core.estimate import Estimate
 from ssm._core.observations import observations, series_names
-from ssm._core.types import DataFrame, Labels, Offset, Values
+from ssm._core.terms import Exog
+from ssm._core.types import DataFrame, Labels, Offset, Series, Values
 from ssm._engines.factors import results
 from ssm._inference.blueprint import Blueprint, Inputs, Part
 from ssm._inference.fitted import FitHandle, Fitted, fitted_of
@@ -188,7 +189,7 @@ class DynamicFactor(Model):
     def system(
         self,
         params: Values,
-        exog: ArrayLike | None = None,
+        exog: Exog | None = None,
         *,
         index: Labels | int | None = None,
         series: Sequence[str] | None = None,
@@ -206,7 +207,7 @@ class DynamicFactor(Model):
         return case
 
     @staticmethod
-    def combine(monthly: Any, quarterly: Any) -> DataFrame:
+    def combine(monthly: DataFrame | Series, quarterly: DataFrame | Series) -> DataFrame:
         """One table of two, with a row for each month and each quarterly value in the last month of its quarter.
 
         Each is a Series or DataFrame, labelled by periods or by any date in them. Other frequencies work too, if one

@@ -104,7 +104,11 @@ def test_an_array_of_another_shape_is_refused(path, tmp_path):
         manifest = json.loads(archive.read("manifest.json"))
     manifest["tail"] = {name: part for name, part in manifest["tail"].items() if name not in ("labels", "calendar")}
     text, passed = json.dumps(manifest | {"model": None}), []  # Those three may have any length.
+    # Nor does anything else count the steps of EM, or rows that have no labels.
+    rows = manifest["tail"]["y"] if manifest["tail"]["index"] is None else {}
+    any_length = {rows.get("$array"), manifest.get("report", {}).get("trace", {}).get("$array")}
     for member in zipfile.ZipFile(path).namelist():
+        saved = np.load(io.BytesIO(zipfile.ZipFile(path).read(member))) if member.endswith(".npy") else None
         for name, reshape in RESHAPINGS.items() if f'"{member}"' in text else ():
 
             def change(data, reshape=reshape):
@@ -116,7 +120,9 @@ def test_an_array_of_another_shape_is_refused(path, tmp_path):
                 ssm.load(other)
             except ssm.InputError:
                 continue
-            if np.load(io.BytesIO(zipfile.ZipFile(path).read(member))).size:
+            if member in any_length and reshape(saved).shape[1:] == saved.shape[1:]:
+                continue
+            if saved.size:
                 passed.append((member, name))
     assert passed == []
 
