@@ -30,6 +30,7 @@ class Grid(Method):
     """Every trial chooses its own grid and checks it, so the surface is smooth to about 1e-8."""
 
     name, label, live = "grid", "maximum likelihood by integration on a grid", "grid"
+    hopeless = 15.0  # Far from the data, or with next to no shocks, a trial takes a hundred times as long.
     kept_rows = 500  # A particle filter can take over from so many, as it starts from the moments alone.
 
     def __init__(self, case: Case, asked: Asked) -> None:
@@ -75,6 +76,7 @@ class Grid(Method):
     def surface(self, space: Space, start: Params) -> Surface:
         surface = super().surface(space, start)
         surface.near = 2e-5  # Two grids differ by more than rounding.
+        surface.hopeless = self.hopeless
         return surface
 
     def assess(self, params: Params) -> tuple[float, float, str]:

@@ -1,5 +1,6 @@
 """`Method`: one way to a model's likelihood, with the search, smoother and forecaster that go with it."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
@@ -70,6 +71,7 @@ class Method(ABC):
     covariance = "hessian"  # The default kind.
     noisy = False  # Whether the likelihood is simulated, and so only smooth to a few digits less than rounding.
     smooth_surface = True  # False if `loglik` jumps from one value of the parameters to the next, as by particles.
+    hopeless = math.inf  # If trials far from the data are slow: the fall in `loglik` beyond which none are sought.
     takes_effort = False  # Whether its search has particles, iterations and a number of starts to set.
     takes_starts = False  # Whether it has the last of those alone,
     takes_iterations = False  # or the second alone.

@@ -37,6 +37,7 @@ class Surface:
         # Steps for first and second differences, in standard errors.
         self.near, self.far = (1e-4, 0.02) if noisy else (2e-6, 0.01)
         self.negligible = 1e-5 if noisy else 1e-7  # A gain in log-likelihood that is not worth seeking.
+        self.hopeless = math.inf  # A fall in it halfway to a bound, after which the bound is not tried.
 
     def __call__(self, x: Floats) -> float:
         try:
@@ -316,6 +317,8 @@ def _pin(surface: Surface, point: Summit) -> None:
     for i in [i for i in point.moving if surface.space.axes[i].bounds]:
         axis = surface.space.axes[i]
         x = _moved(point.x, i, axis.edge(point.x[i]))
+        if surface.hopeless < math.inf and surface.hopeless < surface((point.x + x) / 2) - point.value < math.inf:
+            continue
         if (value := surface(x)) < point.value + surface.negligible:
             if value == point.value == surface(_moved(x, i, axis.inside(x[i])[-1])):
                 continue  # It has no effect, like the period of a cycle of variance zero: undetermined, not at a bound.

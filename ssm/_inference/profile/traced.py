@@ -259,7 +259,10 @@ class Traced(Curve):
             if self._scouted or last == limit:
                 continue
             if math.isfinite(limit):
-                values += np.linspace(last, limit, 5)[1:].tolist()
+                # Were z to go on in a straight line, it would be hopeless after this many times the distance.
+                times = math.sqrt(2 * self.ridge.method.hopeless) / self._reach
+                farthest = min(limit, points[0].value + times * distance, key=lambda value: side * value)
+                values += np.linspace(last, farthest, 5)[1:].tolist()
             else:
                 values += [last + distance, last + 3 * distance]
         self._scouted = True
