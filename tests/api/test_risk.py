@@ -219,3 +219,16 @@ def test_bad_input(options, message):
 def test_counts_have_no_risk():
     with pytest.raises(ssm.InputError, match="is of counts"):
         held(ssm.StateSpace(Z=1, T=0.5, Q=1, family=ssm.Poisson()), [1, 0, 3], method="grid").risk()
+
+
+@pytest.mark.filterwarnings("ignore:the grid")
+@pytest.mark.parametrize("back", [1, 2])
+def test_a_holiday_leaves_the_risk_under_heavy_leverage_near_that_of_normal_shocks(back):
+    """Strictly the volatility is then infinite. One of thousands, set by where the grid ends, would help nobody."""
+    y, params = Y.copy(), EVERYTHING | {"nu": 4.0}
+    y[-back] = np.nan
+    fit = volatility_fit(params, y)
+    risk, state = fit.risk(), fit.forecast(1).state
+    lognormal = np.exp(state.mean / 2 + state.std**2 / 4).item()
+    assert risk.volatility.item() == approx(lognormal, rel=0.02)
+    assert risk.expected_shortfall.item() == approx(1.42 * risk.value_at_risk.item(), rel=0.03)  # 1.39 for a plain t.

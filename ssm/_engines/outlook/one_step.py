@@ -16,6 +16,7 @@ from ssm._engines.grid import engine as grid
 from ssm._engines.kalman import engine as kalman
 from ssm._engines.kalman.forward import undetermined_directions
 from ssm._engines.kalman.identification import moved_by
+from ssm._engines.leverage import family_of
 from ssm._engines.outlook.ahead import Cloud, require_draws
 from ssm._engines.outlook.integrated import Integrator, integrated_ranks
 from ssm._engines.outlook.laws import Empirical
@@ -30,6 +31,8 @@ from ssm_kernels.compile import Floats
 _ROWS = 256  # At once, which bounds the memory.
 _SUDDEN = 0.02  # The effective share of the particles after one step.
 _MOST_RESTARTS = 20  # Of a filter that has collapsed. Each goes through all the data so far.
+_RAREST = 1e-5  # The probability that is cut off each tail.
+_RETURNS_TO_MEND = 3  # Each return's density falls as exp(-h / 2), so after three exp(h) has a mean again.
 
 
 class Stretch(NamedTuple):
@@ -53,7 +56,7 @@ def suits_grid(system: System) -> bool:
     return system.family is not None and has_one_state(system)
 
 
-def rules(system: LinearSystem, y: Floats, first: int) -> Iterator[tuple[int, Rule]]:
+def _whole_rules(system: LinearSystem, y: Floats, first: int) -> Iterator[tuple[int, Rule]]:
     """For the predicted state from time `first` on, leaving out any at which it is still diffuse."""
 
     def known(start: int, points: Floats, weights: Floats) -> tuple[int, Rule]:
@@ -67,8 +70,24 @@ def rules(system: LinearSystem, y: Floats, first: int) -> Iterator[tuple[int, Ru
     return (known(*block) for block in grid.predicted_nodes(system, y, first, coarseness))
 
 
+def rules(system: LinearSystem, y: Floats, first: int) -> Iterator[tuple[int, Rule]]:
+    """As `_whole_rules`, for moments and expected shortfalls.
+
+    With leverage, the Student-t error of a missing return gives the state a tail under which those are infinite, until
+    a few more returns are seen. The end of the grid would then decide them, so that tail is cut where draws would end.
+    """
+    if not (system.rho and family_of(system).nu):
+        yield from _whole_rules(system, y, first)
+        return
+    after_gap = np.convolve(np.isnan(y[:, 0]), [0, *[1] * _RETURNS_TO_MEND]) > 0
+    for start, (points, weights) in _whole_rules(system, y, first):
+        far = np.minimum(weights.cumsum(axis=1), weights[:, ::-1].cumsum(axis=1)[:, ::-1]) < _RAREST
+        weights = np.where(far & after_gap[start : start + len(points), None], 0.0, weights)
+        yield start, Rule(points, weights / weights.sum(axis=1, keepdims=True))
+
+
 def by_grid(system: LinearSystem, y: Floats, first: int = 0) -> Iterator[Stretch]:
-    for start, rule in rules(system, y, first):
+    for start, rule in _whole_rules(system, y, first):
         yield from stretches(system, start, rule)
 
 
