@@ -83,6 +83,7 @@ def _lay(moves: Moves, Z: float, t: int, lattice: Lattice, masses: Floats, room:
 
     At a distance of u steps from the mean, a weight is proportional to exp(-a u^2). That eight steps on is
     exp(-16 a u - 64 a) times as large, and that factor changes by exp(-128 a). So a row needs only one exp.
+    It must be taken near the mean, or it would underflow, and the band may be as wide as another time's shock needs.
     """
     first, weights, offsets, factors = room.band.first[0], room.band.weights[0], room.scratch[0], room.scratch[2]
     points, step, (size, width) = lattice.points[min(t, 1)], lattice.steps[1], weights.shape
@@ -90,20 +91,24 @@ def _lay(moves: Moves, Z: float, t: int, lattice: Lattice, masses: Floats, room:
     a = 0.5 * (step / at(moves.sd, t)) ** 2
     height, by_lane, change = math.sqrt(a / math.pi), quick_exp(-16 * a * lanes - 64 * a), math.exp(-128 * a)
     least = height * lattice.least_weight
+    reach = min(0.5 * width, math.sqrt(-math.log(lattice.least_weight) / a) + LANES * (1 + abs(slope) / 2))
     for i in range(0, size, LANES):
         if not any_lane(load(masses, i) > 0.0):
             continue
         means = shift + slope * load(lattice.places, i)
         if lever != 0.0:
             means = means + lever * quick_exp(-0.5 * Z * load(points, i))
-        lowest = total(means) / LANES - 0.5 * width + 1.0
+        lowest = total(means) / LANES - reach + 1.0
         begin = int(min(lowest, size - width)) if lowest > 0.0 else 0
-        store(offsets, i, begin - means)
-        store(factors, i, quick_exp(-16 * a * (begin - means)))
+        empty = int(min(lowest - begin, width)) // LANES * LANES if lowest > begin else 0  # At the top of the points.
+        store(offsets, i, begin + empty - means)
+        store(factors, i, quick_exp(-16 * a * (begin + empty - means)))
         for k in range(i, i + LANES):
             first[k], u = begin, lanes + offsets[k]
             weight, factor = height * quick_exp(-a * u * u), factors[k] * by_lane
-            for w in range(0, width, LANES):
+            for w in range(0, empty, LANES):
+                store(weights[k], w, splat(0.0))
+            for w in range(empty, width, LANES):
                 store(weights[k], w, where(weight > least, weight, 0.0))
                 weight, factor = weight * factor, factor * change
 

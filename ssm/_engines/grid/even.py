@@ -176,7 +176,8 @@ def levels(problem: Problem, start: Curve | None) -> Iterator[Even]:
     """Those that are affordable. At depth D, the rule's error and the mass left out are each about exp(-D) a time."""
     moves = problem.moves
     sd, T = (each[: max(problem.n - 1, 1)] for each in (moves.sd, np.abs(moves.T)))
-    least, most, stretch = float(sd.min()), float(sd.max()), max(float(T.max()), 1.0)
+    least, stretch = float(sd.min()), max(float(T.max()), 1.0)
+    most = float(sd.max(where=~moves.heavy[: len(sd)], initial=least))  # Heavy shocks have a band of their own.
     if not least > 1e-60:
         return
     # The narrowest integrand is that of the smallest shock and the sharpest density.

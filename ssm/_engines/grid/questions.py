@@ -18,6 +18,7 @@ ANY_DEPTH = 0.0, math.inf
 # After a diffuse start the first densities have long tails, or no finite integral. They are found by themselves, so
 # that the rest of the series needs no more points for their sake.
 _HEAD = 24
+_THROWN = 20  # Times from a Student-t shock, at which the log-likelihood so far is not compared.
 _FINE_ROWS = 64  # Of a rule with many points, at once.
 
 Finer: TypeAlias = Callable[[int, Floats, Floats], int]  # Given a block, says by what factor its points are too few.
@@ -27,6 +28,10 @@ def likelihood(problem: Problem, depths: tuple[float, float] = ANY_DEPTH) -> Set
     """The log-likelihood of each time, given those before it. Only the sum counts while a state is diffuse."""
     observed = np.asarray(problem.evidence.observed.any(axis=1))
     stop = problem.n - int(observed[::-1].argmax()) if observed.any() else 0
+    compared = np.arange(problem.n) >= max(stop - 1, 0) // 2
+    if problem.moves.heavy.any():  # What such a shock throws off the points counts until later data rules it out.
+        compared &= np.convolve(problem.moves.heavy, np.ones(_THROWN))[: problem.n] == 0
+        compared[stop - 1] = True
 
     def ask(scheme: Scheme[Any]) -> Terms:
         terms = scheme.terms()
@@ -37,8 +42,7 @@ def likelihood(problem: Problem, depths: tuple[float, float] = ANY_DEPTH) -> Set
 
     def distance(one: Terms, other: Terms) -> float:
         """The sums up to many times are compared, so that two errors are not the same by chance."""
-        half = max(stop - 1, 0) // 2
-        apart = np.abs(np.cumsum(one.logliks - other.logliks))[half:][(one.proper & other.proper)[half:]]
+        apart = np.abs(np.cumsum(one.logliks - other.logliks))[compared & one.proper & other.proper]
         return float(apart.max()) if len(apart) else math.inf
 
     found = settle(problem, ask, distance, depths)

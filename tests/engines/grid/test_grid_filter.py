@@ -10,8 +10,9 @@ from scipy import integrate, stats
 
 import ssm
 from ssm._core.systems import system_of
-from ssm._engines.grid import engine, even, moving
-from tests.oracles import deep_grid, hard_cases
+from ssm._engines.grid import engine, even, moving, questions
+from ssm._engines.grid.problem import Problem
+from tests.oracles import deep_grid, hard_cases, leverage
 
 SP500 = 100 * np.diff(np.log(ssm.datasets.load("sp500")["close"].to_numpy()))
 SP500 -= SP500.mean()
@@ -179,6 +180,25 @@ def test_leverage_through_a_crash_and_gaps(nu):
     result = ssm.grid_filter(with_family(ssm.Volatility(nu, rho=rho), T=0.95, Q=sd**2, P1=0.49), y)
     assert result.loglik == pytest.approx(loglik, abs=1e-6)
     assert result.smoothed.mean[-1, 0] == pytest.approx(prior @ x, abs=1e-6)
+
+
+@pytest.mark.parametrize("nu", [None, 4.0])
+def test_strong_leverage_with_holidays(nu):
+    """The shock of a gap is seven times as wide as the others, and under t errors it reaches beyond any points."""
+    y, params = SP500[1300:1340].copy(), {"mu": -0.3, "phi": 0.9, "sigma_eta": 0.35, "rho": -0.99}
+    y[[6, 22, 30]] = np.nan
+    model = ssm.StochasticVolatility("normal" if nu is None else "t", leverage=True)
+    result = ssm.grid_filter(model.system(params | ({} if nu is None else {"nu": nu})), y)
+    truth = leverage.integrate(y, **params, nu=nu, span=(-7, 7), points=400)
+    assert result.loglik == pytest.approx(truth.loglik, abs=1e-6)
+
+
+def test_shocks_of_very_different_sizes_keep_the_even_scheme():
+    y, Q = SP500[:60], np.where(np.arange(60) == 30, 1.0, 0.01)[:, None, None]
+    system = system_of(level(T=0.9, Q=Q, P1=1.0))
+    found = questions.likelihood(Problem(system, y[:, None]))
+    assert isinstance(found.scheme, even.Even)
+    assert found.answer.sum() == pytest.approx(level(T=0.9, Q=Q, P1=1.0).filter(y).loglik, abs=1e-6)
 
 
 def test_it_warns_where_it_cannot_keep_its_promise():
