@@ -190,3 +190,10 @@ def test_orders_are_chosen_after_the_transform(y, transform):
     fit = model.fit(y, terms, transform=transform)
     assert repr(fit.model) == repr(model.fit(special.boxcox(y, fit.transform), terms).model)
     assert_allclose(fit.forecast(12).obs.values[:, 0], 1.1 * y[-12:], rtol=0.15)
+
+
+def test_paths_that_a_negative_lambda_makes_infinite_are_refused(y):
+    fit = AIRLINE.fit(y, transform=-1)
+    with pytest.raises(ssm.NumericalError, match="lambda = -1"):
+        fit.paths(24)
+    assert np.isfinite(fit.paths(2).obs).all()

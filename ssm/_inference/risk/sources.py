@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ssm._core.boxcox import BoxCox
-from ssm._core.errors import UnidentifiedError, warn
+from ssm._core.errors import NumericalError, UnidentifiedError, warn
 from ssm._core.switching import Belief, SwitchingSystem
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines.kalman import engine as kalman
@@ -52,7 +52,13 @@ class Future(NamedTuple):
         """Paths of y itself from one of the outlooks, (draws, steps, p)."""
         with np.errstate(over="ignore", invalid="ignore"):
             y = np.asarray(outlook.paths(draws, rng).obs)
-        y = y if self.transform is None else self.transform.inverse(y)
+        if self.transform is not None:
+            y = self.transform.inverse(y)
+            if self.transform.power < 0 and (lost := np.isinf(y).any(axis=(1, 2))).any():
+                raise NumericalError(
+                    f"a simulated y is infinite at step {lost.argmax() + 1}, as with lambda = "
+                    f"{self.transform.power:.3g} so wide a forecast can be; expected fewer steps, or transform='log'"
+                )
         require_finite(y)
         return y.transpose(2, 0, 1)
 
