@@ -13,6 +13,7 @@ from ssm._core.estimate import Estimate, labelled
 from ssm._core.families.base import Family
 from ssm._core.observations import Observations, series_names
 from ssm._core.results import Result
+from ssm._core.spans import usual_period
 from ssm._core.types import DataFrame, Table
 from ssm._diagnostics.coverage import Coverage, coverage
 from ssm._engines.outlook.laws import Law
@@ -20,8 +21,6 @@ from ssm._inference.risk.result import checked_tail
 from ssm_kernels.compile import Flags, Floats
 
 Levels = float | Sequence[float]
-# The shortest and longest step in hours, and the seasonal period, as in the M4 competition.
-_SEASONS = (1, 1, 24), (27 * 24, 32 * 24, 12), (88 * 24, 93 * 24, 4)
 
 
 class Outcomes(NamedTuple):
@@ -155,17 +154,12 @@ def backtest_of(forecast: Estimate, outcomes: Outcomes, setting: Setting, params
 
 def checked_period(period: int | None, index: Any, train: int) -> int:
     """By default that of the labels, if the training data is longer."""
-    import pandas as pd
-
     if period is not None:
         if count("period", period) >= train:
             raise InputError(f"period is {period}; expected it to be less than train, which is {train}")
         return int(period)
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return 1
-    times = index[:100].to_timestamp() if isinstance(index, pd.PeriodIndex) else index[:100]
-    hours = np.median((times[1:] - times[:-1]) / pd.Timedelta(hours=1))
-    return next((lag for least, most, lag in _SEASONS if least <= hours <= most and lag < train), 1)
+    usual = usual_period(index)
+    return usual if usual < train else 1
 
 
 def _table(result: Backtest, scored: list[Flags], level: Any, by_horizon: bool) -> DataFrame:

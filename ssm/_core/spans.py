@@ -7,6 +7,9 @@ import numpy as np
 from ssm._core.errors import InputError
 from ssm_kernels.compile import Floats
 
+# The shortest and longest step in hours, and the seasonal period, as in the M4 competition.
+_SEASONS = (1, 1, 24), (27 * 24, 32 * 24, 12), (88 * 24, 93 * 24, 4)
+
 
 class Spacing(NamedTuple):
     """Each row covers `length` days or months, of which `before` come before that of its label."""
@@ -28,6 +31,19 @@ class Spans(NamedTuple):
         """How many of these days are in each."""
         days = np.unique(days)
         return np.asarray(np.searchsorted(days, self.stop) - np.searchsorted(days, self.start), float)
+
+
+def usual_period(index: Any) -> int:
+    """Of the season of hourly, monthly or quarterly labels; otherwise 1."""
+    if index is None or len(index) < 2:
+        return 1
+    import pandas as pd
+
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return 1
+    times = index[:100].to_timestamp() if isinstance(index, pd.PeriodIndex) else index[:100]
+    hours = np.median((times[1:] - times[:-1]) / pd.Timedelta(hours=1))
+    return next((period for least, most, period in _SEASONS if least <= hours <= most), 1)
 
 
 def days_of(index: Any) -> Any:

@@ -16,6 +16,7 @@ from ssm._core.commands import COUNT, ORDERS, WHOLE, Command, Option
 from ssm._core.errors import InputError, held_warnings, warn
 from ssm._core.observations import Observations
 from ssm._core.parameters import Params
+from ssm._core.spans import usual_period
 from ssm._core.terms import Exog
 from ssm._core.types import Distribution, Executor, Offset, Seed, Values
 from ssm._engines.kalman.arima import prepared
@@ -28,7 +29,7 @@ from ssm._models.arima_stepwise import CRITERIA, Candidate, Regression, Stepwise
 from ssm._models.differencing import difference_polynomial, differenced_away
 from ssm_kernels.compile import Floats
 
-_DEFAULTS = {"period": 1, "max_order": (5, 5), "max_seasonal": (2, 2), "criterion": "aicc"}
+_DEFAULTS = {"max_order": (5, 5), "max_seasonal": (2, 2), "criterion": "aicc"}
 _INSTEAD = "expected an ARIMA, such as AutoARIMA(...).fit(y).model"
 
 
@@ -51,7 +52,8 @@ class AutoARIMA(Model):
 
     A fit is that of the chosen model, which is `fit.model`. Its summary lists the models that were tried.
 
-    period : the length of the season, such as 12 for monthly data; 1 for none.
+    period : the length of the season, such as 12 for monthly data; 1 for none. By default there is none, with a
+        warning if dated data has a strong one.
     d, D : the numbers of ordinary and of seasonal differences. By default they are chosen, up to 2 and 1.
     max_order, max_seasonal : the largest (p, q) and (P, Q).
     mean : whether the differenced series has a mean, which is a drift after one difference. By default that is chosen
@@ -77,7 +79,7 @@ class AutoARIMA(Model):
 
     def __init__(
         self,
-        period: int = 1,
+        period: int | None = None,
         *,
         d: int | None = None,
         D: int | None = None,
@@ -86,7 +88,8 @@ class AutoARIMA(Model):
         mean: bool | None = None,
         criterion: str = "aicc",
     ) -> None:
-        self._period, self._criterion = count("period", period), choice("criterion", criterion, CRITERIA)
+        self._given_period = None if period is None else count("period", period)
+        self._period, self._criterion = self._given_period or 1, choice("criterion", criterion, CRITERIA)
         self._d = None if d is None else count("d", d, least=0)
         self._D = None if D is None else count("D", D, least=0)
         if self._D and self._period == 1:
@@ -99,7 +102,7 @@ class AutoARIMA(Model):
 
     def saved_arguments(self) -> dict[str, object]:
         return {
-            "period": self._period,
+            "period": self._given_period,
             "d": self._d,
             "D": self._D,
             "max_order": self._max_order,
@@ -185,6 +188,8 @@ class AutoARIMA(Model):
             raise InputError(f"y has {plural(observed, 'observed value')}; expected at least {2 + X.shape[1]}")
         unit = float(np.fmax.reduce(np.abs(y))) or 1.0
         y, d = y / unit, self._d
+        if self._given_period is None and inputs.given_names == inputs.exog_names:  # Fourier terms may be its season.
+            _warn_of_a_season(y, X, usual_period(data.index))
         if d is None and observed == 2 + X.shape[1]:
             d = 1  # A mean and a variance would be as many parameters as there are values.
         d, D, reasons = choose_differences(y, X, self._period, d, self._D)
@@ -244,6 +249,14 @@ class AutoARIMA(Model):
             remark = "  rejected: roots too near the unit circle" if candidate in search.rejected else ""
             lines.append(f"  {name:<26}{score:>12}{remark}")
         return lines
+
+
+def _warn_of_a_season(y: Floats, X: Floats, period: int) -> None:
+    if period > 1 and choose_differences(y, X, period, 0, None).D:
+        warn(
+            f"y has a strong season of length {period}, which the model leaves out as no period was given; "
+            f"expected the period {period}, or 1 for none"
+        )
 
 
 def _has_room(regression: Regression) -> bool:

@@ -31,12 +31,13 @@ def choose_differences(y: Floats, X: Floats, period: int, d: int | None, D: int 
     """Those that are None, for the errors of the regression of y on X. y is scaled to be at most 1."""
     seen = np.flatnonzero(~np.isnan(y))
     noise, spare, reasons = rounding(y), len(seen) - X.shape[1] - _FEWEST, []
-    e = _residuals(y, X)[seen[0] : seen[-1] + 1]
+    y, X = y[seen[0] : seen[-1] + 1], X[seen[0] : seen[-1] + 1]
     if D is None and period > 1:
-        D, reason = _seasonal(e, period, noise, spare - (d or 0))
+        D, reason = _seasonal(y, X, period, noise, spare - (d or 0))
         reasons.append(f"D = {D}, as {reason}")
     D = D or 0
     if d is None:
+        e = _residuals(y, X)
         for _ in range(D):
             e = e[period:] - e[:-period]
         d, reason = _ordinary(e, noise, spare - period * D)
@@ -59,12 +60,13 @@ def _is_flat(e: Floats, noise: float) -> bool:
     return bool(np.fmax.reduce(e) - np.fmin.reduce(e) <= 4 * noise)
 
 
-def _seasonal(e: Floats, period: int, noise: float, spare: int) -> tuple[int, str]:
-    pairs = np.count_nonzero(~np.isnan(e[period:] - e[:-period]))
+def _seasonal(y: Floats, X: Floats, period: int, noise: float, spare: int) -> tuple[int, str]:
+    pairs = np.count_nonzero(~np.isnan(y[period:] - y[:-period]))
     if pairs <= period or spare < period:
         return 0, "the series is too short to measure its season"
-    # STL starts from no trend, and in its two passes would leave some of a steep one in the season.
-    e = _residuals(e, np.arange(len(e), dtype=float)[:, None])
+    # STL starts from no trend, and in its two passes would leave some of a steep one in the season. The line is
+    # fitted together with X, as seasonal regressors would otherwise take up its rise within each year.
+    e = _residuals(y, np.column_stack([X, np.arange(len(y))]))
     strength = 0.0 if _is_flat(e, noise) else seasonal_strength(e, period)
     return int(strength > _STRONG), f"the strength of the season is {strength:.3f}, against a limit of {_STRONG}"
 

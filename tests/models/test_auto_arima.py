@@ -110,6 +110,22 @@ def test_regressors_that_hold_the_mean_leave_none():
     assert list(fit.params.values())[-2] == pytest.approx(1 + NOISE[1:].mean(), abs=0.01)
 
 
+@pytest.mark.parametrize("terms", [ssm.Fourier(12, 6), ssm.CalendarEffects("month")])
+def test_a_trend_makes_no_season_out_of_seasonal_regressors(terms):
+    y = pd.Series(3 * np.arange(144) + np.resize(5 * NOISE[-12:], 144) + NOISE[:144], AIRLINE.index)
+    assert (ssm.AutoARIMA(12).fit(y, terms).model.seasonal or (0, 0))[1] == 0
+
+
+def test_a_season_that_was_forgotten_is_pointed_out():
+    with pytest.warns(ssm.SSMWarning, match="expected the period 12, or 1 for none"):
+        forgotten = ssm.AutoARIMA().fit(AIRLINE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert orders(ssm.AutoARIMA(1).fit(AIRLINE)) == orders(forgotten)
+        ssm.AutoARIMA().fit(AIRLINE, ssm.Fourier(12, 2))
+        ssm.AutoARIMA().fit(pd.Series(NOISE[:144].cumsum(), AIRLINE.index))
+
+
 def test_weekly_data_with_gaps():
     rng = np.random.default_rng(2)
     season = np.resize(3 * rng.normal(size=52), 260)
