@@ -59,7 +59,7 @@ def weights(result: ImportanceResult, *, ax: Panels | None = None) -> Figure:
     figure, (left, right) = panels(ax, 1, 2)
     logs = np.sort(result.log_weights[np.isfinite(result.log_weights)])[::-1]
     share = np.exp(logs - logs[0]).cumsum()
-    left.hist(logs - logs[0] - np.log(share[-1] / result.draws), bins=50, color=LINE, alpha=0.8)
+    left.hist(logs - logs[0] - np.log(share[-1] / result.draws), bins=50, color=LINE, alpha=0.45)
     left.set(xlabel="log of weight / mean weight", ylabel="draws")
     rank = np.arange(1, len(logs) + 1)
     right.semilogx(rank, share / share[-1], color=LINE, label="these weights")

@@ -121,3 +121,16 @@ def test_bad_input(nile):
         with pytest.raises(ssm.InputError, match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_the_style_sheet_gives_other_figures_the_same_look():
+    ours = plots.compare({str(i): np.arange(3.0) + i for i in range(6)}).axes[0]
+    with plt.style.context("ssm.plots"):
+        theirs = plt.subplots()[1]
+        theirs.plot(np.ones((3, 6)))
+
+    def look(ax):
+        lines = [(mpl.colors.to_hex(line.get_color()), line.get_linewidth()) for line in ax.lines]
+        return lines, {side: spine.get_visible() for side, spine in ax.spines.items()}
+
+    assert look(theirs) == look(ours)
