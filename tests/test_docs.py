@@ -62,8 +62,9 @@ def test_the_links_resolve(page):
 
 
 def test_every_page_and_notebook_is_listed():
-    listed = prose(PAGES[0]) + prose(PAGES[1])
-    assert [page.name for page in PAGES[2:] + NOTEBOOKS if f"{page.name})" not in listed] == []
+    for page in PAGES[2:] + NOTEBOOKS:
+        index = page.with_name("README.md")
+        assert page == index or f"]({page.name})" in prose(index), page.name
 
 
 def test_the_reference_has_every_public_name():
