@@ -134,7 +134,9 @@ def restart(system: LinearSystem, y: Floats) -> Start | Tabulated | None:
         if system.gaussian:
             state = by_kalman(system, _with_a_gap(y), "predicted", len(y), None)
             return Start(state.values[0], state.cov[0], np.zeros(1, bool)) if np.isfinite(state.cov).all() else None
-        found = questions.last_predicted(Problem(system, _with_a_gap(y)), (0.7 * KEPT_DEPTH, math.inf))
+        problem = Problem(system, _with_a_gap(y))
+        least = 0.4 if problem.moves.heavy.any() else 0.7  # Heavy shocks leave only one deep level affordable.
+        found = questions.last_predicted(problem, (least * KEPT_DEPTH, math.inf))
     except (UnidentifiedError, NumericalError):
         return None
     return None if found.cause or found.answer.bound < math.inf else found.answer.tabulated()

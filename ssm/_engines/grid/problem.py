@@ -162,6 +162,7 @@ def _moves(system: LinearSystem, y: Floats) -> Moves:
     errors = ((y - family.location(y.shape)) * np.exp(-matrices.d / 2))[:, 0]  # At a state of zero.
     lever = np.where(missing, 0.0, rho * leverage.shock_loadings(matrices)[:, 0] * errors)
     heavy = missing & (family.nu is not None)
+    heavy[-1] = False  # That move leads nowhere, and its band would be dear.
     return Moves(c, T, np.where(missing, sd, math.sqrt(1 - rho**2) * sd), lever, heavy)
 
 

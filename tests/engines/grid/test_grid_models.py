@@ -11,6 +11,7 @@ from scipy import stats
 
 import ssm
 from ssm._cli import main
+from ssm._inference.likelihood.grid import Grid
 from tests.oracles import grid
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -109,6 +110,25 @@ def test_a_live_filter_is_one_pass(system, y, tmp_path):
     assert live.loglik == pytest.approx(whole.loglik, abs=1e-6)
     assert [each.update(y[193:]).loglik for each in copies] == [live.loglik] * 2
     assert len(live._live.tail.y) < 128
+
+
+@pytest.mark.parametrize("gaps", [[], [30, 150]])
+def test_a_live_filter_forgets_its_rows_under_leverage_and_t_errors(gaps):
+    system, y = ssm.StateSpace(Z=1, T=0.95, Q=0.06, family=ssm.Volatility(9, rho=-0.8)), np.array(SP500[:220])
+    y[gaps], y[190] = np.nan, -15
+    live = system.online(method="grid")
+    for chunk in np.split(y, [140, 200]):
+        live.update(chunk)
+    assert live.loglik == pytest.approx(ssm.grid_filter(system, y).loglik, abs=1e-6)
+    assert len(live._live.tail.y) < 128
+
+
+def test_a_search_tries_no_bound_that_is_hopeless_halfway(monkeypatch):
+    """With no shocks, one trial would take as long as the rest of the fit."""
+    tried, trial = [], Grid.loglik
+    monkeypatch.setattr(Grid, "loglik", lambda self, params: tried.append(params["sigma_eta"]) or trial(self, params))
+    ssm.StochasticVolatility().fit(SP500[700:1000], fixed={"mu": 0, "phi": 0.97}, method="grid")
+    assert min(tried) > 0.01
 
 
 def test_a_live_filter_waits_for_a_diffuse_state():
