@@ -158,6 +158,16 @@ def test_correlated_levels_of_normal_series_are_the_exact_fit():
     assert_allclose(fit.matrices["var_level"], exact.matrices["var_level"], rtol=0.02)
 
 
+def test_a_normal_variance_that_goes_to_zero_is_at_its_bound():
+    rng = np.random.default_rng(0)
+    counts, walk = rng.poisson(5, 100), np.cumsum(np.convolve(rng.normal(size=101), [1, 0.5], "valid"))
+    fit = ssm.Structural(ssm.Level(), family=[ssm.Poisson(), None]).fit(np.column_stack([counts, walk]), seed=1)
+    apart = ssm.Structural(ssm.Level(), family=ssm.Poisson()).fit(counts, seed=1), ssm.Structural(ssm.Level()).fit(walk)
+    assert fit.converged
+    assert "variance[1]" in fit.at_bound
+    assert fit.loglik == pytest.approx(apart[0].loglik + apart[1].loglik, abs=0.01)
+
+
 def normal_density(y, signal, params):
     return -0.5 * (np.log(3 * np.pi) + (y - signal) ** 2 / 1.5)
 

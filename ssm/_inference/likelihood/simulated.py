@@ -12,8 +12,10 @@ import numpy as np
 
 from ssm._core.checks import count, generator
 from ssm._core.errors import warn
+from ssm._core.families.continuous import Normal
+from ssm._core.families.several import Families
 from ssm._core.matrices import Matrices
-from ssm._core.parameters import Params
+from ssm._core.parameters import Params, step_variance
 from ssm._core.results import Forecast
 from ssm._core.systems import LinearSystem, System, linear
 from ssm._engines.importance import engine as importance
@@ -36,6 +38,7 @@ from ssm_kernels.compile import Floats, Ints
 
 _KEPT_ROWS = 2000  # Earlier ones are replaced by the NAIS approximation, whose error has faded by the last.
 _DRAWS = 200
+_LEAST_NOISE = 1e-8  # Of the variance of a series' steps.
 _SEARCHES = 3
 _HOPELESS = 6.0  # A variance of the log weights at the start that the estimate is unlikely to bring within reach.
 
@@ -82,7 +85,30 @@ class Simulated(Method):
         self._zeros.watch(value, found.mean)
         return value
 
+    def _floored(self, search: Search) -> Search:
+        """A normal series has no density at variance zero, and near it the weights are lost in rounding. So its
+        variance is bounded just above."""
+        family, y = self.blueprint.build(search.starts[0]).family, self.data.values
+        if isinstance(family, Families):
+            pairs = enumerate(zip(family.members, family.tags, strict=True))
+            normal = {f"variance{tag}": y[:, [i]] for i, (each, tag) in pairs if isinstance(each, Normal)}
+        else:
+            normal = {"variance": y} if isinstance(family, Normal) else {}
+        floors = {
+            item.name: _LEAST_NOISE * step_variance(normal[item.name])
+            for item in search.blueprint.parameters
+            if item.name in normal and item.name not in search.fixed and item.lower == 0
+        }
+        if not floors:
+            return search
+        parameters = tuple(
+            dataclasses.replace(item, lower=floors.get(item.name, item.lower)) for item in search.blueprint.parameters
+        )
+        starts = [start | {name: max(start[name], low) for name, low in floors.items()} for start in search.starts]
+        return search._replace(blueprint=dataclasses.replace(search.blueprint, parameters=parameters), starts=starts)
+
     def maximise(self, search: Search) -> Optimum:
+        search = self._floored(search)
         start = search.starts[0]
         self._zeros = ZeroReturns(self.blueprint.build(start).family, self.data)
         self._searched = len(search.fixed) < len(start)
@@ -108,7 +134,7 @@ class Simulated(Method):
         """With the fit's own draws and blocks of time, so that the profile is smooth."""
         self._zeros = ZeroReturns(self.blueprint.build(search.starts[0]).family, self.data)
         with self._zeros.guard():
-            found = super().maximise(search)
+            found = super().maximise(self._floored(search))
             return Refit(found.params, self.loglik(found.params), problem=found.problem)
 
     def _blocks(self, params: Params, widest: float) -> Ints | None:
