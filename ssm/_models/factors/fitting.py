@@ -47,7 +47,8 @@ class FactorEM(EM, Direct):
         capped = search.effort.iterations is not None
         screening = search.own and (search.effort.starts is not None or not capped)
         if screening:
-            search = search._replace(starts=screened(self._chart, self.layout, self._units, search))
+            starts = screened(self._chart, self.layout, self._units, search)
+            search = search._replace(starts=starts, climbs=len(starts))
         found = self._on_bounds(EM.maximise(self, search))
         if screening:
             self.notes[0] = f"From the best of the starts that were screened, {self.notes[0]}"

@@ -19,7 +19,10 @@ from ssm._models.factors.principal import components
 from ssm_kernels.compile import Floats
 
 _LEADERS = 6  # Series that are each tried, with their like, as the source of the factors.
-_FEW = 30  # Series, up to which starts are cheap and peaks are common, so that random ones are added.
+_FEW = 30  # Series, up to which starts are cheap and peaks are common, so that random weights are tried.
+_SMALL = range(5, 16)  # Series, among which the highest peak is often far from any principal component.
+_BEHIND = 5  # A random start's winner further below the best is not climbed from.
+_HEAT = 8  # Random starts that are screened together.
 _ROUNDS = (10, 4), (15, 3), (45, 1)  # EM steps, and how many starts are then kept.
 _EXCHANGED, _SWEEPS, _GAIN = 4, 5, 0.5  # The weakest factors that may go, how often, and for what gain.
 _SAME = 0.05  # Starts whose log-likelihoods come this near are taken to be on one hill.
@@ -43,24 +46,50 @@ def first_start(layout: Layout, y: Floats, fixed: Params) -> list[Params]:
 
 
 def screened(chart: Chart, layout: Layout, units: Units, search: Search) -> list[Params]:
-    """The likeliest of many starts after plain EM steps. One of its factors is then exchanged, while that gains."""
-    x, p = _filled(units.x, layout), len(layout.series)
+    """The likeliest of many starts after plain EM steps. One of its factors is then exchanged, while that gains.
+
+    Random starts compete in heats of their own, as they begin far behind. Each heat may add a winner.
+    """
+    x, (guided, scattered) = _filled(units.x, layout), _counts(layout, search.effort.starts)
 
     def start(paths: Floats) -> Floats:
         return chart.theta(_start(x, paths, layout, search.fixed))
 
-    usual = 3 + min(p, _LEADERS) + (min(max(p - 4, 0), 8) if p <= _FEW else 0)
-    views = itertools.islice(_views(x), (search.effort.starts or usual) - 1)
+    def exchanged(best: Step) -> Step:
+        for _ in range(_SWEEPS if len(layout.factor_names) > 1 and guided > 1 else 0):
+            others = _exchanges(x, chart.paths(best.following)[-len(x) :], layout)
+            other = _likeliest(chart, [start(paths) for paths in others], rival=best.loglik)
+            if other is None or other.loglik < best.loglik + _GAIN:
+                break
+            best = other
+        return best
+
+    views = itertools.islice(_views(x), guided - 1)
     best = _likeliest(chart, [chart.vector(search.starts[0]), *(start(_paths(view, layout)) for view in views)])
     if best is None:
         return list(search.starts)
-    for _ in range(_SWEEPS if len(layout.factor_names) > 1 and search.effort.starts != 1 else 0):
-        exchanged = _exchanges(x, chart.paths(best.following)[-len(x) :], layout)
-        other = _likeliest(chart, [start(paths) for paths in exchanged], rival=best.loglik)
-        if other is None or other.loglik < best.loglik + _GAIN:
-            break
-        best = other
-    return [chart.params(best.following)]
+    winners = [exchanged(best)]
+    thetas = [chart.theta(each) for each in itertools.islice(_scattered(layout, search.fixed), scattered)]
+    for first in range(0, scattered, _HEAT):
+        other = _likeliest(chart, thetas[first : first + _HEAT], rival=winners[0].loglik)
+        if other is not None and _apart(other, winners) and _apart(other := exchanged(other), winners):
+            winners.append(other)
+    least = max(each.loglik for each in winners) - _BEHIND
+    return [chart.params(each.following) for each in winners if each is winners[0] or each.loglik > least]
+
+
+def _apart(one: Step, others: list[Step]) -> bool:
+    return all(abs(one.loglik - other.loglik) > _SAME for other in others)
+
+
+def _counts(layout: Layout, asked: int | None) -> tuple[int, int]:
+    """Of the starts from principal components, and of the random ones."""
+    p = len(layout.series)
+    guided = 3 + min(p, _LEADERS) + (min(max(p - 4, 0), 8) if p <= _FEW else 0)
+    if asked is not None:
+        return min(asked, guided), max(asked - guided, 0)
+    rugged = len(layout.factor_names) > 1 or layout.design.error_order > 0
+    return guided, 3 * _HEAT if rugged and p in _SMALL else 0
 
 
 def _likeliest(chart: Chart, thetas: list[Floats], rival: float | None = None) -> Step | None:
@@ -151,6 +180,20 @@ def _start(x: Floats, paths: Floats, layout: Layout, fixed: Params) -> Factors:
     return shape._replace(
         loadings=loadings * _signs(loadings, layout, fixed) / np.sqrt(size)[:, None], variance=variance
     )
+
+
+def _scattered(layout: Layout, fixed: Params) -> Iterator[Factors]:
+    """Random starts, without end. Principal components miss a weak factor that persists or alternates."""
+    shape, rng = layout.shape, np.random.default_rng(0)
+    (p, r), size = shape.loadings.shape, (shape.weights**2).sum(axis=1)
+    while True:
+        rho = rng.choice([-0.6, 0.5, 0.9, 0.95], r)
+        loadings = layout.loads * rng.normal(0, 0.5, (p, r)) * np.sqrt((1 - rho**2) / size[:, None])
+        yield shape._replace(
+            loadings=loadings * _signs(loadings, layout, fixed),
+            A=np.eye(*shape.A.shape) * rho[:, None],
+            variance=rng.uniform(0.1, 1, p) / size,
+        )
 
 
 def _signs(loadings: Floats, layout: Layout, fixed: Params) -> Floats:
