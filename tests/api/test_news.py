@@ -56,6 +56,12 @@ def test_every_part_is_the_oracles(seed):
     assert_adds_up(news, 1e-8)
 
 
+def test_a_quarter_names_its_months_among_dates():
+    y = pd.Series(np.sin(np.arange(30.0) ** 2), pd.date_range("2014-01-01", periods=30, freq="MS"))
+    forecasts = ssm.ARIMA((1, 0, 0)).fit(y[:-1]).news(y, at="2016Q3").forecasts
+    assert list(forecasts.index.get_level_values("time").month) == [7, 8, 9]
+
+
 def nyfed_vintage(folder, name, columns):
     raw = pd.read_csv(folder / f"{name}.csv", index_col=0)
     raw.index = pd.period_range("1985-01", periods=len(raw), freq="M")

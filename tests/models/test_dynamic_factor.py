@@ -77,6 +77,18 @@ def test_statas_fits(name, orders, reference):
     assert_allclose(in_order(fit.matrix_stderr), stata.get("bse_oim") or np.sqrt(stata["var_oim"]), rtol=5e-3)
 
 
+def test_a_weak_persistent_factor_is_found(reference):
+    """Every start from principal components ends 7.3 lower, where the factor follows one series."""
+    levels = reference("fred_md")
+    growth = np.log(levels[["DDURRG3M086SBEA", "AMDMNOx", "NDMANEMP", "CPIAPPSL", "WPSID61"]]).diff()
+    prices = growth[["DDURRG3M086SBEA", "CPIAPPSL", "WPSID61"]].diff()
+    y = growth.assign(**prices, spread=levels["TB6SMFFM"], rate=levels["GS10"].diff())
+    y, model = y.loc["1960-01":"1973-11"].to_numpy(), DynamicFactor(1, 1, 1)
+    with pytest.warns(ssm.SSMWarning, match="Heywood|does not determine error_ar_1"):
+        guided = model.fit(y, starts=12)
+    assert model.fit(y).loglik > guided.loglik + 7
+
+
 def test_two_factors_go_beyond_statas_dfm2(reference):
     y = np.log(reference("lutkepohl")).diff().loc["1960Q2":"1978Q4"].to_numpy()
     with warnings.catch_warnings(action="ignore"):  # Three series hardly bear two factors.
