@@ -62,7 +62,9 @@ def news() -> None:
 def factor_models() -> None:
     y = np.random.default_rng(1).standard_normal((60, 4)) + np.diff(_series(61))[:, None]
     y[7, 0] = np.nan
-    ssm.DynamicFactor.common(ssm.DynamicFactor(1, 1, 1).fit(y)).interval()
+    fit = ssm.DynamicFactor(1, 1, 1).fit(y)
+    ssm.DynamicFactor.common(fit).interval()
+    fit.components()["factor_1"].interval()
 
 
 def particle_filters() -> None:
