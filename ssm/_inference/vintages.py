@@ -22,6 +22,7 @@ from ssm._inference.gaps import require_harmless_gaps
 from ssm_kernels.compile import Flags, Floats, Ints
 
 _FURTHEST = 2**14  # Times after the data among which a label is looked for.
+_FEWEST_SHARED = 10  # Values in both vintages, from which their units are compared.
 
 
 class Given(NamedTuple):
@@ -66,6 +67,7 @@ def vintages(fitted: Fitted, updated: Given, previous: Given, at: Any, steps: in
 
     n = max(length, int(times.max()) + 1)
     before, after = (data.extended(n - len(data.values)) for data in (old, new))
+    warn(_other_units(before, after, names))
     anchors = inputs.anchors if index is None or isinstance(fitted, Loaded) else {}
     inputs = replace(inputs, n=n, index=None if index is None else index[:n], start=0, anchors=anchors, later=None)
     new_exog = _regressors("exog", updated.exog, inputs, _observed(after) | np.isin(range(n), times))
@@ -77,6 +79,21 @@ def vintages(fitted: Fitted, updated: Given, previous: Given, at: Any, steps: in
     if index is not None:
         warn(label_fault(index[:length], isinstance(second, Factors) or second.equal_steps, inputs.calendar))
     return Vintages(Vintage(first, before), Vintage(second, after), targets, inputs.index, names)
+
+
+def _other_units(before: Floats, after: Floats, names: list[Any]) -> str:
+    """A doubt about the series in which most values moved by more than the series itself varies."""
+    changes, suspects = np.abs(after - before), []
+    for name, old, change in zip(names, before.T, changes.T, strict=True):
+        shared = ~np.isnan(change)
+        if shared.sum() >= _FEWEST_SHARED and np.median(change[shared]) > old[shared].std():
+            suspects.append(name)
+    if not suspects:
+        return ""
+    return (
+        f"most values of {names_text(suspects)} differ between the vintages by over a standard deviation, and that "
+        "counts as revisions; expected both in the same units, with the same base year and transformation"
+    )
 
 
 def _observed(y: Floats) -> Flags:
@@ -114,7 +131,7 @@ def _in_columns_of(inputs: Inputs, data: Observations, name: str) -> Observation
                 f"{name} has the series {names_text(extra)}, which the fit has not; expected those of the fit"
             )
         if len(own) == len(given):
-            return replace(data, values=data.values[:, [given.index(each) for each in own]], names=own)
+            return replace(data, values=data.values.take([given.index(each) for each in own], axis=1), names=own)
     if data.values.shape[1] != inputs.series:
         raise InputError(f"{name} has {data.values.shape[1]} series; expected {inputs.series}, as the fit has")
     return data

@@ -227,6 +227,16 @@ def test_vintages_that_do_not_match(pair, roads, change, options, message):
         pair.news(change(roads[0]), **options)
 
 
+def test_columns_in_another_order_and_a_series_in_other_units():
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(rng.normal(size=(80, 1)) + rng.normal(size=(80, 4)), columns=list("abcd"))
+    fit = ssm.VARMA().fit(y[:-2])
+    forecasts = fit.news(y).forecasts
+    assert_allclose(fit.news(y[list("badc")], previous=y[list("dcba")][:-2]).forecasts, forecasts)
+    with pytest.warns(ssm.SSMWarning, match="most values of c differ .* same units"):
+        fit.news(y.assign(c=100 * y["c"]))
+
+
 def test_regressors_that_do_not_match(roads):
     y, X = roads[0]["front"], roads[1]
     fit = ssm.ARIMA((1, 0, 0)).fit(y[:-4], X[:-4])

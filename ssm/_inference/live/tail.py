@@ -110,7 +110,7 @@ class Tail:
         if new.names and inputs.names and inputs.series > 1 and new.names != inputs.names:
             if set(new.names) != set(inputs.names):
                 raise InputError(f"chunk has the columns {list(new.names)}; expected {list(inputs.names)}")
-            values = values[:, [new.names.index(name) for name in inputs.names]]
+            values = values.take([new.names.index(name) for name in inputs.names], axis=1)
         if len(self.y) == 0:
             inputs = inputs.extended(steps, index, exog, new.gaps)
             inputs = replace(inputs, index=index, names=new.names, series=values.shape[1])
