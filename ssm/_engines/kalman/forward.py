@@ -51,7 +51,7 @@ def independent_errors(system: Matrices, y: Floats) -> tuple[Floats, Floats, Flo
 
 
 def _kernel_form(system: Matrices, y: Floats) -> tuple[Floats, Form]:
-    y, d, Z, h = independent_errors(system, y)
+    y, d, Z, h = independent_errors(system, np.ascontiguousarray(y))
     rows, least = sparse(Z), h.min()
     peak = np.abs(rows.value[:, : rows.start[-1]]).max(axis=0)
     RQR, floor = system.state_noise(), -np.inf if least < 0 else 0.0
