@@ -1,6 +1,7 @@
 """Any estimated path, the components of a fit, and forecasts."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def path(
     required("estimate", estimate, Estimate, "an Estimate, such as fit.smooth().state")
     (n, k), index = estimate.values.shape, estimate.index
     names, shown = _names(estimate), chosen("columns", columns, _names(estimate))
-    data = None if y is None else observations(y).values
+    data = None if y is None else _by_name(observations(y), [names[j] for j in shown]).values
     if data is not None and data.shape != (n, len(shown)):
         raise InputError(f"y has shape {data.shape}; expected {(n, len(shown))}, one series for each column shown")
     lines = np.array([estimate.mean, *estimate.interval(level)]).reshape(3, n, k)
@@ -134,6 +135,7 @@ def forecast(
             "forecast has no observations; expected a CustomFamily with draw=, a Nonlinear with draw_observation=, "
             "or plots.path(forecast.state)"
         )
+    past = None if past is None else _by_name(past, _names(obs))
     if past is not None and past.values.shape[1] != obs.values.shape[1]:
         raise InputError(f"y has {past.values.shape[1]} series; expected the {obs.values.shape[1]} of the forecast")
     widest_first = sorted((number("levels", level, 0, 1) for level in np.ravel(levels).tolist()), reverse=True)
@@ -173,6 +175,13 @@ def _columns(name: str, item: Any) -> tuple[Any, Any]:
 
 def _names(estimate: Estimate) -> list[Any]:
     return series_names(estimate.names, estimate.values.shape[1])
+
+
+def _by_name(data: Observations, names: Sequence[Any]) -> Observations:
+    """The columns with these names, in their order. Data that lacks any of them stays as it is."""
+    if data.names is None or any(data.names.count(name) != 1 for name in names):
+        return data
+    return replace(data, values=data.values[:, [data.names.index(name) for name in names]], names=tuple(names))
 
 
 def _joined_times(past: Observations | None, obs: Estimate) -> tuple[Any, Any]:
