@@ -25,7 +25,9 @@ def model(options: Namespace) -> ssm.Model:
         users = [name for name, command in commands().items() if flag in (each.flag for each in command.options)]
         present = getattr(options, flag[2:].replace("-", "_")) is not None
         if present and options.model not in users:
-            raise InputError(f"{flag} does not go with --model {options.model}; expected {' or '.join(users)}")
+            own = ", ".join(each.flag for each in commands()[options.model].options)
+            expected = " or ".join(users) + (f". The flags of {options.model} are {own}" if own else "")
+            raise InputError(f"{flag} does not go with --model {options.model}; expected {expected}")
         if option.required and not present and options.model in users:
             raise InputError(f"{flag} is missing; expected it with these options")
     return commands()[options.model].make(options)

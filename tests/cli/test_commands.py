@@ -118,6 +118,7 @@ def test_names_stay_text_in_a_spreadsheet(run, tmp_path):
         ("fit nile --model arima", "--order is missing"),
         ("fit nile --model arima --order 1,1", "expected (p, d, q)"),
         ("fit nile --model sv --seasonal 4", "does not go with"),
+        ("fit nile --model auto-arima --seasonal 4", "The flags of auto-arima are --period"),
         ("fit nile --model level --family bernoulli", "expected 0 or 1"),
         ("fit nile --model level --fix var=1", "unknown name 'var'"),
         ("fit nile --model level --fix var_level", "NAME=NUMBER"),

@@ -106,7 +106,10 @@ class Tail:
         exog = in_columns(exog, inputs.exog and inputs.exog.given)
         steps, index, values = len(new.values), new.index, new.values
         if values.shape[1] != inputs.series and inputs.series:
-            raise InputError(f"chunk has {values.shape[1]} series; expected {inputs.series}")
+            advice = ""
+            if is_pandas(chunk) and chunk.ndim == 2 and inputs.names and set(chunk.columns) & set(inputs.names):
+                advice = f", with NaN for any not seen, as from chunk.reindex(columns={list(inputs.names)})"
+            raise InputError(f"chunk has {values.shape[1]} series; expected {inputs.series}{advice}")
         if new.names and inputs.names and inputs.series > 1 and new.names != inputs.names:
             if set(new.names) != set(inputs.names):
                 raise InputError(f"chunk has the columns {list(new.names)}; expected {list(inputs.names)}")
