@@ -62,9 +62,9 @@ def news() -> None:
 def factor_models() -> None:
     y = np.random.default_rng(1).standard_normal((60, 4)) + np.diff(_series(61))[:, None]
     y[7, 0] = np.nan
-    fit = ssm.DynamicFactor(1, 1, 1).fit(y)
-    ssm.DynamicFactor.common(fit).interval()
-    fit.components()["factor_1"].interval()
+    ssm.DynamicFactor.common(ssm.DynamicFactor(1, 1, 1).fit(y)).interval()
+    many = np.random.default_rng(1).standard_normal((60, 80)) + y[:, [1]]  # Their results have an engine of their own.
+    ssm.DynamicFactor(1, 1, 1).fit(many, iterations=2).components()["factor_1"].interval()
 
 
 def particle_filters() -> None:
