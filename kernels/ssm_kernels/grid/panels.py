@@ -22,7 +22,7 @@ FLATTEST, SHARPEST = 3, 4  # The least and the greatest curvature, minus the sec
 LOGS, POWERS = 8, 16
 COLUMNS = 24
 
-NODES = np.concatenate([[-1.0], legendre.Legendre.basis(7).deriv().roots(), [1.0]])
+NODES = np.concatenate([[-1.0], legendre.Legendre.basis(7).deriv().roots().real, [1.0]])
 NODES = (NODES - NODES[::-1]) / 2
 _TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True)).T.copy()  # Row i is what value i adds to each power.
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, 7))
