@@ -79,7 +79,8 @@ def test_the_new_york_feds_news(name):
         pytest.skip("SSM_REFERENCE_DATA is not set")
     folder = Path(os.environ["SSM_REFERENCE_DATA"]) / "nyfed"
     fed = {key: np.array(value, float) for key, value in json.loads((folder / f"{name}.json").read_text()).items()}
-    columns = ["CPIAUCSL", "UNRATE", "PAYEMS", *(["RSAFS", "TTLCONS", "TCU"] * ("blocks" in name)), "GDPC1", "ULCNFB"]
+    more = ["RSAFS", "TTLCONS", "TCU"] if "blocks" in name else []
+    columns = ["CPIAUCSL", "UNRATE", "PAYEMS", *more, "GDPC1", "ULCNFB"]
     A, Q, scale = fed["A"], fed["Q"], fed["Wx"][:, None]
     start = {"a1": A @ fed["Z_0"], "P1": A @ fed["V_0"] @ A.T + Q}
     system = ssm.StateSpace(Z=scale * fed["C"], d=fed["Mx"], H=scale**2 * fed["R"], T=A, Q=Q, **start)

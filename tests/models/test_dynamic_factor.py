@@ -101,7 +101,7 @@ class Fed:
     def __init__(self, name):
         folder = reference_folder() / "nyfed"
         vars(self).update({k: np.array(v) for k, v in json.loads((folder / f"dfm_{name}.json").read_text()).items()})
-        more = ["RSAFS", "TTLCONS", "TCU"] * ("blocks" in name)
+        more = ["RSAFS", "TTLCONS", "TCU"] if "blocks" in name else []
         self.y = nyfed_vintage(folder, "2016-06-29", ["CPIAUCSL", "UNRATE", "PAYEMS", *more, "GDPC1", "ULCNFB"])
         self.x, sizes = (self.y - self.Mx) / self.Wx, np.atleast_1d(self.r)
         self.blocks = [5 * sizes[:b].sum() + np.arange(size) for b, size in enumerate(sizes)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm._core.checks import is_pandas, label_text
+from ssm._core.checks import is_pandas, label_text, plural
 from ssm._core.errors import InputError, warn
 from ssm._core.observations import Observations
 from ssm._inference.summary import some_of
@@ -76,7 +76,7 @@ def check_times(data: Observations, layout: Layout) -> None:
             one, other = (f"row {t}" if data.index is None else label_text(data.index[t]) for t in pair)
             apart = int(pair[1] - pair[0])
             raise InputError(
-                f"{layout.series[i]} has values at {one} and {other}, {apart} row{'s' * (apart > 1)} apart, which "
+                f"{layout.series[i]} has values at {one} and {other}, {plural(apart, 'row')} apart, which "
                 f"period={period} does not divide; expected a value in the last row of each period, and NaN between"
             )
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ssm._core.checks import plural
 from ssm._core.compiling import pass_on_users_error
 from ssm._core.parameters import Constraint, Parameter, Params
 from ssm._inference.likelihood.space import NEAREST
@@ -126,7 +127,7 @@ class Ascent:
             self.trace.append(point.step.loglik)
             report(1)
         gain = self.trace[-1] - self.trace[-2]
-        self.problem = f"EM stopped after {steps:,} step{'s' * (steps > 1)}, and the last still gained {gain:.2g}"
+        self.problem = f"EM stopped after {plural(steps, 'step')}, and the last still gained {gain:.2g}"
         return False
 
     def _is_level(self, tolerance: float) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm._core.checks import plural
 from ssm._core.errors import InputError, NumericalError
 from ssm._core.parameters import Params
 from ssm._core.threads import progress_bar, serial_blas
@@ -135,8 +136,10 @@ class EM(Kalman):
                 elif loglik > optimum.trace[-1] - _ROUNDING:  # EM was at the top, but for rounding.
                     finished.append(replace(top, trace=optimum.trace))
                 else:
-                    unconfirmed = "a search by the score ends lower than EM" * (loglik < optimum.trace[-1] - 1e-4)
-                    finished.append(replace(optimum, problem=top.problem or unconfirmed))
+                    problem = top.problem
+                    if not problem and loglik < optimum.trace[-1] - 1e-4:
+                        problem = "a search by the score ends lower than EM"
+                    finished.append(replace(optimum, problem=problem))
         except KeyboardInterrupt:
             problem = "the search was interrupted; this is the best estimate so far"
             return [replace(optimum, problem=problem) for optimum in finished + reached[len(finished) :]], False
@@ -195,7 +198,8 @@ def _resting(space: Space, point: Summit) -> tuple[str, ...]:
 
 def _notes(stepper: Stepper, steps: int, finished: bool, small: bool) -> list[str]:
     finish = "Newton's method" if small else "a search by the score"
-    notes = [f"EM took {steps:,} step{'s' * (steps != 1)}{f', and {finish} went on from there' * finished}."]
+    took = f"EM took {plural(steps, 'step')}"
+    notes = [f"{took}, and {finish} went on from there." if finished else f"{took}."]
     if isinstance(stepper, GeneralStep) and stepper.pinned:
         notes.append(
             f"Each step maximised the likelihood itself (ECME) over {some_of(stepper.pinned)}: EM cannot move what "
